@@ -1,0 +1,142 @@
+// Package match decides which selectors match a topic: one at a time, as a
+// set, or through an index of everyone's.
+package match
+
+import (
+	"fmt"
+	"strings"
+
+	"github.com/mercure/mercure/internal/fault"
+)
+
+// Kind says how a selector's text is read. The values are stored in presence
+// records.
+type Kind uint8
+
+// The kinds of selector.
+const (
+	Exact Kind = iota
+	All
+	Template
+	URLPattern
+)
+
+// Spec is a selector as written.
+type Spec struct {
+	Kind Kind
+	Text string
+}
+
+// Wildcard matches every topic.
+var Wildcard = Spec{All, "*"}
+
+// Read returns the selector that text stands for on the wire, where "*" is the
+// wildcard whatever the kind.
+func Read(kind Kind, text string) Spec {
+	if text == "*" {
+		return Wildcard
+	}
+	return Spec{kind, text}
+}
+
+// Literal reports whether the text, read as a draft -05 selector in a token,
+// matches itself and nothing else.
+func Literal(text string) bool {
+	return text != "*" && (!strings.Contains(text, "{") || !validTemplate(text))
+}
+
+// A Selector is a compiled Spec. It is immutable.
+type Selector struct {
+	Spec
+	// prefix starts a key (see Topic) of every topic that a pattern matches.
+	prefix   string
+	template program
+	pattern  *urlPattern
+}
+
+// A Compiler compiles selectors within limits.
+type Compiler struct {
+	Base                                   *Base
+	MaxSelectors, MaxURLPatterns, MaxBytes int
+}
+
+// Compile compiles a list of selectors, dropping repeats.
+func (c *Compiler) Compile(specs []Spec) (Set, error) {
+	if len(specs) > c.MaxSelectors {
+		return Set{}, fault.OverLimit.Exceeds("the number of selectors", c.MaxSelectors, "Selectors")
+	}
+	var (
+		list     = make([]*Selector, 0, len(specs))
+		seen     = map[Spec]bool{}
+		patterns int
+	)
+	for _, spec := range specs {
+		if seen[spec] {
+			continue
+		}
+		seen[spec] = true
+		if spec.Kind == URLPattern {
+			if patterns++; patterns > c.MaxURLPatterns {
+				return Set{}, fault.OverLimit.Exceeds("the number of URL Patterns", c.MaxURLPatterns, "URLPatterns")
+			}
+		}
+		s, err := c.compile(spec)
+		if err != nil {
+			return Set{}, err
+		}
+		list = append(list, s)
+	}
+	return newSet(list), nil
+}
+
+func (c *Compiler) compile(spec Spec) (*Selector, error) {
+	if len(spec.Text) > c.MaxBytes {
+		return nil, fault.OverLimit.Exceeds("a selector's length", c.MaxBytes, "TopicBytes")
+	}
+	if spec.Text == "" {
+		return nil, fault.Invalid.New("a selector is empty")
+	}
+	// A selector outlives the request or token that its text was cut from.
+	s := &Selector{Spec: Spec{spec.Kind, strings.Clone(spec.Text)}}
+	var err error
+	switch spec.Kind {
+	case Template:
+		err = s.compileTemplate()
+	case URLPattern:
+		err = s.compileURLPattern(c.Base)
+	case Exact, All:
+	}
+	if err != nil {
+		return nil, fault.Invalid.New(fmt.Sprintf("selector %s: %v", fault.Quote(spec.Text), err))
+	}
+	return s, nil
+}
+
+// Matches reports whether the selector matches the topic.
+func (s *Selector) Matches(t *Topic) bool {
+	switch s.Kind {
+	case All:
+		return true
+	case Template:
+		rest, ok := strings.CutPrefix(t.normal, s.prefix)
+		return ok && (s.template.matches(rest) || t.Text == s.Text)
+	case URLPattern:
+		return s.pattern.matches(s.prefix, t)
+	default:
+		return t.Text == s.Text
+	}
+}
+
+// Suspicious reports whether an exact selector looks like an attempt at a
+// pattern: a glob, a route parameter or a broken template.
+func (s *Selector) Suspicious() bool {
+	return s.Kind == Exact && (strings.ContainsAny(s.Text, "*{}") || strings.Contains(s.Text, "/:"))
+}
+
+// weight is the cost of one match, in units of about one template variable.
+func (s *Selector) weight() int {
+	if s.Kind == URLPattern {
+		return s.pattern.weight
+	}
+	return 1 + s.template.choices()
+}

@@ -1,0 +1,106 @@
+package match
+
+import (
+	"strings"
+	"sync/atomic"
+	"unicode/utf8"
+
+	whatwg "github.com/nlnwa/whatwg-url/url"
+
+	"github.com/mercure/mercure/internal/form"
+)
+
+// A Topic is a topic with the keys that selectors look it up by, each worked
+// out at most once however many selectors ask. It must not be copied.
+type Topic struct {
+	Text   string
+	normal string // the key for templates
+	url    atomic.Pointer[urlKeys]
+}
+
+// NewTopics prepares topics for matching.
+func NewTopics(texts ...string) []Topic {
+	topics := make([]Topic, len(texts))
+	for i, text := range texts {
+		topics[i].Text, topics[i].normal = text, normalize(text)
+	}
+	return topics
+}
+
+// normalize percent-encodes what is not ASCII, and writes triplets in capitals.
+func normalize(s string) string {
+	if !strings.ContainsFunc(s, func(r rune) bool { return r == '%' || r >= utf8.RuneSelf }) {
+		return s
+	}
+	b := make([]byte, 0, len(s)+16)
+	for i := 0; i < len(s); i++ {
+		if c, ok := form.Triplet(s[i:]); ok {
+			b = form.AppendTriplet(b, c)
+			i += 2
+		} else if s[i] >= utf8.RuneSelf {
+			b = form.AppendTriplet(b, s[i])
+		} else {
+			b = append(b, s[i])
+		}
+	}
+	return string(b)
+}
+
+// urlKeys are a topic's keys for URL Patterns. Both are empty if it is no URL.
+type urlKeys struct{ hosted, anyHost string }
+
+func hostedKey(host, path string) string { return "=" + host + " " + path }
+func anyHostKey(path string) string      { return "*" + path }
+
+// keys resolves the topic. A hub has one base, so the result can be kept.
+func (t *Topic) keys(base *Base) *urlKeys {
+	k := t.url.Load()
+	if k == nil {
+		k = &urlKeys{}
+		if u := base.resolve(t.Text); u != nil {
+			k.hosted, k.anyHost = hostedKey(u.Hostname(), u.Pathname()), anyHostKey(u.Pathname())
+		}
+		t.url.Store(k)
+	}
+	return k
+}
+
+// Base is the hub's URL, against which relative topics and URL Patterns resolve.
+type Base struct{ text string }
+
+// NewBase returns the base for an absolute URL.
+func NewBase(absolute string) (*Base, error) {
+	if _, err := whatwg.Parse(absolute); err != nil {
+		return nil, err
+	}
+	return &Base{absolute}, nil
+}
+
+func (b *Base) resolve(ref string) (u *whatwg.Url) {
+	defer func() { _ = recover() }() // a topic that breaks the parser is no URL
+	u, err := whatwg.ParseRef(b.text, ref)
+	if err != nil {
+		return nil
+	}
+	return u
+}
+
+// Path returns the path that a browser would resolve ref to, with escaped
+// unreserved characters decoded, or "" if ref is no URL.
+func (b *Base) Path(ref string) string {
+	u := b.resolve(ref)
+	if u == nil {
+		return ""
+	}
+	path := u.Pathname()
+	out := make([]byte, 0, len(path))
+	for i := 0; i < len(path); i++ {
+		if c, ok := form.Triplet(path[i:]); ok && form.Unreserved(c) {
+			out = append(out, c)
+			i += 2
+		} else {
+			out = append(out, path[i])
+		}
+	}
+	return string(out)
+}

@@ -1,0 +1,236 @@
+package feed
+
+import (
+	"context"
+	"errors"
+	"sync"
+	"sync/atomic"
+
+	"github.com/mercure/mercure/internal/fault"
+	"github.com/mercure/mercure/internal/match"
+	"github.com/mercure/mercure/internal/record"
+)
+
+// What [Sub.Next] returns beside fault.ErrGap.
+var (
+	// ErrEnded is final. [Sub.Reason] says why.
+	ErrEnded = errors.New("the subscription has ended")
+	// ErrCold asks for a call to [Sub.Fetch].
+	ErrCold = errors.New("the next record is not in memory")
+)
+
+// A Sub is a position in the log. It owns no queue: dispatch only notes the
+// stretch that holds its updates, and the reader walks that stretch.
+//
+// End, Finish, Reason and Close may be called from anywhere. The other methods
+// belong to one reader at a time.
+type Sub struct {
+	// What dispatch touches comes first, to share a cache line.
+	offered uint64 // guarded by feed.mu
+	mu      sync.Mutex
+	pending stretch
+	costly  bool
+	Audience
+	waker     Waker
+	reason    atomic.Uint32
+	finishing Reason // guarded by mu
+
+	feed       *Feed
+	selectors  match.Set
+	subject    string
+	presence   bool // it may get presence events, so losing one is a gap
+	generation int
+
+	// Guarded by feed.mu.
+	slots                        []match.Slot[*Sub]
+	prevOfSubject, nextOfSubject *Sub
+
+	// The reader's own.
+	epoch, at, upto uint64
+	left            uint64 // matches between at and upto; 0 if not known
+	lastStretch     Reason // set if it ends at upto
+	forgiven        floors // the loss that it has been told of
+	fromOldest, gap bool
+	page            []*record.Entry
+}
+
+// A stretch holds count matches, among them first and last.
+type stretch struct{ first, last, count uint64 }
+
+func (s *Sub) mark(seq uint64) {
+	s.mu.Lock()
+	idle := s.pending.count == 0
+	if idle {
+		s.pending.first = seq
+	}
+	s.pending.last = seq
+	s.pending.count++
+	s.mu.Unlock()
+	if idle {
+		s.waker.Wake()
+	}
+}
+
+// End ends the subscription now. The first reason stands.
+func (s *Sub) End(reason Reason) {
+	if s.reason.CompareAndSwap(0, uint32(reason)) {
+		s.waker.Wake()
+	}
+}
+
+// Finish ends the subscription once the reader has had what is pending.
+func (s *Sub) Finish(reason Reason) {
+	s.mu.Lock()
+	s.finishing = reason
+	s.mu.Unlock()
+	s.waker.Wake()
+}
+
+// StopAtPresent ends the subscription where the log stood when it began.
+func (s *Sub) StopAtPresent() { s.lastStretch = Finished }
+
+// Reason returns why the subscription ended, or 0.
+func (s *Sub) Reason() Reason { return Reason(s.reason.Load()) }
+
+// Position returns where to resume after what Next has returned.
+func (s *Sub) Position() Position { return Position{s.epoch, s.at} }
+
+// Costly reports whether Next may spend long on matching.
+func (s *Sub) Costly() bool { return s.costly }
+
+// Next returns the next update, or nil if there is none yet. It never blocks.
+// After fault.ErrGap it goes on with what is kept.
+func (s *Sub) Next() (*record.Entry, error) {
+	for s.Reason() == 0 {
+		if s.gap {
+			s.gap = false
+			return nil, fault.ErrGap
+		}
+		if s.at >= s.upto {
+			if !s.take() {
+				return nil, nil
+			}
+			continue
+		}
+		if s.left == 1 {
+			s.at = s.upto - 1
+		}
+		known := s.left == s.upto-s.at
+		e, err := s.step()
+		if err != nil {
+			return nil, err
+		}
+		if e == nil {
+			continue
+		}
+		forgiven := e.Seq <= s.forgiven.of(e.Presence())
+		if e.Kind == record.Unreadable {
+			s.gap, s.left = !forgiven, 0
+			continue
+		}
+		if !known && !(s.selectors.MatchesAny(e.Topics) && s.mayRead(e)) {
+			continue
+		}
+		s.left -= min(s.left, 1)
+		if !forgiven {
+			return e, nil
+		}
+	}
+	return nil, ErrEnded
+}
+
+// take starts on the pending stretch, and reports whether there is more to do.
+func (s *Sub) take() bool {
+	s.page, s.fromOldest = nil, false
+	if s.lastStretch != 0 {
+		s.End(s.lastStretch)
+		return true
+	}
+	// These are read first: all up to dispatched is then in pending or not for us.
+	dispatched, t := s.feed.dispatched.Load(), s.feed.tail.Load()
+	s.mu.Lock()
+	pending := s.pending
+	s.pending, s.lastStretch = stretch{}, s.finishing
+	s.mu.Unlock()
+	if s.Reason() != 0 {
+		return true // and if it is a reset, what was read above is of another log
+	}
+	s.epoch = t.Epoch
+	if pending.count == 0 {
+		s.at = max(s.at, dispatched)
+		return s.lastStretch != 0
+	}
+	s.at, s.upto, s.left = pending.first-1, pending.last, pending.count
+	if s.costly {
+		s.left = 0
+	}
+	return true
+}
+
+// step moves over one record and returns it, or moves to upto and returns nil.
+func (s *Sub) step() (*record.Entry, error) {
+	entries := after(s.page, s.at)
+	if len(entries) == 0 {
+		t := s.feed.tail.Load()
+		if s.page = nil; t.generation != s.generation {
+			return nil, ErrEnded
+		}
+		if s.at < t.base {
+			return nil, ErrCold
+		}
+		entries, s.epoch = after(t.entries, s.at), t.Epoch
+	}
+	s.fromOldest = false
+	if len(entries) == 0 || entries[0].Seq > s.upto {
+		s.at = s.upto
+		return nil, nil
+	}
+	s.at = entries[0].Seq
+	return entries[0], nil
+}
+
+// Fetch reads on from the store.
+func (s *Sub) Fetch(ctx context.Context) error {
+	p, err := s.feed.history(ctx, pageKey{s.generation, s.at})
+	if err != nil {
+		return err
+	}
+	if t := s.feed.tail.Load(); t.generation == s.generation {
+		s.epoch = t.Epoch
+	}
+	if !p.extent.contains(Position{s.epoch, s.upto}) {
+		// The store has changed under us. Only the follower can say how.
+		if err := s.feed.Sync(ctx); err != nil {
+			return err
+		}
+		if t := s.feed.tail.Load(); t.Epoch == s.epoch {
+			s.End(Reset)
+		}
+		return nil
+	}
+	if gone := s.feed.floors(p.extent); s.lost(s.at, gone) {
+		// One that asked for all that is kept cannot miss what went before it began.
+		s.gap, s.left = !s.fromOldest, 0
+		s.forgive(gone)
+	}
+	if s.page, s.fromOldest = p.entries, false; len(p.entries) == 0 {
+		s.at = s.upto
+	}
+	return nil
+}
+
+// lost reports whether a record after seq that might be for s is gone, and s
+// has not been told.
+func (s *Sub) lost(seq uint64, gone floors) bool {
+	return gone.updates > max(seq, s.forgiven.updates) || s.presence && gone.presence > max(seq, s.forgiven.presence)
+}
+
+// forgive moves on to the oldest record that is kept and might be for s.
+func (s *Sub) forgive(gone floors) {
+	s.forgiven = s.forgiven.merge(gone)
+	oldest := gone.updates
+	if s.presence {
+		oldest = min(oldest, gone.presence)
+	}
+	s.at = max(s.at, min(oldest, s.upto))
+}

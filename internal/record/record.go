@@ -1,0 +1,179 @@
+// Package record defines what the log holds, and how it is stored. The format
+// is described in docs/formats.md.
+package record
+
+import (
+	"crypto/rand"
+	"encoding/binary"
+	"errors"
+	"fmt"
+	"sync"
+	"time"
+
+	"github.com/oklog/ulid/v2"
+
+	"github.com/mercure/mercure/internal/match"
+	"github.com/mercure/mercure/internal/sse"
+)
+
+const version = 1
+
+// MaxIDBytes is the longest id that every store can index.
+const MaxIDBytes = 2048
+
+// Kind says what a record is for. The values are stored. A hub passes over a
+// kind that it does not know.
+type Kind byte
+
+// The kinds of record.
+const (
+	Published     Kind = 1    // an application's update
+	Revocation    Kind = 2    // Note is the subject
+	PresenceEvent Kind = 3    // an update, and a Note for the roster
+	PresenceNote  Kind = 4    // a Note for the roster
+	Unreadable    Kind = 0xff // never stored: stands for a record that failed to decode
+)
+
+const (
+	flagPrivate = 1 << iota
+	flagMinted
+)
+
+// Update mirrors the root package's type, so that one converts to the other.
+type Update struct {
+	Topic      string
+	Alternates []string
+	Data       string
+	Private    bool
+	Targets    []string
+	ID, Type   string
+	Retry      time.Duration
+}
+
+// An Entry is a decoded record. Once it is in the log it is shared and does
+// not change.
+type Entry struct {
+	Update
+	Seq    uint64
+	Kind   Kind
+	Minted bool // the hub chose the id, so it is unique
+	Note   string
+	Raw    string        // the stored form, which the other strings point into
+	Topics []match.Topic // the canonical topic, then the alternates
+	Seen   time.Time     // when this node got it, if anyone is timing
+
+	once  sync.Once
+	frame []byte
+}
+
+// NewID returns an unguessable, unique IRI.
+func NewID() string {
+	return "urn:ulid:" + ulid.MustNew(ulid.Now(), rand.Reader).String()
+}
+
+// New encodes a record. The entry shares no memory with the arguments.
+func New(kind Kind, u Update, note string) *Entry {
+	var flags byte
+	if u.Private {
+		flags |= flagPrivate
+	}
+	if u.ID == "" && visible(kind) {
+		u.ID, flags = NewID(), flags|flagMinted
+	}
+	b := make([]byte, 0, 24+len(u.ID)+len(u.Type)+len(u.Topic)+len(u.Data)+len(note))
+	b = binary.AppendUvarint(append(b, version, byte(kind), flags), uint64(u.Retry))
+	for _, s := range []string{u.ID, u.Type, u.Topic, u.Data, note} {
+		b = appendString(b, s)
+	}
+	for _, list := range [][]string{u.Alternates, u.Targets} {
+		b = binary.AppendUvarint(b, uint64(len(list)))
+		for _, s := range list {
+			b = appendString(b, s)
+		}
+	}
+	e, _ := Decode(string(b)) // it was just encoded
+	return e
+}
+
+func appendString(b []byte, s string) []byte {
+	return append(binary.AppendUvarint(b, uint64(len(s))), s...)
+}
+
+// Decode reads a stored record. With an error, the entry is Unreadable.
+func Decode(raw string) (*Entry, error) {
+	if len(raw) < 3 {
+		return &Entry{Kind: Unreadable}, errors.New("the record is cut short")
+	}
+	if raw[0] != version {
+		return &Entry{Kind: Unreadable}, fmt.Errorf("the record has format %d, and this release reads format %d", raw[0], version)
+	}
+	d := decoder{rest: raw[3:]}
+	e := &Entry{Kind: Kind(raw[1]), Minted: raw[2]&flagMinted != 0, Raw: raw}
+	e.Private, e.Retry = raw[2]&flagPrivate != 0, time.Duration(d.number())
+	e.ID, e.Type, e.Topic, e.Data, e.Note = d.text(), d.text(), d.text(), d.text(), d.text()
+	e.Alternates, e.Targets = d.list(), d.list()
+	if d.failed || d.rest != "" {
+		return &Entry{Kind: Unreadable}, errors.New("the record is corrupt")
+	}
+	if e.Visible() {
+		e.Topics = match.NewTopics(append([]string{e.Topic}, e.Alternates...)...)
+	}
+	return e, nil
+}
+
+type decoder struct {
+	rest   string
+	failed bool
+}
+
+func (d *decoder) number() uint64 {
+	n, size := binary.Uvarint([]byte(d.rest[:min(len(d.rest), binary.MaxVarintLen64)]))
+	if size <= 0 {
+		d.failed = true
+		return 0
+	}
+	d.rest = d.rest[size:]
+	return n
+}
+
+// length reads a count of things that each take at least a byte.
+func (d *decoder) length() int {
+	n := d.number()
+	if n > uint64(len(d.rest)) {
+		d.failed = true
+		return 0
+	}
+	return int(n)
+}
+
+func (d *decoder) text() string {
+	n := d.length()
+	s := d.rest[:n]
+	d.rest = d.rest[n:]
+	return s
+}
+
+func (d *decoder) list() (list []string) {
+	for n := d.length(); n > 0 && !d.failed; n-- {
+		list = append(list, d.text())
+	}
+	return list
+}
+
+func visible(k Kind) bool { return k == Published || k == PresenceEvent }
+
+// Visible reports whether the entry is an update that subscribers can get.
+func (e *Entry) Visible() bool { return visible(e.Kind) }
+
+// Presence reports whether the entry is retained apart from updates.
+func (e *Entry) Presence() bool { return e.Kind == PresenceEvent || e.Kind == PresenceNote }
+
+// Frame returns the update as a server-sent event. It is encoded on first use,
+// and all subscribers share the bytes.
+func (e *Entry) Frame() []byte {
+	e.once.Do(func() {
+		event := sse.Event{ID: e.ID, Type: e.Type, Data: e.Data, Retry: e.Retry}
+		e.frame = event.Append(make([]byte, 0, len(e.ID)+len(e.Type)+len(e.Data)+24))
+	})
+	return e.frame
+}

@@ -4,6 +4,7 @@
 package fault
 
 import (
+	"context"
 	"errors"
 	"fmt"
 	"net/http"
@@ -90,6 +91,9 @@ func (e *Error) Unwrap() error { return e.Cause }
 func From(err error) *Error {
 	if e, ok := errors.AsType[*Error](err); ok {
 		return e
+	}
+	if errors.Is(err, context.Canceled) || errors.Is(err, context.DeadlineExceeded) {
+		return Unavailable.Wrap("the request was cancelled or timed out", err)
 	}
 	return Internal.Wrap("internal error", err)
 }

@@ -31,9 +31,10 @@ type Sub struct {
 	pending stretch
 	costly  bool
 	Audience
-	waker     Waker
-	reason    atomic.Uint32
-	finishing Reason // guarded by mu
+	waker      Waker
+	reason     atomic.Uint32
+	finishing  Reason   // guarded by mu
+	quietUntil Position // where the log was if it ended with nothing pending; guarded by mu
 
 	feed       *Feed
 	selectors  match.Set
@@ -73,7 +74,14 @@ func (s *Sub) mark(seq uint64) {
 
 // End ends the subscription now. The first reason stands.
 func (s *Sub) End(reason Reason) {
-	if s.reason.CompareAndSwap(0, uint32(reason)) {
+	now := s.feed.Position() // first, for the same reason as in take
+	s.mu.Lock()
+	first := s.reason.CompareAndSwap(0, uint32(reason))
+	if first && s.pending.count == 0 {
+		s.quietUntil = now
+	}
+	s.mu.Unlock()
+	if first {
 		s.waker.Wake()
 	}
 }
@@ -86,14 +94,29 @@ func (s *Sub) Finish(reason Reason) {
 	s.waker.Wake()
 }
 
-// StopAtPresent ends the subscription where the log stood when it began.
-func (s *Sub) StopAtPresent() { s.lastStretch = Finished }
+// Finishing reports whether Finish has been called.
+func (s *Sub) Finishing() bool {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	return s.finishing != 0
+}
 
 // Reason returns why the subscription ended, or 0.
 func (s *Sub) Reason() Reason { return Reason(s.reason.Load()) }
 
 // Position returns where to resume after what Next has returned.
-func (s *Sub) Position() Position { return Position{s.epoch, s.at} }
+func (s *Sub) Position() Position {
+	// An idle reader's position is as old as its last wake-up, and may have left
+	// the history since.
+	if s.Reason() != 0 && s.at >= s.upto && !s.gap {
+		s.mu.Lock()
+		defer s.mu.Unlock()
+		if s.quietUntil.Seq > s.at {
+			return s.quietUntil
+		}
+	}
+	return Position{s.epoch, s.at}
+}
 
 // Costly reports whether Next may spend long on matching.
 func (s *Sub) Costly() bool { return s.costly }
@@ -149,10 +172,10 @@ func (s *Sub) take() bool {
 	// These are read first: all up to dispatched is then in pending or not for us.
 	dispatched, t := s.feed.dispatched.Load(), s.feed.tail.Load()
 	s.mu.Lock()
-	pending := s.pending
+	pending, ended := s.pending, s.Reason() != 0
 	s.pending, s.lastStretch = stretch{}, s.finishing
 	s.mu.Unlock()
-	if s.Reason() != 0 {
+	if ended {
 		return true // and if it is a reset, what was read above is of another log
 	}
 	s.epoch = t.Epoch

@@ -35,6 +35,8 @@ type Query struct {
 	// Cursor is where to start: empty for now, else an id, a cursor or earliest.
 	Cursor  string
 	Subject string
+	// HistoryOnly ends the subscription where the log stood when it began.
+	HistoryOnly bool
 	// Revocations is what [Feed.Revocations] said before the grant was checked.
 	Revocations uint64
 }
@@ -79,6 +81,9 @@ func (f *Feed) Subscribe(ctx context.Context, q Query, waker Waker) (s *Sub, mis
 		missed = !IsEarliest(q.Cursor)
 		s.at, s.fromOldest = 0, true
 		s.forgive(gone)
+	}
+	if q.HistoryOnly {
+		s.lastStretch = Finished
 	}
 	f.add(s)
 	if s.subject != "" && f.revokedSince(q.Revocations, s.subject) {

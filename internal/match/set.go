@@ -111,3 +111,9 @@ func (s Set) Cost() int {
 	}
 	return worst
 }
+
+// Subset returns the selectors that were compiled from specs, which must hold
+// no template.
+func (s Set) Subset(specs []Spec) Set {
+	return newSet(slices.DeleteFunc(slices.Clone(s.List), func(sel *Selector) bool { return !slices.Contains(specs, sel.Spec) }))
+}

@@ -1,0 +1,110 @@
+// Package jose holds keys, signatures and encryption. It is the only package
+// that imports jwx, and shows none of its types.
+package jose
+
+import (
+	"bytes"
+	"crypto"
+	"crypto/ecdsa"
+	"crypto/ed25519"
+	"crypto/rsa"
+	"errors"
+	"fmt"
+	"slices"
+	"strings"
+
+	"github.com/lestrrat-go/jwx/v2/jwa"
+	"github.com/lestrrat-go/jwx/v2/jws"
+)
+
+// A Key verifies, and perhaps makes, signatures of one algorithm.
+type Key struct {
+	ID        string
+	algorithm string
+	public    crypto.PublicKey  // or the secret
+	private   crypto.PrivateKey // or the secret; nil if it cannot sign
+}
+
+// Secret returns an HMAC key. algorithm may be empty.
+func Secret(secret []byte, algorithm string) (Key, error) {
+	if _, err := parse(secret); err == nil || bytes.Contains(secret, []byte("-----BEGIN")) || bytes.HasPrefix(secret, []byte("ssh-")) {
+		return Key{}, errors.New("the secret is the text of a key, which anyone who has seen it could sign with; pass it as Key.Material")
+	}
+	secret = bytes.Clone(secret)
+	return Key{public: secret, private: secret}.pin(algorithm)
+}
+
+// pin fixes the key's one algorithm: the one asked for, else the one that the
+// key names, else the usual one for its type.
+func (k Key) pin(asked string) (Key, error) {
+	var fits []string
+	switch public := k.public.(type) {
+	case []byte:
+		fits = []string{"HS256", "HS384", "HS512"}
+	case *rsa.PublicKey:
+		if bits := public.N.BitLen(); bits < 2048 {
+			return k, fmt.Errorf("the RSA key has %d bits, and needs at least 2048", bits)
+		}
+		fits = []string{"RS256", "RS384", "RS512", "PS256", "PS384", "PS512"}
+	case *ecdsa.PublicKey:
+		name, ok := map[string]string{"P-256": "ES256", "P-384": "ES384", "P-521": "ES512"}[public.Params().Name]
+		if !ok {
+			return k, fmt.Errorf("the curve %s is not supported; use P-256, P-384 or P-521", public.Params().Name)
+		}
+		fits = []string{name}
+	case ed25519.PublicKey:
+		if len(public) != ed25519.PublicKeySize {
+			return k, errors.New("the Ed25519 key has the wrong length")
+		}
+		fits = []string{"EdDSA"}
+	default:
+		return k, fmt.Errorf("a key of type %T cannot check tokens; use HMAC, RSA, ECDSA or Ed25519", public)
+	}
+	if asked != "" {
+		k.algorithm = asked
+	}
+	if k.algorithm = canonical(k.algorithm); k.algorithm == "" {
+		k.algorithm = fits[0]
+	}
+	i := slices.Index(fits, k.algorithm)
+	if i < 0 {
+		return k, fmt.Errorf("the algorithm %q does not fit the key, which takes %s", k.algorithm, strings.Join(fits, ", "))
+	}
+	if secret, ok := k.public.([]byte); ok && len(secret) < 32+16*i {
+		return k, fmt.Errorf("the secret has %d bytes, %s needs at least %d", len(secret), k.algorithm, 32+16*i)
+	}
+	return k, nil
+}
+
+// canonical maps the fully specified name of RFC 9864 to the older one.
+func canonical(algorithm string) string {
+	if algorithm == "Ed25519" {
+		return "EdDSA"
+	}
+	return algorithm
+}
+
+// Algorithm returns the JWS name of the key's algorithm.
+func (k Key) Algorithm() string { return k.algorithm }
+
+// Uses reports whether the key is pinned to the algorithm.
+func (k Key) Uses(algorithm string) bool { return k.algorithm == canonical(algorithm) }
+
+// CanSign reports whether the key has its private part.
+func (k Key) CanSign() bool { return k.private != nil }
+
+// Verify checks a signature over the bytes given. It uses jwx for nothing but
+// the arithmetic: its token parsers take claims from outside the signed part.
+func (k Key) Verify(input, signature []byte) bool {
+	verifier, err := jws.NewVerifier(jwa.SignatureAlgorithm(k.algorithm))
+	return err == nil && verifier.Verify(input, signature, k.public) == nil
+}
+
+// Sign signs the bytes given.
+func (k Key) Sign(input []byte) ([]byte, error) {
+	signer, err := jws.NewSigner(jwa.SignatureAlgorithm(k.algorithm))
+	if err != nil {
+		return nil, err
+	}
+	return signer.Sign(input, k.private)
+}

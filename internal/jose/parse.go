@@ -1,0 +1,183 @@
+package jose
+
+import (
+	"bytes"
+	"crypto"
+	"crypto/x509"
+	"encoding/base64"
+	"encoding/json"
+	"errors"
+	"fmt"
+	"regexp"
+	"slices"
+	"strings"
+
+	"github.com/lestrrat-go/jwx/v2/jwk"
+	"golang.org/x/text/encoding/unicode"
+	"golang.org/x/text/transform"
+)
+
+// Parse reads keys from PEM, DER, a JWK or a JWK set. algorithm may be empty.
+func Parse(material []byte, algorithm string) ([]Key, error) {
+	keys, err := parse(material)
+	for i := 0; err == nil && i < len(keys); i++ {
+		keys[i], err = keys[i].pin(algorithm)
+	}
+	return keys, err
+}
+
+func parse(material []byte) ([]Key, error) {
+	if key, ok := parseDER(material); ok {
+		return []Key{key}, nil
+	}
+	text := clean(material)
+	if decoded, ok := unbase64(text); ok { // a whole file, packed into one line
+		if key, ok := parseDER(decoded); ok {
+			return []Key{key}, nil
+		}
+		text = clean(decoded)
+	}
+	switch {
+	case strings.HasPrefix(text, "{"):
+		return parseJSON([]byte(text), false)
+	case strings.Contains(text, "-----BEGIN"):
+		return parsePEM(text)
+	case strings.HasPrefix(text, "ssh-") || strings.HasPrefix(text, "ecdsa-sha2-"):
+		return nil, errors.New("the key is in OpenSSH format; convert it with `ssh-keygen -e -m PKCS8`")
+	}
+	return nil, errors.New("the key is not PEM, DER or a JWK; pass a file's content rather than its path, and an HMAC secret as Key.Secret")
+}
+
+// clean undoes what editors and shells do to a text file: a byte-order mark,
+// UTF-16, a DOS end-of-file mark, and quotes around the whole.
+func clean(material []byte) string {
+	decoded, _, err := transform.Bytes(unicode.BOMOverride(transform.Nop), material)
+	if err != nil {
+		return ""
+	}
+	// Keys are ASCII, so dropping NULs also reads UTF-16 that has no mark.
+	decoded = bytes.ReplaceAll(decoded, []byte{0}, nil)
+	return strings.Trim(string(decoded), " \t\r\n\"'\x1a\u00a0\ufeff")
+}
+
+var lineEscapes = strings.NewReplacer(`\\n`, "", `\\r`, "", `\n`, "", `\r`, "", `\/`, "/")
+
+func unbase64(text string) ([]byte, bool) {
+	b, err := base64.StdEncoding.DecodeString(strings.Join(strings.Fields(lineEscapes.Replace(text)), ""))
+	return b, err == nil && len(b) > 0
+}
+
+// pemBlock is looser than encoding/pem, which needs its line breaks intact.
+var pemBlock = regexp.MustCompile(`(?s)-----BEGIN ([A-Z0-9 ]+)-----(.*?)-----END [A-Z0-9 ]+-----`)
+
+func parsePEM(text string) (keys []Key, err error) {
+	blocks := pemBlock.FindAllStringSubmatch(text, -1)
+	if len(blocks) != strings.Count(text, "-----BEGIN") {
+		return nil, errors.New("a PEM block is cut short: it has no END line")
+	}
+	certified := false
+	for _, block := range blocks {
+		label, body := block[1], block[2]
+		switch {
+		case label == "EC PARAMETERS":
+			continue
+		case label == "CERTIFICATE" && certified:
+			continue // the rest of a chain: an authority's key must not sign our tokens
+		case strings.Contains(label+body, "ENCRYPTED ") || strings.Contains(body, ",ENCRYPTED"):
+			return nil, errors.New("the key is encrypted; decrypt it with `openssl pkey`")
+		case strings.HasPrefix(label, "OPENSSH"):
+			return nil, errors.New("the key is in OpenSSH format; convert it with `ssh-keygen -p -m PKCS8`")
+		}
+		certified = certified || label == "CERTIFICATE"
+		der, _ := unbase64(body)
+		key, ok := parseDER(der)
+		if !ok {
+			return nil, fmt.Errorf("the PEM block %q is damaged, or holds no key or certificate", label)
+		}
+		keys = append(keys, key)
+	}
+	if len(keys) == 0 {
+		return nil, errors.New("the PEM text holds no key")
+	}
+	return keys, nil
+}
+
+// parseDER tries every form, since PEM labels are often wrong.
+func parseDER(der []byte) (Key, bool) {
+	if k, err := x509.ParsePKIXPublicKey(der); err == nil {
+		return fromRaw(k), true
+	}
+	if k, err := x509.ParsePKCS8PrivateKey(der); err == nil {
+		return fromRaw(k), true
+	}
+	if k, err := x509.ParsePKCS1PrivateKey(der); err == nil {
+		return fromRaw(k), true
+	}
+	if k, err := x509.ParsePKCS1PublicKey(der); err == nil {
+		return fromRaw(k), true
+	}
+	if k, err := x509.ParseECPrivateKey(der); err == nil {
+		return fromRaw(k), true
+	}
+	if c, err := x509.ParseCertificate(der); err == nil {
+		return fromRaw(c.PublicKey), true
+	}
+	return Key{}, false
+}
+
+func fromRaw(raw crypto.PublicKey) Key {
+	switch raw := raw.(type) {
+	case crypto.Signer:
+		return Key{public: raw.Public(), private: raw}
+	case []byte:
+		return Key{public: raw, private: raw}
+	default:
+		return Key{public: raw}
+	}
+}
+
+// parseJSON reads a JWK or a set. A published set may hold keys that are not
+// for us, and nothing in it is secret.
+func parseJSON(data []byte, published bool) (keys []Key, err error) {
+	var set struct{ Keys []json.RawMessage }
+	if err := json.Unmarshal(data, &set); err != nil {
+		return nil, errors.New("the JWK is not valid JSON")
+	}
+	if set.Keys == nil {
+		set.Keys = []json.RawMessage{data}
+	}
+	for _, raw := range set.Keys {
+		key, signs, err := parseJWK(raw)
+		if err != nil && !published {
+			return nil, err
+		}
+		if _, secret := key.public.([]byte); err == nil && signs && (!published || !secret && !key.CanSign()) {
+			keys = append(keys, key)
+		}
+	}
+	if len(keys) == 0 && !published {
+		return nil, errors.New("the JWK set holds no key for signatures")
+	}
+	return keys, nil
+}
+
+func parseJWK(data []byte) (key Key, signs bool, err error) {
+	defer func() {
+		if recover() != nil {
+			err = errors.New("the JWK is not valid")
+		}
+	}()
+	var raw crypto.PublicKey
+	parsed, err := jwk.ParseKey(data)
+	if err == nil {
+		err = parsed.Raw(&raw)
+	}
+	if err != nil {
+		return Key{}, false, fmt.Errorf("the JWK is not valid: %w", err)
+	}
+	key = fromRaw(raw)
+	key.ID, key.algorithm = parsed.KeyID(), parsed.Algorithm().String()
+	ops := parsed.KeyOps()
+	signs = len(ops) == 0 || slices.Contains(ops, jwk.KeyOpVerify) || slices.Contains(ops, jwk.KeyOpSign)
+	return key, signs && parsed.KeyUsage() != "enc", nil
+}

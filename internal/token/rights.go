@@ -1,0 +1,80 @@
+// Package token checks and mints the tokens of every draft, and turns them
+// into one form of rights.
+package token
+
+import (
+	"encoding/json"
+	"time"
+
+	"github.com/mercure/mercure/internal/match"
+)
+
+// Role is a set of things that a key may vouch for.
+type Role uint8
+
+// The roles.
+const (
+	Subscriber Role = 1 << iota
+	Publisher
+)
+
+// Source says where rights came from, which decides the rules for them.
+type Source uint8
+
+// The sources.
+const (
+	Anonymous   Source = iota
+	Application        // a Grant from Go code
+	Claim              // the mercure claim, up to draft -07
+	Details            // authorization_details, from draft -08
+)
+
+// A Grant is rights as the application writes them.
+type Grant struct {
+	Subject            string
+	Subscribe, Publish []match.Spec
+	Payload            json.RawMessage
+	Expires            time.Time
+}
+
+// Rights is what a client may do. It is immutable.
+type Rights struct {
+	Source             Source
+	Subject            string
+	Subscribe, Publish match.Set
+	HasPublishList     bool // even an empty one
+	Expires            time.Time
+	payloads           []payload
+}
+
+type payload struct {
+	topics *match.Set // nil for every subscription
+	value  json.RawMessage
+}
+
+// Payload returns the payload for a subscription to the selector, or nil.
+func (r *Rights) Payload(selector string) json.RawMessage {
+	topic := match.NewTopics(selector)
+	for _, p := range r.payloads {
+		if p.topics == nil || p.topics.MatchesAny(topic) {
+			return p.value
+		}
+	}
+	return nil
+}
+
+// Compile returns the rights that a grant gives.
+func (g Grant) Compile(c *match.Compiler) (*Rights, error) {
+	r := &Rights{Source: Application, Subject: g.Subject, Expires: g.Expires}
+	if g.Payload != nil {
+		r.payloads = []payload{{value: g.Payload}}
+	}
+	var err error
+	if r.Subscribe, err = c.Compile(g.Subscribe); err != nil {
+		return nil, err
+	}
+	if r.Publish, err = c.Compile(g.Publish); err != nil {
+		return nil, err
+	}
+	return r, nil
+}

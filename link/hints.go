@@ -1,0 +1,111 @@
+package link
+
+import (
+	"fmt"
+	"mime"
+	"slices"
+	"strings"
+)
+
+// Hints says what to expect of a link's target before following it. Hints are
+// advice: the target's own behaviour prevails. A nil list is no hint, and an
+// empty one says "none".
+type Hints struct {
+	Allow           []string // methods
+	Formats         []string // media types of GET and PUT
+	AcceptPost      []string // media types
+	AcceptPatch     []string // media types
+	AcceptRanges    []string // range units
+	AcceptPrefer    []string // preferences (RFC 7240)
+	PreconditionReq []string // "etag", "last-modified"
+	AuthSchemes     []string // authentication schemes
+	AuthRealms      []string // protection spaces
+	Status          Status
+}
+
+// Status is the value of the "status" hint.
+type Status string
+
+// The statuses of a link's target.
+const (
+	Deprecated Status = "deprecated" // still there, but not recommended
+	Gone       Status = "gone"       // no longer there
+)
+
+func (s Status) valid() bool { return s == Deprecated || s == Gone }
+
+type listHint struct {
+	name  string
+	list  *[]string
+	valid func(string) bool
+}
+
+func (h *Hints) lists() []listHint {
+	return []listHint{
+		{"allow", &h.Allow, isToken},
+		{"formats", &h.Formats, isMediaType},
+		{"accept-post", &h.AcceptPost, isMediaType},
+		{"accept-patch", &h.AcceptPatch, isMediaType},
+		{"accept-ranges", &h.AcceptRanges, isToken},
+		{"accept-prefer", &h.AcceptPrefer, isPreference},
+		{"precondition-req", &h.PreconditionReq, func(s string) bool { return s == "etag" || s == "last-modified" }},
+		{"auth-schemes", &h.AuthSchemes, isToken},
+		{"auth-realms", &h.AuthRealms, printable},
+	}
+}
+
+func (l listHint) invalid(values []string) int {
+	return slices.IndexFunc(values, func(s string) bool { return !l.valid(s) })
+}
+
+func isMediaType(s string) bool {
+	name, _, err := mime.ParseMediaType(s)
+	return err == nil && strings.Contains(name, "/")
+}
+
+func isPreference(s string) bool {
+	return isToken(strings.TrimSpace(s[:strings.IndexAny(s+"=", "=;")]))
+}
+
+func registered(name string) bool {
+	return name == "status" || slices.ContainsFunc(new(Hints).lists(), func(l listHint) bool { return l.name == name })
+}
+
+func (h *Hints) write(b *strings.Builder) error {
+	for _, hint := range h.lists() {
+		values := *hint.list
+		if values == nil {
+			continue
+		}
+		if i := hint.invalid(values); i >= 0 {
+			return fmt.Errorf("link: the %s hint cannot hold %q", hint.name, values[i])
+		}
+		text, err := marshal(hint.name, values)
+		if err != nil {
+			return err
+		}
+		writeParam(b, hint.name, text)
+	}
+	if h.Status != "" {
+		if !h.Status.valid() {
+			return fmt.Errorf("link: the status hint is %q or %q, not %q", Deprecated, Gone, h.Status)
+		}
+		writeParam(b, "status", string(h.Status))
+	}
+	return nil
+}
+
+// read sets a registered hint, unless its value is bad.
+func (h *Hints) read(name, text string) {
+	if status, _ := unmarshal[Token](text); name == "status" && Status(status).valid() {
+		h.Status = Status(status)
+	}
+	for _, hint := range h.lists() {
+		if hint.name != name {
+			continue
+		}
+		if values, ok := unmarshal[[]string](text); ok && hint.invalid(values) < 0 {
+			*hint.list = values
+		}
+	}
+}

@@ -1,0 +1,304 @@
+package mercure
+
+import (
+	"bytes"
+	"cmp"
+	"context"
+	"encoding/json"
+	"errors"
+	"fmt"
+	"net/http"
+	"time"
+
+	"github.com/mercure/mercure/internal/fault"
+	"github.com/mercure/mercure/internal/jose"
+	"github.com/mercure/mercure/internal/match"
+	"github.com/mercure/mercure/internal/origin"
+	"github.com/mercure/mercure/internal/record"
+	"github.com/mercure/mercure/internal/token"
+)
+
+// A Grant is what a client may do. The application returns one from its
+// authorizer (see [WithAuthorizer]), or signs it with [Hub.Token]. The zero
+// Grant reads public updates and publishes nothing.
+type Grant struct {
+	// Subject names the user, for [Hub.Revoke], limits and presence.
+	Subject string
+	// Subscribe picks the topics whose private updates the client may read, and
+	// Publish those that it may publish on.
+	Subscribe, Publish []Selector
+	// Payload is shown, as JSON, to those who watch presence.
+	Payload any
+	// Expires ends the client's streams. If it is zero, a token lasts an hour,
+	// and any other grant does not expire.
+	Expires time.Time
+}
+
+func (g Grant) internal() (token.Grant, error) {
+	t := token.Grant{Subject: g.Subject, Subscribe: specs(g.Subscribe), Publish: specs(g.Publish), Expires: g.Expires}
+	if g.Payload != nil {
+		payload, err := json.Marshal(g.Payload)
+		if err != nil {
+			return t, fault.Invalid.Wrap("the grant's payload has no JSON form", err)
+		}
+		if string(payload) != "null" {
+			t.Payload = payload
+		}
+	}
+	return t, nil
+}
+
+func (h *Hub) rights(g Grant) (*token.Rights, error) {
+	t, err := g.internal()
+	if err != nil {
+		return nil, err
+	}
+	return t.Compile(&h.compiler)
+}
+
+// A Key checks tokens, and signs them if it is secret or private. Set one of
+// Secret, Material and URL.
+type Key struct {
+	// Secret is an HMAC key, used byte for byte.
+	Secret []byte
+	// Material is the content of a key file: an RSA, ECDSA or Ed25519 key, public
+	// or private, as PKIX, PKCS#1, PKCS#8, SEC 1 or a certificate (PEM or DER),
+	// or a JWK or JWK set.
+	Material []byte
+	// URL is the https address of a JWK set, or of RFC 8414 metadata that names
+	// one. It is fetched when first needed, every ten minutes while in use, and
+	// at most every ten seconds for an unknown "kid".
+	URL string
+	// Client fetches URL. By default it is like http.DefaultClient.
+	Client *http.Client
+
+	// Algorithm is the only one that the key is used with. The default is what a
+	// JWK names, else HS256, RS256, EdDSA, or the one that fits the curve.
+	Algorithm string
+	// ID is the "kid" of the tokens that the key signs.
+	ID string
+	// Issuer, if set, is the only "iss" that the key vouches for.
+	Issuer string
+	// Role limits the key to publishers or to subscribers. By default it is for both.
+	Role Role
+}
+
+// A Role is a kind of client that a [Key] vouches for.
+type Role int
+
+// The roles.
+const (
+	Subscribers Role = iota + 1
+	Publishers
+)
+
+func (h *Hub) setUpTokens() error {
+	a := &h.authority
+	a.Audience, a.Resource, a.Skew = h.audience, h.audience, h.skew
+	a.MaxBytes, a.Strict, a.Compiler = h.limits.TokenBytes, h.rules.Strict, &h.compiler
+	if a.Resource == "" && h.url.IsAbs() {
+		a.Resource = h.url.String()
+	}
+	if a.Strict && a.Resource == "" && len(h.keys) > 0 {
+		return errors.New("Draft08 tokens need an audience; pass the hub's absolute URL to WithURL, or use WithAudience")
+	}
+	for i, key := range h.keys {
+		trust, err := h.trust(key)
+		if err != nil && len(h.keys) > 1 {
+			return fmt.Errorf("key %d: %w", i+1, err)
+		} else if err != nil {
+			return err
+		}
+		a.Trusts = append(a.Trusts, trust)
+	}
+	h.carriers = token.Carriers{Cookies: h.rules.Cookies, Query: h.queryToken || h.rules.QueryToken, Malformed: fault.BadToken}
+	if h.cookie.Name != "" {
+		h.carriers.Cookies = []string{h.cookie.Name}
+	}
+	if h.rules.Strict {
+		h.carriers.Malformed = fault.Presentation
+	}
+	return nil
+}
+
+func (h *Hub) trust(k Key) (t token.Trust, err error) {
+	roles, ok := map[Role]token.Role{0: token.Subscriber | token.Publisher, Subscribers: token.Subscriber, Publishers: token.Publisher}[k.Role]
+	t = token.Trust{Roles: roles, Issuer: cmp.Or(k.Issuer, h.issuer)}
+	switch {
+	case !ok:
+		err = errors.New("a key's Role is Publishers, Subscribers or zero")
+	case min(len(k.Secret), 1)+min(len(k.Material), 1)+min(len(k.URL), 1) != 1:
+		err = errors.New("a key needs exactly one of Secret, Material and URL, and it must not be empty")
+	case k.URL != "":
+		t.Remote, err = jose.NewRemote(k.URL, t.Issuer, k.Algorithm, k.Client, func(err error) {
+			h.log.Warn("mercure: a key set cannot be fetched", "error", err)
+		})
+	case len(k.Material) > 0:
+		t.Keys, err = jose.Parse(k.Material, k.Algorithm)
+	default:
+		if bytes.HasSuffix(k.Secret, []byte("\n")) || bytes.HasPrefix(k.Secret, []byte("\ufeff")) {
+			h.log.Warn("mercure: the secret ends with a line break or starts with a byte-order mark, which counts as part of it")
+		}
+		t.Keys = make([]jose.Key, 1)
+		t.Keys[0], err = jose.Secret(k.Secret, k.Algorithm)
+	}
+	for i := range t.Keys {
+		t.Keys[i].ID = cmp.Or(k.ID, t.Keys[i].ID)
+	}
+	return t, err
+}
+
+var (
+	anonymous        = &token.Rights{}
+	errNoCredentials = fault.NoCredentials.New("the request has no credentials: send a token in the Authorization header or the cookie, or log in")
+)
+
+// authenticate returns the rights of a request, which are anonymous only if it
+// has no credentials and may go without.
+func (h *Hub) authenticate(r *http.Request, role token.Role) (*token.Rights, error) {
+	rights, err := h.identify(r, role)
+	if rights == anonymous && (!h.anonymous || role == token.Publisher) {
+		return nil, errNoCredentials
+	}
+	return rights, err
+}
+
+// known returns the rights of a subscriber that must not be anonymous.
+func (h *Hub) known(r *http.Request) (*token.Rights, error) {
+	rights, err := h.identify(r, token.Subscriber)
+	if rights == anonymous {
+		return nil, errNoCredentials
+	}
+	return rights, err
+}
+
+func (h *Hub) identify(r *http.Request, role token.Role) (*token.Rights, error) {
+	var text string
+	if h.authorizer == nil || len(h.keys) > 0 {
+		var err error
+		// Another scheme than Bearer may be the application's own.
+		if text, err = h.carriers.Find(r); err != nil && (h.authorizer == nil || fault.From(err).Class != fault.NoCredentials) {
+			return nil, err
+		}
+	}
+	if text == "" && h.authorizer == nil {
+		return anonymous, nil
+	}
+	// A browser adds cookies and Basic credentials by itself, but never a token
+	// in a header or in the URL.
+	if role == token.Publisher && !h.carriers.Explicit(r, text) {
+		if err := h.origins.CheckCSRF(r); err != nil {
+			return nil, err
+		}
+	}
+	if text != "" {
+		return h.authority.Verify(r.Context(), text, role)
+	}
+	return h.askAuthorizer(r)
+}
+
+func (h *Hub) askAuthorizer(r *http.Request) (*token.Rights, error) {
+	grant, err := h.authorizer(r)
+	switch {
+	case errors.Is(err, ErrUnauthorized):
+		return anonymous, nil
+	case errors.Is(err, ErrForbidden):
+		return nil, fault.Forbidden.Wrap("the application refused the request", err)
+	case err != nil:
+		return nil, fault.Internal.Wrap("the authorizer failed", err)
+	case !grant.Expires.IsZero() && !time.Now().Before(grant.Expires):
+		return nil, fault.BadToken.New("the session has expired")
+	}
+	rights, err := h.rights(grant)
+	if err != nil {
+		return nil, fault.Internal.Wrap("the authorizer returned a grant that is not valid", err)
+	}
+	return rights, nil
+}
+
+// Token signs a grant, in the format of the hub's protocol, with the first
+// secret or private key that is for the roles it needs.
+//
+// A selector that the format would read as something wider is [ErrInvalid], so
+// Exact("/users/"+name) is safe whatever the name. URL Patterns need [Draft08],
+// and templates need any other.
+func (h *Hub) Token(g Grant) (string, error) {
+	t, err := g.expiring().internal()
+	if err != nil {
+		return "", err
+	}
+	return h.authority.Mint(t)
+}
+
+func (g Grant) expiring() Grant {
+	if g.Expires.IsZero() {
+		g.Expires = time.Now().Add(time.Hour)
+	}
+	return g
+}
+
+// SetCookie signs a grant and sets it as the cookie that EventSource sends to
+// the hub. The cookie expires with the token, and is HttpOnly, SameSite=Strict,
+// and Secure except on http://localhost. See also [WithCookie].
+func (h *Hub) SetCookie(w http.ResponseWriter, r *http.Request, g Grant) error {
+	g = g.expiring()
+	text, err := h.Token(g)
+	if err != nil {
+		return err
+	}
+	c := h.newCookie(r)
+	if n := len(c.Name) + len(text); n > 4096 {
+		return fault.TooLarge.New(fmt.Sprintf("the cookie would have %d bytes, and browsers drop one over 4096; grant fewer selectors, or use WithAuthorizer", n))
+	}
+	c.Value, c.MaxAge = text, max(int(time.Until(g.Expires).Seconds()), 1)
+	http.SetCookie(w, c)
+	return nil
+}
+
+// ClearCookie removes the cookie. To end open streams too, call [Hub.Revoke].
+func (h *Hub) ClearCookie(w http.ResponseWriter, r *http.Request) {
+	c := h.newCookie(r)
+	c.MaxAge = -1
+	http.SetCookie(w, c)
+}
+
+func (h *Hub) newCookie(r *http.Request) *http.Cookie {
+	c := &http.Cookie{
+		Name: h.carriers.Cookies[0], Domain: h.cookie.Domain, Path: cmp.Or(h.cookie.Path, h.url.Path),
+		SameSite: cmp.Or(h.cookie.SameSite, http.SameSiteStrictMode), Partitioned: h.cookie.Partitioned, HttpOnly: true,
+	}
+	// Behind a proxy that rewrites Host, every request seems to be for localhost.
+	proxied := r.Header.Get("X-Forwarded-Proto")+r.Header.Get("X-Forwarded-For")+r.Header.Get("Forwarded") != ""
+	local := r.TLS == nil && origin.Loopback(r.Host) && !proxied && h.url.Scheme != "https"
+	c.Secure = !local || c.Name[0] == '_' || c.SameSite == http.SameSiteNoneMode || c.Partitioned // browsers insist for these
+	return c
+}
+
+// Revoke ends every stream and subscription of a subject, on all nodes, before
+// any later update reaches them. It does not void tokens: a client that still
+// has good credentials can connect again, so end its session or clear its
+// cookie first.
+func (h *Hub) Revoke(ctx context.Context, subject string) error {
+	if subject == "" {
+		return fault.Invalid.New("the subject to revoke is empty")
+	}
+	return h.feed.Append(ctx, record.New(record.Revocation, record.Update{}, subject))
+}
+
+// Guard returns a handler that passes GET and HEAD requests to next only if
+// they may read the topic's private updates. The token cookie is sent only
+// under the hub's path, so mount it there.
+func (h *Hub) Guard(topic string, next http.Handler) http.Handler {
+	topics := match.NewTopics(topic)
+	return h.readOnly(func(w http.ResponseWriter, r *http.Request) error {
+		rights, err := h.known(r)
+		if err != nil {
+			return err
+		}
+		if !rights.Subscribe.MatchesAny(topics) {
+			return fault.Forbidden.New("no right to subscribe to " + fault.Quote(topic))
+		}
+		next.ServeHTTP(w, r)
+		return nil
+	})
+}

@@ -1,0 +1,147 @@
+package mercure_test
+
+import (
+	"context"
+	"fmt"
+	"net/http"
+	"net/http/httptest"
+	"strconv"
+	"strings"
+	"sync"
+	"testing"
+
+	"github.com/mercure/mercure"
+)
+
+var payload = strings.Repeat("x", 200)
+
+func subscribeAll(b *testing.B, hub *mercure.Hub, n int, selectors func(i int) []mercure.Selector) {
+	for i := range n {
+		topics := selectors(i)
+		must(hub.Subscribe(b.Context(), mercure.Filter{Topics: topics, Grant: &mercure.Grant{Subscribe: topics[:1]}}))
+	}
+}
+
+func publishLoop(b *testing.B, hub *mercure.Hub, update func(i int) mercure.Update) {
+	b.ReportAllocs()
+	for i := 0; b.Loop(); i++ {
+		must(hub.Publish(context.Background(), update(i)))
+	}
+}
+
+func one(format string, kind func(string) mercure.Selector) func(int) []mercure.Selector {
+	return func(i int) []mercure.Selector { return []mercure.Selector{kind(fmt.Sprintf(format, i))} }
+}
+
+// Each update is private, on a new topic, and for one subscriber among many.
+func BenchmarkPublishAmongTemplates(b *testing.B) {
+	for _, n := range []int{1000, 10_000, 100_000} {
+		b.Run(strconv.Itoa(n), func(b *testing.B) {
+			hub := newHub(b)
+			subscribeAll(b, hub, n, one("https://example.com/users/%d/orders/{id}", mercure.Template))
+			publishLoop(b, hub, func(i int) mercure.Update {
+				return mercure.Update{Topic: "https://example.com/users/" + strconv.Itoa(i*7919%n) + "/orders/" + strconv.Itoa(i), Data: payload, Private: true}
+			})
+		})
+	}
+}
+
+func BenchmarkPublishAmongURLPatterns(b *testing.B) {
+	for _, n := range []int{1000, 10_000} {
+		b.Run(strconv.Itoa(n), func(b *testing.B) {
+			hub := newHub(b)
+			subscribeAll(b, hub, n, one("https://example.com/users/%d/orders/:id", mercure.URLPattern))
+			publishLoop(b, hub, func(i int) mercure.Update {
+				return mercure.Update{Topic: "https://example.com/users/" + strconv.Itoa(i*7919%n) + "/orders/" + strconv.Itoa(i), Data: payload, Private: true}
+			})
+		})
+	}
+}
+
+// Templates with no literal prefix are the index's worst case. One client's
+// thousand are matched on that client's time, not the publisher's.
+func BenchmarkPublishAmongPrefixlessTemplates(b *testing.B) {
+	for _, c := range [][2]int{{1000, 1}, {10_000, 1}, {10, 1000}} {
+		b.Run(fmt.Sprintf("%d_clients_of_%d", c[0], c[1]), func(b *testing.B) {
+			hub := newHub(b)
+			subscribeAll(b, hub, c[0], func(i int) (all []mercure.Selector) {
+				for j := range c[1] {
+					all = append(all, mercure.Template(fmt.Sprintf("{+any}/%d/%d", i, j)))
+				}
+				return all
+			})
+			publishLoop(b, hub, func(i int) mercure.Update {
+				return mercure.Update{Topic: "https://example.com/books/" + strconv.Itoa(i), Data: payload}
+			})
+		})
+	}
+}
+
+func BenchmarkPublishBySize(b *testing.B) {
+	for _, n := range []int{1000, 10_000, 100_000} {
+		b.Run(strconv.Itoa(n), func(b *testing.B) {
+			u := mercure.Update{Topic: "a", Data: strings.Repeat("x", n)}
+			publishLoop(b, newHub(b), func(int) mercure.Update { return u })
+		})
+	}
+}
+
+func BenchmarkSubscribeBySelectors(b *testing.B) {
+	for _, n := range []int{10, 100, 1000} {
+		b.Run(strconv.Itoa(n), func(b *testing.B) {
+			hub, topics := newHub(b), []mercure.Selector{}
+			for i := range n {
+				topics = append(topics, mercure.Template(fmt.Sprintf("/books/%d/{id}", i)))
+			}
+			b.ReportAllocs()
+			for b.Loop() {
+				must(hub.Subscribe(context.Background(), mercure.Filter{Topics: topics})).Close()
+			}
+		})
+	}
+}
+
+// countingWriter is a client that takes each write at once.
+type countingWriter struct {
+	header http.Header
+	wrote  *sync.WaitGroup
+}
+
+func (w countingWriter) Header() http.Header         { return w.header }
+func (w countingWriter) WriteHeader(int)             {}
+func (w countingWriter) Write(p []byte) (int, error) { return len(p), nil }
+func (w countingWriter) Flush()                      { w.wrote.Done() }
+
+// fanOut returns a function that publishes one update and waits until n
+// streams have written it.
+func fanOut(t testing.TB, n int) func() {
+	var wrote, served sync.WaitGroup
+	hub := newHub(t, mercure.WithAnonymous(), mercure.WithHeartbeat(0))
+	ctx, cancel := context.WithCancel(context.Background())
+	t.Cleanup(func() { cancel(); served.Wait() })
+	wrote.Add(n)
+	for range n {
+		served.Go(func() {
+			hub.ServeHTTP(countingWriter{http.Header{}, &wrote}, httptest.NewRequestWithContext(ctx, http.MethodGet, "/?topic=a", nil))
+		})
+	}
+	wrote.Wait()
+	return func() {
+		wrote.Add(n)
+		must(hub.Publish(ctx, mercure.Update{Topic: "a", Data: payload}))
+		wrote.Wait()
+	}
+}
+
+// The allocations of one update do not depend on the number of subscribers.
+func BenchmarkFanOut(b *testing.B) {
+	for _, n := range []int{100, 1000, 10_000} {
+		b.Run(strconv.Itoa(n), func(b *testing.B) {
+			once := fanOut(b, n)
+			b.ReportAllocs()
+			for b.Loop() {
+				once()
+			}
+		})
+	}
+}

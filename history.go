@@ -1,0 +1,258 @@
+package mercure
+
+import (
+	"cmp"
+	"context"
+	"math/rand/v2"
+	"sort"
+	"sync"
+	"time"
+
+	"github.com/mercure/mercure/internal/feed"
+)
+
+// A Store is an ordered log of records, which one or more hubs append to and
+// follow. The packages under store/ have three, and storetest has the suite
+// that any other must pass.
+//
+// All methods may be called concurrently, and must return soon after their
+// context ends. No method will be added: later needs become fields of the
+// structs, or optional interfaces.
+type Store interface {
+	// Append adds the records at the end, all or none, and sets their Seq. It
+	// returns once they are as durable as the store can make them. After an
+	// error they may be in the log or not, but never twice.
+	Append(ctx context.Context, records []Record) (Extent, error)
+
+	// Read returns the oldest records that are kept in the range, in order, with
+	// the extent at that same moment. A record must not become readable before
+	// all that precede it.
+	Read(ctx context.Context, r Range) ([]Record, Extent, error)
+
+	// Find returns the Seq of the oldest kept record with the id, or 0. It should
+	// use an index.
+	Find(ctx context.Context, id string) (seq uint64, x Extent, err error)
+
+	// Wait returns nil once the log may have another epoch or a later head, at
+	// once if it has already. It may return early or miss a change, at some cost
+	// in delay: a hub also reads every second.
+	Wait(ctx context.Context, epoch, head uint64) error
+}
+
+// A Record is an entry of a [Store].
+type Record struct {
+	// Seq numbers the records of a log from 1, with no number left out.
+	Seq uint64
+	// ID is for Find: up to 2,048 bytes of UTF-8 without NUL, perhaps repeated.
+	// If it is empty the record is not indexed.
+	ID string
+	// Data is opaque binary content, never empty, that carries its own version.
+	Data string
+	// Presence marks the hub's records of who is subscribed. They are retained
+	// apart from the rest, so that they never push an update out.
+	Presence bool
+}
+
+// A Range bounds a Read: the records after a sequence number, at most Count of
+// them, stopping with the one that brings their Data to Bytes or more.
+type Range struct {
+	After        uint64
+	Count, Bytes int
+}
+
+// An Extent says which part of which log a [Store] holds.
+type Extent struct {
+	// Epoch is random and not zero. The store takes a new one whenever it may
+	// have lost records, so that no epoch and Seq ever name two records.
+	Epoch uint64
+	// Head is the newest record's Seq, even if that record has been dropped.
+	Head uint64
+	// Dropped is the Seq of the newest record that retention has dropped, and
+	// DroppedPresence the same among presence records. Records of each kind are
+	// dropped oldest first.
+	Dropped, DroppedPresence uint64
+	// Ancestors maps recent epochs that this log continues to the last Seq that
+	// survived from each. With it, a restart that lost nothing is no gap. The
+	// map must not change once it is returned.
+	Ancestors map[uint64]uint64
+}
+
+// Retention bounds a store's history. The oldest updates go when there are more
+// than Count, when they take more than Bytes, or once they are older than Age.
+// Presence records have the same allowance again.
+//
+// A zero Count or Bytes is the store's default, and a negative one is no limit;
+// they never drop the newest update. A zero Age is no limit.
+type Retention struct {
+	Count int
+	Bytes int64
+	Age   time.Duration
+}
+
+// NewMemoryStore returns the kind of store that a hub has by default, which
+// keeps 10,000 updates or 64 MiB unless r says otherwise. Hubs in one process
+// may share it. It needs no closing.
+func NewMemoryStore(r Retention) Store {
+	r.Count, r.Bytes = cmp.Or(r.Count, 10_000), cmp.Or(r.Bytes, 64<<20)
+	return &memoryStore{retention: r, epoch: rand.Uint64() | 1, ids: map[string][]uint64{}}
+}
+
+type memoryStore struct {
+	retention Retention
+	epoch     uint64
+
+	mu                sync.Mutex
+	head              uint64
+	updates, presence memoryQueue
+	ids               map[string][]uint64
+	changed           chan struct{} // made by the first to wait
+}
+
+type memoryQueue struct {
+	records []memoryRecord
+	bytes   int64
+	dropped uint64
+}
+
+type memoryRecord struct {
+	Record
+	at time.Time
+}
+
+func (q *memoryQueue) after(seq uint64) []memoryRecord {
+	return q.records[sort.Search(len(q.records), func(i int) bool { return q.records[i].Seq > seq }):]
+}
+
+// trim applies the retention and returns the extent. s.mu is held.
+func (s *memoryStore) trim() Extent {
+	r := s.retention
+	for _, q := range []*memoryQueue{&s.updates, &s.presence} {
+		for len(q.records) > 0 {
+			oldest, n := q.records[0], len(q.records)
+			over := n > 1 && (r.Count > 0 && n > r.Count || r.Bytes > 0 && q.bytes > r.Bytes)
+			if !over && (r.Age <= 0 || time.Since(oldest.at) <= r.Age) {
+				break
+			}
+			q.records[0] = memoryRecord{}
+			q.records, q.bytes, q.dropped = q.records[1:], q.bytes-int64(len(oldest.Data)), oldest.Seq
+			if later := s.ids[oldest.ID]; len(later) > 1 {
+				s.ids[oldest.ID] = later[1:]
+			} else {
+				delete(s.ids, oldest.ID)
+			}
+		}
+	}
+	return Extent{Epoch: s.epoch, Head: s.head, Dropped: s.updates.dropped, DroppedPresence: s.presence.dropped}
+}
+
+func (s *memoryStore) Append(_ context.Context, records []Record) (Extent, error) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	now := time.Now()
+	for i := range records {
+		r, q := &records[i], &s.updates
+		if r.Presence {
+			q = &s.presence
+		}
+		s.head++
+		r.Seq = s.head
+		q.records, q.bytes = append(q.records, memoryRecord{*r, now}), q.bytes+int64(len(r.Data))
+		if r.ID != "" {
+			s.ids[r.ID] = append(s.ids[r.ID], r.Seq)
+		}
+	}
+	if s.changed != nil {
+		close(s.changed)
+		s.changed = nil
+	}
+	return s.trim(), nil
+}
+
+func (s *memoryStore) Read(_ context.Context, r Range) (records []Record, x Extent, err error) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	x = s.trim()
+	a, b := s.updates.after(r.After), s.presence.after(r.After)
+	for len(a)+len(b) > 0 && len(records) < r.Count && r.Bytes > 0 {
+		if len(a) == 0 || len(b) > 0 && b[0].Seq < a[0].Seq {
+			a, b = b, a
+		}
+		records, r.Bytes, a = append(records, a[0].Record), r.Bytes-len(a[0].Data), a[1:]
+	}
+	return records, x, nil
+}
+
+func (s *memoryStore) Find(_ context.Context, id string) (seq uint64, x Extent, err error) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	if x = s.trim(); len(s.ids[id]) > 0 {
+		seq = s.ids[id][0]
+	}
+	return seq, x, nil
+}
+
+func (s *memoryStore) Wait(ctx context.Context, epoch, head uint64) error {
+	s.mu.Lock()
+	if s.changed == nil {
+		s.changed = make(chan struct{})
+	}
+	changed, moved := s.changed, epoch != s.epoch || head < s.head
+	s.mu.Unlock()
+	if moved {
+		return nil
+	}
+	select {
+	case <-changed:
+		return nil
+	case <-ctx.Done():
+		return ctx.Err()
+	}
+}
+
+// feedStore presents a Store in the feed's types, and times its calls.
+type feedStore struct {
+	Store
+	observe func(operation string, took time.Duration, err error)
+}
+
+func (s feedStore) timed(operation string, call func() error) error {
+	if s.observe == nil {
+		return call()
+	}
+	start := time.Now()
+	err := call()
+	s.observe(operation, time.Since(start), err)
+	return err
+}
+
+func (s feedStore) Append(ctx context.Context, records []feed.Record) (feed.Extent, error) {
+	var x Extent
+	converted := make([]Record, len(records))
+	for i, r := range records {
+		converted[i] = Record(r)
+	}
+	err := s.timed("append", func() (err error) { x, err = s.Store.Append(ctx, converted); return err })
+	for i, r := range converted {
+		records[i].Seq = r.Seq
+	}
+	return feed.Extent(x), err
+}
+
+func (s feedStore) Read(ctx context.Context, after uint64, count, bytes int) ([]feed.Record, feed.Extent, error) {
+	var (
+		records []Record
+		x       Extent
+	)
+	err := s.timed("read", func() (err error) { records, x, err = s.Store.Read(ctx, Range{after, count, bytes}); return err })
+	converted := make([]feed.Record, len(records))
+	for i, r := range records {
+		converted[i] = feed.Record(r)
+	}
+	return converted, feed.Extent(x), err
+}
+
+func (s feedStore) Find(ctx context.Context, id string) (seq uint64, _ feed.Extent, err error) {
+	var x Extent
+	err = s.timed("find", func() (err error) { seq, x, err = s.Store.Find(ctx, id); return err })
+	return seq, feed.Extent(x), err
+}

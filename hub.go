@@ -1,0 +1,245 @@
+package mercure
+
+import (
+	"context"
+	"fmt"
+	"net/http"
+	"strings"
+	"sync"
+	"sync/atomic"
+
+	"github.com/mercure/mercure/internal/draft"
+	"github.com/mercure/mercure/internal/fault"
+	"github.com/mercure/mercure/internal/feed"
+	"github.com/mercure/mercure/internal/form"
+	"github.com/mercure/mercure/internal/match"
+	"github.com/mercure/mercure/internal/origin"
+	"github.com/mercure/mercure/internal/presence"
+	"github.com/mercure/mercure/internal/rate"
+	"github.com/mercure/mercure/internal/reply"
+	"github.com/mercure/mercure/internal/stream"
+	"github.com/mercure/mercure/internal/token"
+)
+
+// A Hub delivers updates to subscribers. It is an [http.Handler], and is safe
+// for concurrent use. Make one with [New].
+type Hub struct {
+	*config
+	compiler  match.Compiler
+	validator draft.Validator
+	authority token.Authority
+	carriers  token.Carriers
+	refuser   reply.Refuser
+	rate      *rate.Limiter // nil without a limit
+
+	feed    *feed.Feed
+	streams *stream.Manager
+	tracker *presence.Tracker // nil without presence
+
+	published    atomic.Uint64
+	stopObserver func()
+	closeOnce    sync.Once
+}
+
+// New returns a running hub. With no option it lets nobody in over HTTP; most
+// applications pass [WithSecret] or [WithAuthorizer], and perhaps
+// [WithAnonymous]. End it with [Hub.Shutdown] or [Hub.Close].
+func New(options ...Option) (*Hub, error) {
+	c, err := configure(options)
+	h := &Hub{config: c}
+	if err == nil {
+		err = h.setUpEdge()
+	}
+	if err != nil {
+		return nil, fmt.Errorf("mercure: %w", err)
+	}
+	if err := h.start(); err != nil {
+		return nil, err
+	}
+	if h.observer.Start != nil {
+		h.stopObserver = h.observer.Start(h.Stats)
+	}
+	return h, nil
+}
+
+// setUpEdge builds what turns requests into selectors, rights and updates.
+func (h *Hub) setUpEdge() error {
+	absolute := "http://hub.invalid" + h.url.Path // relative topics only need to agree with each other
+	if h.url.IsAbs() {
+		absolute, h.origins.Own = h.url.String(), origin.Of(h.url)
+	}
+	base, err := match.NewBase(absolute)
+	if err != nil {
+		return fmt.Errorf("WithURL: %w", err)
+	}
+	l := h.limits
+	h.compiler = match.Compiler{Base: base, MaxSelectors: l.Selectors, MaxURLPatterns: l.URLPatterns, MaxBytes: l.TopicBytes}
+	h.validator = draft.Validator{
+		Rules: h.rules, Base: base, Reserved: h.url.Path,
+		UpdateBytes: l.UpdateBytes, Topics: l.Topics, TopicBytes: l.TopicBytes, IDBytes: l.IDBytes,
+	}
+	h.refuser.Log = h.log
+	if h.rules.Strict && h.url.IsAbs() {
+		h.refuser.Metadata = h.origins.Own + metadataPrefix + h.url.Path
+	}
+	if l.PublishRate > 0 {
+		h.rate = rate.New(l.PublishRate, l.PublishBurst)
+	}
+	return h.setUpTokens()
+}
+
+func (h *Hub) start() (err error) {
+	_, local := h.store.(*memoryStore)
+	config := feed.Config{
+		Store: feedStore{h.store, h.observer.Store}, Local: local, Timed: h.observer.Deliver != nil,
+		PresencePath: h.url.Path + presence.Segment + "/", Log: h.log,
+	}
+	if h.presence {
+		h.tracker = presence.New(presence.Shape{Draft: h.rules.Presence, Path: h.url.Path}, h.presenceHook(), h.log)
+		config.Watcher = h.tracker
+	}
+	if h.feed, err = feed.Open(config); err != nil {
+		return err
+	}
+	h.streams, err = stream.NewManager(stream.Config{
+		Feed: h.feed, Heartbeat: h.heartbeat, WriteTimeout: h.writeTimeout, Lifetime: h.lifetime,
+		Max: h.limits.Streams, PerSubject: h.limits.StreamsPerSubject, PerAddress: h.limits.StreamsPerAddress,
+		Proxies: h.origins.Proxies, Detach: h.detached, Log: h.log, Delivered: h.observer.Deliver,
+	})
+	if err != nil {
+		h.feed.Close(false)
+		return fmt.Errorf("mercure: WithDetachedStreams: %w", err)
+	}
+	if h.tracker != nil {
+		h.tracker.Start(h.feed)
+	}
+	return nil
+}
+
+const (
+	hubMethods  = "GET, HEAD, POST, QUERY, OPTIONS"
+	readMethods = "GET, HEAD, OPTIONS"
+)
+
+// ServeHTTP subscribes on GET and QUERY, and publishes on POST. With
+// [WithPresence] it also serves the subscription API, below the hub's path.
+func (h *Hub) ServeHTTP(w http.ResponseWriter, r *http.Request) {
+	if err := h.route(w, r); err != nil {
+		h.refuser.Refuse(w, r, err)
+	}
+}
+
+func (h *Hub) route(w http.ResponseWriter, r *http.Request) error {
+	rest := h.below(r.URL.EscapedPath())
+	if rest != "" && rest != "/" {
+		if handled, err := h.screen(w, r, readMethods); handled {
+			return err
+		}
+		return h.servePresence(w, r, rest)
+	}
+	if r.Method != http.MethodPost {
+		w.Header().Set("Accept-Query", form.MediaType)
+	}
+	if handled, err := h.screen(w, r, hubMethods); handled {
+		return err
+	}
+	if r.Method == http.MethodPost {
+		return h.servePublish(w, r)
+	}
+	return h.serveSubscribe(w, r)
+}
+
+// below returns the part of a path that follows the hub's own. A router may
+// have put a prefix before that, or stripped it all.
+func (h *Hub) below(path string) string {
+	for _, own := range []string{h.url.Path + "/", Path + "/"} {
+		if i := strings.Index(path, own); i >= 0 {
+			return path[i+len(own)-1:]
+		}
+	}
+	if h.presence && path != h.url.Path && strings.HasPrefix(path, presence.Segment) {
+		return path
+	}
+	return ""
+}
+
+// screen sets the headers that every reply has, and deals with OPTIONS and with
+// methods that are not allowed.
+func (h *Hub) screen(w http.ResponseWriter, r *http.Request, methods string) (handled bool, err error) {
+	w.Header().Set("X-Content-Type-Options", "nosniff")
+	h.origins.CORS(w.Header(), r, methods)
+	for method := range strings.SplitSeq(methods, ", ") {
+		if method == r.Method && method != http.MethodOptions {
+			return false, nil
+		}
+	}
+	w.Header().Set("Allow", methods)
+	if r.Method != http.MethodOptions {
+		return true, fault.Method.New("the method must be one of " + methods)
+	}
+	w.WriteHeader(http.StatusNoContent)
+	return true, nil
+}
+
+// readOnly returns a handler for GET and HEAD that refuses as the hub does.
+func (h *Hub) readOnly(serve func(http.ResponseWriter, *http.Request) error) http.Handler {
+	return http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
+		handled, err := h.screen(w, r, readMethods)
+		if !handled {
+			err = serve(w, r)
+		}
+		if err != nil {
+			h.refuser.Refuse(w, r, err)
+		}
+	})
+}
+
+// Health returns nil if the hub is open and can read its store. Otherwise the
+// error is [ErrUnavailable] or [ErrClosed].
+func (h *Hub) Health(ctx context.Context) error { return h.feed.Sync(ctx) }
+
+// Stats returns the hub's counters. It is cheap.
+func (h *Hub) Stats() Stats {
+	return Stats{
+		Streams: h.streams.Len(), Published: h.published.Load(), Delivered: h.streams.Deliveries.Load(),
+		Gaps: h.streams.Gaps.Load(), Refusals: h.refuser.Counts(),
+	}
+}
+
+// Shutdown drains the hub and closes it. New streams are turned away. Open ones
+// are sent what is pending and end cleanly, spread over at most five seconds,
+// each with a different reconnection delay. If ctx ends first, Shutdown closes
+// the hub at once and returns ctx's error.
+//
+// A server's own Shutdown drains the streams on it in the same way. So call
+// that first, and requests still under way can publish until they finish:
+//
+//	err := errors.Join(server.Shutdown(ctx), hub.Shutdown(ctx))
+func (h *Hub) Shutdown(ctx context.Context) error {
+	err := h.streams.Drain(ctx)
+	if err == nil && h.tracker != nil {
+		err = h.tracker.Drain(ctx)
+	}
+	h.close(err == nil)
+	return err
+}
+
+// Close ends every stream and subscription at once, and stops the hub's
+// goroutines. It leaves the store open, and always returns nil.
+func (h *Hub) Close() error {
+	h.close(false)
+	return nil
+}
+
+func (h *Hub) close(drained bool) {
+	h.closeOnce.Do(func() {
+		h.streams.Close()
+		h.feed.Close(drained)
+		if h.tracker != nil {
+			h.tracker.Close()
+		}
+		if h.stopObserver != nil {
+			h.stopObserver()
+		}
+	})
+}

@@ -1,0 +1,55 @@
+package draft
+
+import (
+	"io"
+	"net/http"
+	"strings"
+
+	"github.com/mercure/mercure/internal/fault"
+	"github.com/mercure/mercure/internal/form"
+)
+
+// ReadForm returns the text of a request's form body.
+func ReadForm(r *http.Request, limit int) (string, error) {
+	contentType := r.Header.Get("Content-Type")
+	mediaType, _, _ := strings.Cut(contentType, ";")
+	switch {
+	case contentType == "" && r.Method != http.MethodPost:
+		return "", fault.Invalid.New("the request needs Content-Type: " + form.MediaType)
+	case !strings.EqualFold(strings.TrimSpace(mediaType), form.MediaType):
+		return "", fault.MediaType.New("the body must be " + form.MediaType + ", not " + fault.Quote(contentType))
+	case r.Header.Get("Content-Encoding") != "" && r.Header.Get("Content-Encoding") != "identity":
+		return "", fault.MediaType.New("the body must not be compressed")
+	case r.ContentLength > int64(limit):
+		return "", fault.TooLarge.Exceeds("the body's size", limit, "UpdateBytes")
+	case r.Body == nil:
+		return "", nil
+	}
+	body, err := readAll(io.LimitReader(r.Body, int64(limit)+1), r.ContentLength)
+	switch {
+	case err != nil:
+		return "", fault.Invalid.Wrap("the body could not be read to its end", err)
+	case len(body) > limit:
+		return "", fault.TooLarge.Exceeds("the body's size", limit, "UpdateBytes")
+	case len(body) == 0 && len(r.PostForm) > 0:
+		// Middleware has called ParseForm, which uses the body up.
+		if text := r.PostForm.Encode(); len(text) <= limit {
+			return text, nil
+		}
+		return "", fault.TooLarge.Exceeds("the body's size", limit, "UpdateBytes")
+	}
+	return string(body), nil
+}
+
+// readAll believes a small declared length, which saves growing a buffer.
+func readAll(r io.Reader, length int64) ([]byte, error) {
+	if length <= 0 || length > 16<<10 {
+		return io.ReadAll(r)
+	}
+	body := make([]byte, length)
+	n, err := io.ReadFull(r, body)
+	if n == 0 && err == io.EOF {
+		return nil, nil
+	}
+	return body, err
+}

@@ -1,0 +1,93 @@
+package presence
+
+import (
+	"encoding/json"
+	"strings"
+
+	"github.com/mercure/mercure/internal/draft"
+	"github.com/mercure/mercure/internal/form"
+	"github.com/mercure/mercure/internal/match"
+	"github.com/mercure/mercure/internal/record"
+)
+
+// Segment follows the hub's path in every subscription's URL.
+const Segment = "/subscriptions"
+
+const jsonLDContext = "https://mercure.rocks/"
+
+// Shape is how one draft writes subscriptions.
+type Shape struct {
+	Draft int    // 5, 7 or 8
+	Path  string // the hub's
+}
+
+// document has the members of every draft; each shape fills its own.
+type document struct {
+	Context       string          `json:"@context,omitempty"`
+	OldID         string          `json:"@id,omitempty"`
+	OldType       string          `json:"@type,omitempty"`
+	ID            string          `json:"id,omitempty"`
+	Type          string          `json:"type,omitempty"`
+	Topic         string          `json:"topic,omitempty"`
+	MatchType     string          `json:"match_type,omitempty"`
+	Match         string          `json:"match,omitempty"`
+	Subscriber    string          `json:"subscriber,omitempty"`
+	Active        *bool           `json:"active,omitempty"`
+	Payload       json.RawMessage `json:"payload,omitempty"`
+	LastEventID   string          `json:"lastEventID,omitempty"`
+	Subscriptions []document      `json:"subscriptions,omitzero"`
+}
+
+func (s *Subscription) matchType() string {
+	if s.Kind == match.URLPattern {
+		return "urlpattern"
+	}
+	return "exact"
+}
+
+func (sh Shape) url(segments ...string) string {
+	var b strings.Builder
+	b.WriteString(sh.Path + Segment)
+	for _, segment := range segments {
+		b.WriteString("/" + form.Escape(segment, form.Unreserved))
+	}
+	return b.String()
+}
+
+// segments returns a subscription's place in the API. Draft -05 has no API, so
+// it gets that of -07.
+func (sh Shape) segments(s *Subscription) []string {
+	if sh.Draft == 8 {
+		return []string{s.matchType(), s.Text, s.Subscriber}
+	}
+	return []string{s.Text, s.Subscriber}
+}
+
+func (sh Shape) document(s *Subscription, active bool) document {
+	d := document{ID: sh.url(sh.segments(s)...), Subscriber: s.Subscriber, Active: &active, Payload: s.Payload}
+	if sh.Draft == 8 {
+		d.Type, d.MatchType, d.Match = "subscription", s.matchType(), s.Text
+	} else {
+		d.Context, d.Type, d.Topic = jsonLDContext, "Subscription", s.Text
+	}
+	return d
+}
+
+func (sh Shape) update(s *Subscription, active bool) record.Update {
+	d := sh.document(s, active)
+	u := record.Update{Topic: d.ID, Private: true}
+	switch sh.Draft {
+	case 5:
+		u.Topic = sh.url(s.Subscriber, s.Text)
+		d = document{OldID: u.Topic, OldType: jsonLDContext + "Subscription", Topic: s.Text, Active: &active, Payload: s.Payload}
+	case 8:
+		u.Type = draft.ReservedType
+	}
+	u.Data = d.String()
+	return u
+}
+
+func (d document) String() string {
+	text, _ := json.Marshal(d) // payloads were checked when they came in
+	return strings.ToValidUTF8(string(text), "\ufffd")
+}

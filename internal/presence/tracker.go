@@ -1,0 +1,207 @@
+// Package presence tracks who is subscribed, on all nodes. Joins and leaves are
+// records in the log, and each node's roster is what it has read there.
+package presence
+
+import (
+	"cmp"
+	"context"
+	"crypto/rand"
+	"errors"
+	"log/slog"
+	"slices"
+	"strings"
+	"sync"
+	"time"
+
+	"github.com/mercure/mercure/internal/fault"
+	"github.com/mercure/mercure/internal/feed"
+	"github.com/mercure/mercure/internal/match"
+	"github.com/mercure/mercure/internal/record"
+	"github.com/mercure/mercure/internal/token"
+)
+
+const (
+	beatInterval = 5 * time.Second
+	deadAfter    = 4 // beats
+)
+
+// A Hook is told of a join or a leave.
+type Hook func(ctx context.Context, sub *Subscription, active bool)
+
+// A Tracker announces this node's subscriptions and lists everyone's.
+type Tracker struct {
+	Shape
+	id     string
+	log    *slog.Logger
+	feed   *feed.Feed
+	hook   Hook
+	outbox *backlog
+	ctx    context.Context
+	cancel context.CancelFunc
+	wg     sync.WaitGroup
+
+	announced map[key]*Subscription // what the log has of ours; the writer's own
+
+	mu     sync.Mutex
+	hooks  *backlog // nil without a hook
+	nodes  map[string]*node
+	due    duties
+	unsure bool      // there may be subscriptions that we have not heard of
+	asked  time.Time // when our question came back
+}
+
+// duties are what reading the log has left for the writer to do.
+type duties struct {
+	ask, answer, reap, beat bool
+	revive                  []key
+}
+
+// New returns a tracker, to be given to a feed as its Watcher and then started.
+func New(shape Shape, hook Hook, log *slog.Logger) *Tracker {
+	t := &Tracker{Shape: shape, id: rand.Text(), log: log, hook: hook, outbox: newBacklog(), announced: map[key]*Subscription{}}
+	if hook != nil {
+		t.hooks = newBacklog()
+	}
+	return t
+}
+
+// Start begins to write to the feed.
+func (t *Tracker) Start(f *feed.Feed) {
+	t.feed = f
+	t.ctx, t.cancel = context.WithCancel(context.Background())
+	t.wg.Go(t.write)
+	if t.hook != nil {
+		t.wg.Go(t.callHooks)
+	}
+}
+
+// Join announces a connection's subscriptions, and returns how to end them.
+// Neither waits for the store.
+func (t *Tracker) Join(rights *token.Rights, selectors match.Set) (leave func()) {
+	var (
+		subs       []*Subscription
+		seen       = map[key]bool{}
+		subscriber = record.NewID()
+	)
+	for _, s := range selectors.List {
+		sub := &Subscription{t.id, subscriber, rights.Subject, s.Kind, s.Text, rights.Payload(s.Text)}
+		if !seen[sub.key()] {
+			seen[sub.key()], subs = true, append(subs, sub)
+			t.outbox.push(change{sub: sub, active: true})
+		}
+	}
+	return func() {
+		for _, sub := range subs {
+			t.outbox.push(change{sub: sub})
+		}
+	}
+}
+
+// List returns the subscriptions that keep accepts, oldest first, and a
+// position from which the log holds every later change.
+func (t *Tracker) List(ctx context.Context, keep func(*Subscription) bool) ([]*Subscription, feed.Position, error) {
+	if err := t.catchUp(ctx); err != nil {
+		return nil, feed.Position{}, err
+	}
+	var subs []*Subscription
+	t.mu.Lock()
+	at := t.feed.Position()
+	for _, n := range t.nodes {
+		for _, sub := range n.subs {
+			if keep(sub) {
+				subs = append(subs, sub)
+			}
+		}
+	}
+	t.mu.Unlock()
+	slices.SortFunc(subs, func(a, b *Subscription) int {
+		return cmp.Or(strings.Compare(a.Subscriber, b.Subscriber), strings.Compare(a.Text, b.Text))
+	})
+	return subs, at, nil
+}
+
+func (t *Tracker) catchUp(ctx context.Context) error {
+	ctx, cancel := context.WithTimeout(ctx, 3*beatInterval)
+	defer cancel()
+	defer context.AfterFunc(t.ctx, cancel)()
+	err := t.feed.Sync(ctx)
+	if err == nil {
+		err = t.outbox.flush(ctx)
+	}
+	for err == nil {
+		t.mu.Lock()
+		settled := t.settled()
+		t.mu.Unlock()
+		if settled {
+			return nil
+		}
+		err = sleep(ctx, 20*time.Millisecond)
+	}
+	if t.ctx.Err() != nil {
+		return feed.ErrClosed
+	}
+	if errors.Is(err, fault.ErrUnavailable) {
+		return err
+	}
+	return fault.Unavailable.Wrap("the list of subscriptions is not ready", err)
+}
+
+func sleep(ctx context.Context, d time.Duration) error {
+	select {
+	case <-time.After(d):
+		return nil
+	case <-ctx.Done():
+		return ctx.Err()
+	}
+}
+
+func (t *Tracker) callHooks() {
+	for t.ctx.Err() == nil {
+		switch c, ok := t.hooks.pop(); {
+		case !ok:
+			select {
+			case <-t.hooks.ready:
+			case <-t.ctx.Done():
+			}
+		case c.reached != nil:
+			close(c.reached)
+		default:
+			t.callHook(c)
+		}
+	}
+}
+
+// callHook recovers as net/http does for handlers: the application has no
+// other way to guard this goroutine.
+func (t *Tracker) callHook(c change) {
+	defer func() {
+		if p := recover(); p != nil {
+			t.log.Error("mercure: a presence hook panicked", "panic", p)
+		}
+	}()
+	t.hook(t.ctx, c.sub, c.active)
+}
+
+// Drain waits until the leaves so far are in the log and the hook has seen them.
+func (t *Tracker) Drain(ctx context.Context) error {
+	ctx, cancel := context.WithCancel(ctx)
+	defer cancel()
+	defer context.AfterFunc(t.ctx, cancel)()
+	t.mu.Lock()
+	t.due.beat = true // spares the next node to start from waiting for us
+	t.mu.Unlock()
+	err := t.outbox.flush(ctx)
+	if err == nil && t.hook != nil {
+		err = t.hooks.flush(ctx)
+	}
+	if t.ctx.Err() != nil {
+		return nil
+	}
+	return err
+}
+
+// Close stops the tracker and waits for its goroutines.
+func (t *Tracker) Close() {
+	t.cancel()
+	t.wg.Wait()
+}

@@ -1,0 +1,35 @@
+package stream
+
+import (
+	"github.com/mercure/mercure/internal/feed"
+	"github.com/mercure/mercure/internal/record"
+)
+
+// Custom frames a stream with a caller's functions, which may be nil.
+type Custom struct {
+	Frame     func(*record.Entry) ([]byte, bool)
+	Heartbeat func() ([]byte, bool)
+	Last      []byte
+}
+
+// Update implements Framer.
+func (c Custom) Update(e *record.Entry) ([]byte, bool) {
+	if c.Frame == nil {
+		return nil, false
+	}
+	return c.Frame(e)
+}
+
+// Idle implements Framer.
+func (c Custom) Idle(_ feed.Position, heartbeat bool) ([]byte, bool) {
+	if !heartbeat || c.Heartbeat == nil {
+		return nil, false
+	}
+	return c.Heartbeat()
+}
+
+// Gap implements Framer. The client learns of it when it resumes.
+func (Custom) Gap(feed.Position) ([]byte, bool) { return nil, true }
+
+// End implements Framer.
+func (c Custom) End(feed.Position, feed.Reason) []byte { return c.Last }

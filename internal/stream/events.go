@@ -1,0 +1,77 @@
+package stream
+
+import (
+	"github.com/mercure/mercure/internal/draft"
+	"github.com/mercure/mercure/internal/feed"
+	"github.com/mercure/mercure/internal/record"
+	"github.com/mercure/mercure/internal/sse"
+)
+
+// Events frames a stream as server-sent events.
+type Events struct {
+	Cursors, Gaps bool // the client takes cursor-only events; gap events
+
+	told      feed.Position // the last cursor sent
+	ambiguous bool          // the last id sent was a publisher's, and may not be unique
+	lost      bool          // there is a gap that only a reconnection can report
+}
+
+var comment = []byte(sse.Comment)
+
+// Open returns the first bytes of a stream.
+func (f *Events) Open(at feed.Position, missed bool) []byte {
+	b := []byte(sse.Comment)
+	if missed && f.Gaps {
+		gap, _ := f.Gap(at)
+		return append(b, gap...)
+	}
+	return f.appendCursor(b, at)
+}
+
+func (f *Events) appendCursor(b []byte, at feed.Position) []byte {
+	if !f.Cursors || at == f.told {
+		return b
+	}
+	f.told, f.ambiguous = at, false
+	return sse.AppendCursor(b, at.Cursor())
+}
+
+// Update implements Framer.
+func (f *Events) Update(e *record.Entry) ([]byte, bool) {
+	f.ambiguous = !e.Minted
+	return e.Frame(), false
+}
+
+// Idle implements Framer.
+func (f *Events) Idle(at feed.Position, heartbeat bool) (b []byte, last bool) {
+	if heartbeat || f.ambiguous {
+		b = f.appendCursor(nil, at)
+	}
+	if heartbeat && b == nil {
+		b = comment
+	}
+	return b, false
+}
+
+// Gap implements Framer. A client that takes no gap event is disconnected, and
+// learns of the gap from the reply to its old cursor.
+func (f *Events) Gap(at feed.Position) ([]byte, bool) {
+	if f.lost = !f.Gaps; f.lost {
+		return nil, true
+	}
+	f.told = at
+	return sse.Event{Type: draft.ReservedType, ID: at.Cursor(), Data: `{"type":"gap"}`}.Append(nil), false
+}
+
+// End implements Framer.
+func (f *Events) End(at feed.Position, reason feed.Reason) (b []byte) {
+	if !f.lost {
+		b = f.appendCursor(b, at)
+	}
+	switch reason {
+	case feed.Shutdown, feed.Closed, feed.Lifetime, feed.Reset: // many streams end together
+		b = sse.AppendRetry(b, RetryDelay())
+	default:
+	}
+	return b
+}

@@ -1,0 +1,126 @@
+package stream
+
+import (
+	"errors"
+	"sync"
+	"time"
+
+	"github.com/mercure/mercure/internal/fault"
+	"github.com/mercure/mercure/internal/feed"
+	"github.com/mercure/mercure/internal/record"
+)
+
+// maxWrite is the most that goes out in one write, and so all the memory that
+// a stalled client can hold.
+const maxWrite = 64 << 10
+
+// A Framer gives a stream its wire format. The bytes that it returns are not
+// changed, and may be shared. last ends the stream.
+type Framer interface {
+	Update(e *record.Entry) (frame []byte, last bool)
+	// Idle is called when no update is ready.
+	Idle(at feed.Position, heartbeat bool) (frame []byte, last bool)
+	Gap(at feed.Position) (frame []byte, last bool)
+	End(at feed.Position, reason feed.Reason) []byte
+}
+
+// progress says what a writer should do after writing a batch.
+type progress uint8
+
+const (
+	more progress = iota // fill again
+	idle                 // wait to be woken
+	cold                 // fetch, then fill again
+	done
+)
+
+var buffers = sync.Pool{New: func() any { return new([]byte) }}
+
+// A batch is what goes out in one write. A lone frame is not copied.
+type batch struct {
+	bytes  []byte
+	buffer *[]byte
+}
+
+func (b *batch) add(p []byte) {
+	if b.bytes == nil {
+		b.bytes = p
+		return
+	}
+	if b.buffer == nil {
+		b.buffer, _ = buffers.Get().(*[]byte)
+		b.bytes = append((*b.buffer)[:0], b.bytes...)
+	}
+	b.bytes = append(b.bytes, p...)
+}
+
+func (b *batch) release() {
+	if b.buffer != nil {
+		*b.buffer = b.bytes
+		buffers.Put(b.buffer)
+	}
+	*b = batch{}
+}
+
+// fill gathers whatever is pending. Every kind of writer gets its bytes here.
+func (s *Stream) fill(out *batch, now time.Duration) progress {
+	s.checkDeadline(now)
+	var (
+		updates int
+		oldest  time.Time
+		next    = more
+	)
+	for len(out.bytes) < maxWrite {
+		if len(s.rest) > 0 {
+			n := min(len(s.rest), maxWrite-len(out.bytes))
+			out.add(s.rest[:n])
+			s.rest = s.rest[n:]
+			continue
+		}
+		if s.rest = nil; next != more {
+			break
+		}
+		var e *record.Entry
+		if e, next = s.frame(); e != nil {
+			if updates++; updates == 1 {
+				oldest = e.Seen
+			}
+		}
+	}
+	if updates > 0 {
+		s.manager.delivered(updates, oldest)
+	}
+	if len(s.rest) > 0 {
+		return more
+	}
+	return next
+}
+
+// frame puts the next frame, if there is one, in s.rest.
+func (s *Stream) frame() (e *record.Entry, next progress) {
+	if s.ended {
+		return nil, done
+	}
+	e, err := s.Sub.Next()
+	last, reason := false, feed.Finished
+	switch {
+	case e != nil:
+		s.rest, last = s.framer.Update(e)
+	case errors.Is(err, fault.ErrGap):
+		s.manager.Gaps.Add(1)
+		s.rest, last = s.framer.Gap(s.Sub.Position())
+		reason = feed.Lagged
+	case errors.Is(err, feed.ErrEnded):
+		s.rest, s.ended = s.framer.End(s.Sub.Position(), s.Sub.Reason()), true
+	default:
+		if next = idle; err != nil {
+			next = cold
+		}
+		s.rest, last = s.framer.Idle(s.Sub.Position(), s.beat.Load() && s.beat.Swap(false))
+	}
+	if last {
+		s.Sub.End(reason)
+		next = more
+	}
+	return e, next
+}

@@ -1,0 +1,132 @@
+package stream
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"net/http"
+	"time"
+
+	"github.com/mercure/mercure/internal/fault"
+	"github.com/mercure/mercure/internal/feed"
+)
+
+// CheckWriter refuses a writer that would hold a stream's bytes back.
+func CheckWriter(w http.ResponseWriter) error {
+	for {
+		switch wrapper := w.(type) {
+		case http.Flusher, interface{ FlushError() error }:
+			return nil
+		case interface{ Unwrap() http.ResponseWriter }:
+			w = wrapper.Unwrap()
+		default:
+			return fault.Internal.Wrap("the response cannot be streamed",
+				fmt.Errorf("%T has no Flush or Unwrap method; mount the hub outside that middleware", w))
+		}
+	}
+}
+
+// A sink is where a blocking writer sends its bytes.
+type sink interface {
+	// send writes and flushes.
+	send(p []byte) error
+	SetWriteDeadline(time.Time) error
+}
+
+type responseSink struct {
+	*http.ResponseController
+	w http.ResponseWriter
+}
+
+func (r responseSink) send(p []byte) error {
+	if _, err := r.w.Write(p); err != nil {
+		return err
+	}
+	return r.Flush()
+}
+
+// Serve writes first and then the stream, and closes it. With detachable, the
+// status has not been written yet, and Serve may return while the stream goes on.
+func (s *Stream) Serve(w http.ResponseWriter, r *http.Request, framer Framer, first []byte, detachable bool) {
+	m, out := s.manager, responseSink{http.NewResponseController(w), w}
+	s.framer, s.rest = framer, first
+
+	// The server's timeouts are meant for ordinary replies.
+	_ = out.SetReadDeadline(time.Time{})
+	if err := out.SetWriteDeadline(time.Time{}); errors.Is(err, http.ErrNotSupported) {
+		m.warnNoDeadlines.Do(func() {
+			m.Log.Warn("mercure: middleware hides the connection's deadlines, so Server.WriteTimeout will cut streams and stalled writes cannot be interrupted; give its writer an Unwrap method",
+				"writer", fmt.Sprintf("%T", w))
+		})
+	}
+	if detachable && m.sockets != nil && !s.Sub.Costly() && s.detach(w, r) {
+		return
+	}
+	if _, ok := r.Context().Deadline(); ok {
+		m.warnTimeout.Do(func() {
+			m.Log.Warn("mercure: a timeout middleware covers the hub, so streams end early and clients must resume; mount the hub outside it")
+		})
+	}
+	s.pump(r.Context(), out)
+}
+
+// start begins heartbeats and the watch on writes.
+func (s *Stream) start(cutOff func(time.Time) error) {
+	now := s.manager.now()
+	s.lastWrite.Store(int64(now))
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	if s.serving, s.cutOff = true, cutOff; !s.released {
+		s.schedule(now)
+	}
+}
+
+// pump is the writer that blocks: it runs on the handler's goroutine.
+func (s *Stream) pump(ctx context.Context, out sink) {
+	s.start(out.SetWriteDeadline)
+	defer s.finishPump(out)
+	for {
+		var b batch
+		now := s.manager.now()
+		next := s.fill(&b, now)
+		if len(b.bytes) > 0 {
+			s.lastWrite.Store(int64(now))
+			s.writing.Store(true)
+			err := out.send(b.bytes)
+			s.writing.Store(false)
+			if b.release(); err != nil {
+				return
+			}
+		}
+		switch next {
+		case done:
+			return
+		case cold:
+			s.fetch(ctx)
+		case idle:
+			select {
+			case <-s.wake:
+				continue
+			case <-ctx.Done():
+			}
+		case more:
+		}
+		if err := ctx.Err(); errors.Is(err, context.DeadlineExceeded) {
+			s.Sub.End(feed.Deadline)
+		} else if err != nil {
+			s.Sub.End(feed.Gone)
+		}
+	}
+}
+
+// finishPump makes sure that nothing touches the writer once the handler has
+// returned, and that the server's own last write cannot block for ever.
+func (s *Stream) finishPump(out sink) {
+	s.mu.Lock()
+	s.cutOff = nil
+	s.mu.Unlock()
+	if reason := s.Sub.Reason(); s.manager.WriteTimeout > 0 && reason != feed.Closed && reason != feed.WriteTimeout {
+		_ = out.SetWriteDeadline(time.Now().Add(s.manager.WriteTimeout))
+	}
+	s.Close()
+}

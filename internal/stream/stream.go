@@ -1,0 +1,235 @@
+package stream
+
+import (
+	"context"
+	"errors"
+	"log/slog"
+	"math/rand/v2"
+	"net/http"
+	"net/netip"
+	"sync"
+	"sync/atomic"
+	"time"
+
+	"github.com/mercure/mercure/internal/fault"
+	"github.com/mercure/mercure/internal/feed"
+)
+
+const never = 100 * 365 * 24 * time.Hour
+
+// A Stream is a subscriber with a clock and a place to wait.
+type Stream struct {
+	Sub *feed.Sub
+	// Missed says that the cursor was unknown or too old.
+	Missed bool
+	// OnClose, if set before the stream is served, is called when it ends.
+	OnClose func()
+
+	manager  *Manager
+	subject  string
+	address  netip.Addr
+	server   *http.Server
+	wake     chan struct{}
+	socket   atomic.Pointer[socket] // set once it is detached
+	deadline time.Duration          // on the manager's clock
+	overdue  feed.Reason            // what the deadline is
+
+	// The writer's own.
+	framer Framer
+	rest   []byte // of a frame that did not fit in the last write
+	ended  bool   // the framer has had its last word
+
+	lastWrite atomic.Int64 // when a write last began or made progress
+	writing   atomic.Bool
+	beat      atomic.Bool // a heartbeat is due
+
+	mu       sync.Mutex
+	timer    *time.Timer
+	stopping feed.Reason // asked for before Sub was set
+	serving  bool
+	released bool
+	cutOff   func(time.Time) error // sets the write deadline, while that is allowed
+}
+
+// Open starts a subscriber that ends at expires, if that is not zero. With a
+// request it is an HTTP stream, to which the limits apply. It must be closed.
+func (m *Manager) Open(ctx context.Context, q feed.Query, expires time.Time, r *http.Request) (*Stream, error) {
+	s := &Stream{manager: m, subject: q.Subject, wake: make(chan struct{}, 1), deadline: never}
+	if !expires.IsZero() {
+		s.deadline, s.overdue = m.now()+min(time.Until(expires), never), feed.Expired
+	}
+	if r != nil {
+		if m.Lifetime > 0 {
+			if end := m.now() + min(m.Lifetime, never) - rand.N(min(m.Lifetime, never)/5+1); end < s.deadline {
+				s.deadline, s.overdue = end, feed.Lifetime
+			}
+		}
+		if err := m.admit(s, r); err != nil {
+			return nil, err
+		}
+	}
+	sub, missed, err := m.Feed.Subscribe(ctx, q, s)
+	if err != nil {
+		m.remove(s)
+		return nil, err
+	}
+	if missed {
+		m.Gaps.Add(1)
+	}
+	s.mu.Lock()
+	s.Sub, s.Missed = sub, missed
+	stopping := s.stopping
+	s.schedule(m.now())
+	s.mu.Unlock()
+	if stopping != 0 {
+		s.stop(stopping)
+	}
+	return s, nil
+}
+
+// Wake implements feed.Waker.
+func (s *Stream) Wake() {
+	if k := s.socket.Load(); k != nil {
+		k.schedule()
+		return
+	}
+	select {
+	case s.wake <- struct{}{}:
+	default:
+	}
+}
+
+// Deadline returns when the stream will end at the latest, or the zero Time.
+func (s *Stream) Deadline() time.Time {
+	if s.overdue == 0 {
+		return time.Time{}
+	}
+	return s.manager.born.Add(s.deadline - 1)
+}
+
+// stop ends the stream for Shutdown or Closed.
+func (s *Stream) stop(reason feed.Reason) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	switch {
+	case s.Sub == nil:
+		s.stopping = reason
+	case reason == feed.Shutdown:
+		s.Sub.Finish(reason)
+	default:
+		s.Sub.End(reason)
+		if s.cutOff != nil {
+			_ = s.cutOff(time.Now().Add(250 * time.Millisecond)) // enough for a clean end, if the client is reading
+		}
+	}
+}
+
+// schedule sets the stream's one timer. Writes never touch it: they note the
+// time, and the timer looks when it fires. s.mu is held.
+func (s *Stream) schedule(now time.Duration) {
+	m, next := s.manager, never
+	if s.deadline > now {
+		next = s.deadline
+	} else {
+		s.Sub.End(s.overdue)
+	}
+	if s.serving {
+		last := time.Duration(s.lastWrite.Load())
+		if m.Heartbeat > 0 {
+			if last+m.Heartbeat <= now {
+				s.beat.Store(true)
+				s.Wake()
+				next = min(next, now+m.Heartbeat)
+			} else {
+				next = min(next, last+m.Heartbeat)
+			}
+		}
+		if !s.writing.Load() {
+			last = now
+		}
+		if m.WriteTimeout > 0 {
+			next = min(next, last+m.WriteTimeout)
+		}
+	}
+	switch {
+	case next >= never:
+	case s.timer == nil:
+		s.timer = time.AfterFunc(next-now, s.tick)
+	default:
+		s.timer.Reset(next - now)
+	}
+}
+
+func (s *Stream) tick() {
+	s.mu.Lock()
+	now, timeout := s.manager.now(), s.manager.WriteTimeout
+	stalled := timeout > 0 && s.writing.Load() && now-time.Duration(s.lastWrite.Load()) >= timeout
+	switch {
+	case s.released:
+	case !stalled:
+		s.schedule(now)
+	default:
+		s.Sub.End(feed.WriteTimeout)
+		if s.cutOff != nil {
+			_ = s.cutOff(time.Unix(1, 0))
+		}
+	}
+	s.mu.Unlock()
+	if stalled {
+		s.Close() // even if the write cannot be interrupted
+	}
+}
+
+// Close takes the stream out of the hub. It may be called again, and from anywhere.
+func (s *Stream) Close() {
+	s.mu.Lock()
+	again := s.released
+	if s.released = true; s.timer != nil {
+		s.timer.Stop()
+	}
+	s.mu.Unlock()
+	if again {
+		return
+	}
+	s.Sub.End(feed.Gone)
+	s.Sub.Close()
+	if s.OnClose != nil {
+		s.OnClose()
+	}
+	level, reason := slog.LevelDebug, s.Sub.Reason()
+	if reason == feed.WriteTimeout || reason == feed.Lagged {
+		level = slog.LevelInfo
+	}
+	s.manager.Log.LogAttrs(context.Background(), level, "mercure: stream ended", slog.String("reason", reason.String()), slog.String("subject", s.subject))
+	s.manager.remove(s)
+}
+
+// checkDeadline makes sure that a late timer lets nothing out after an expiry.
+func (s *Stream) checkDeadline(now time.Duration) {
+	if now >= s.deadline {
+		s.Sub.End(s.overdue)
+	}
+}
+
+// fetch reads on from the store, or waits a little if it is down. It returns
+// within seconds either way, so that heartbeats go on.
+func (s *Stream) fetch(ctx context.Context) {
+	ctx, cancel := context.WithTimeout(ctx, 2*time.Second)
+	defer cancel()
+	switch err := s.Sub.Fetch(ctx); {
+	case err == nil:
+	case errors.Is(err, fault.ErrClosed):
+		s.Sub.End(feed.Closed)
+	case s.Sub.Finishing():
+		s.Sub.End(feed.Shutdown) // it can catch up on another node
+	default:
+		pause(ctx)
+	}
+}
+
+func (m *Manager) delivered(n int, oldest time.Time) {
+	m.Deliveries.Add(uint64(n))
+	if m.Delivered != nil {
+		m.Delivered(n, time.Since(oldest))
+	}
+}

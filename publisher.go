@@ -1,0 +1,107 @@
+package mercure
+
+import (
+	"context"
+	"io"
+	"net/http"
+	"strings"
+
+	"github.com/mercure/mercure/internal/draft"
+	"github.com/mercure/mercure/internal/fault"
+	"github.com/mercure/mercure/internal/feed"
+	"github.com/mercure/mercure/internal/record"
+	"github.com/mercure/mercure/internal/token"
+)
+
+// Publish sends an update to its subscribers on every node, and returns its id.
+// It returns when the store has the update, and never waits for a subscriber.
+// It needs no grant.
+//
+// After [ErrInvalid] or [ErrTooLarge] nothing was published. After any other
+// error, ctx's included, the update reaches either all its subscribers or none.
+func (h *Hub) Publish(ctx context.Context, u Update) (id string, err error) {
+	return h.publish(ctx, record.Update(u), nil)
+}
+
+// Prepare checks and encodes an update as Publish does, and returns the record
+// instead of storing it. It is for stores that append inside the application's
+// own transaction.
+func (h *Hub) Prepare(u Update) (Record, error) {
+	e, err := h.prepare(record.Update(u), nil)
+	if err != nil {
+		return Record{}, err
+	}
+	return Record(feed.Stored(e)), nil
+}
+
+// prepare holds the update to rights, unless they are nil.
+func (h *Hub) prepare(u record.Update, rights *token.Rights) (*record.Entry, error) {
+	if err := h.validator.Check(&u, rights != nil && rights.Source == token.Details); err != nil {
+		return nil, err
+	}
+	e := record.New(record.Published, u, "")
+	if rights != nil {
+		return e, h.rules.Permit(rights, e)
+	}
+	return e, nil
+}
+
+func (h *Hub) publish(ctx context.Context, u record.Update, rights *token.Rights) (id string, err error) {
+	if h.observer.Publish != nil {
+		if done := h.observer.Publish(ctx); done != nil {
+			defer func() { done(id, err) }()
+		}
+	}
+	e, err := h.prepare(u, rights)
+	if err != nil {
+		return "", err
+	}
+	if err := h.feed.Append(ctx, e); err != nil {
+		return "", err
+	}
+	h.published.Add(1)
+	return strings.Clone(e.ID), nil // a caller that keeps ids must not keep whole updates
+}
+
+func (h *Hub) servePublish(w http.ResponseWriter, r *http.Request) error {
+	rights, err := h.authenticate(r, token.Publisher)
+	if err != nil {
+		return err
+	}
+	if err := h.rules.MayPublish(rights); err != nil {
+		return err
+	}
+	if err := h.throttle(r, rights); err != nil {
+		return err
+	}
+	body, err := draft.ReadForm(r, h.limits.UpdateBytes)
+	if err != nil {
+		return err
+	}
+	u, err := draft.ReadUpdate(body)
+	if err != nil {
+		return err
+	}
+	id, err := h.publish(r.Context(), u, rights)
+	if err != nil {
+		return err
+	}
+	w.Header().Set("Content-Type", "text/plain; charset=utf-8")
+	_, _ = io.WriteString(w, id)
+	return nil
+}
+
+func (h *Hub) throttle(r *http.Request, rights *token.Rights) error {
+	if h.rate == nil {
+		return nil
+	}
+	client := "subject " + rights.Subject
+	if rights.Subject == "" {
+		client = h.origins.Proxies.Client(r).String()
+	}
+	wait := h.rate.Take(client)
+	if wait == 0 {
+		return nil
+	}
+	return &fault.Error{Class: fault.RateLimit, Message: "publishing faster than Limits.PublishRate allows", RetryAfter: wait}
+}

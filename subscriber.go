@@ -1,0 +1,291 @@
+package mercure
+
+import (
+	"context"
+	"encoding/json"
+	"errors"
+	"iter"
+	"net/http"
+	"slices"
+	"strings"
+	"time"
+
+	"github.com/mercure/mercure/internal/draft"
+	"github.com/mercure/mercure/internal/fault"
+	"github.com/mercure/mercure/internal/feed"
+	"github.com/mercure/mercure/internal/match"
+	"github.com/mercure/mercure/internal/presence"
+	"github.com/mercure/mercure/internal/record"
+	"github.com/mercure/mercure/internal/sse"
+	"github.com/mercure/mercure/internal/stream"
+	"github.com/mercure/mercure/internal/token"
+)
+
+func (h *Hub) serveSubscribe(w http.ResponseWriter, r *http.Request) error {
+	s, events, err := h.openEvents(w, r)
+	if draft.Native(r) && (errors.Is(err, ErrClosed) || errors.Is(err, ErrUnavailable)) {
+		// EventSource gives up for good on a 503, but comes back after a stream ends.
+		h.refuser.Record(r, err)
+		draft.SetStreamHeaders(w.Header())
+		w.Header().Set("Connection", "close")
+		_, _ = w.Write(sse.AppendRetry(nil, stream.RetryDelay()))
+		return nil
+	}
+	if s != nil {
+		s.Serve(w, r, events, events.Open(s.Sub.Position(), s.Missed), true)
+	}
+	return err
+}
+
+// openEvents does all that comes before a stream's first byte. It returns no
+// stream for a HEAD request.
+func (h *Hub) openEvents(w http.ResponseWriter, r *http.Request) (*stream.Stream, *stream.Events, error) {
+	revocations := h.feed.Revocations()
+	rights, err := h.authenticate(r, token.Subscriber)
+	if err != nil {
+		return nil, nil, err
+	}
+	asked, err := h.rules.ReadSubscription(r, h.limits.UpdateBytes, h.limits.Selectors)
+	if err != nil {
+		return nil, nil, err
+	}
+	selectors, err := h.compiler.Compile(asked.Selectors)
+	if err != nil {
+		return nil, nil, err
+	}
+	for _, s := range selectors.List {
+		if s.Suspicious() {
+			h.log.DebugContext(r.Context(), "mercure: a selector looks like a pattern, but matches only its own text", "selector", fault.Quote(s.Text))
+		}
+	}
+	if err := stream.CheckWriter(w); err != nil {
+		return nil, nil, err
+	}
+	if r.Method == http.MethodHead {
+		draft.SetStreamHeaders(w.Header())
+		return nil, nil, nil
+	}
+	q := h.query(selectors, asked.Cursor, rights)
+	q.Revocations = revocations
+	s, err := h.streams.Open(r.Context(), q, rights.Expires, r)
+	if err != nil {
+		return nil, nil, err
+	}
+	if h.tracker != nil {
+		s.OnClose = h.tracker.Join(rights, selectors)
+	}
+	draft.SetStreamHeaders(w.Header())
+	asked.SetCursorHeaders(w.Header(), s.Missed)
+	return s, &stream.Events{Cursors: asked.CursorEvents, Gaps: asked.GapEvents}, nil
+}
+
+func (h *Hub) query(selectors match.Set, cursor string, rights *token.Rights) feed.Query {
+	return feed.Query{
+		Selectors: selectors, Cursor: cursor, Subject: rights.Subject, Revocations: h.feed.Revocations(),
+		Audience: feed.Audience{Grant: rights.Subscribe, Restricted: h.restricted && rights != anonymous},
+	}
+}
+
+func (h *Hub) compile(topics []Selector) (match.Set, error) {
+	if len(topics) == 0 {
+		return match.Set{}, fault.Invalid.New("there is no topic to subscribe to")
+	}
+	return h.compiler.Compile(specs(topics))
+}
+
+// A Filter says what a subscriber in Go wants.
+type Filter struct {
+	// Topics picks the updates. At least one is required.
+	Topics []Selector
+	// After is an update's id or a cursor to resume from, or "earliest" for all
+	// the history. By default the subscriber starts now.
+	After string
+	// Grant makes the subscriber see just what a client with that grant would,
+	// expiry and revoking included. Without one it sees public updates only.
+	Grant *Grant
+	// HistoryOnly ends the subscription at the point where the log stood when it
+	// began.
+	HistoryOnly bool
+}
+
+func (h *Hub) open(ctx context.Context, f Filter, r *http.Request) (*stream.Stream, feed.Query, error) {
+	rights := anonymous
+	selectors, err := h.compile(f.Topics)
+	if err == nil && f.Grant != nil {
+		rights, err = h.rights(*f.Grant)
+	}
+	if err == nil && f.HistoryOnly {
+		err = h.feed.Sync(ctx)
+	}
+	if err != nil {
+		return nil, feed.Query{}, err
+	}
+	q := h.query(selectors, f.After, rights)
+	q.HistoryOnly = f.HistoryOnly
+	s, err := h.streams.Open(ctx, q, rights.Expires, r)
+	return s, q, err
+}
+
+// Subscribe starts a subscription for Go code in this process, which has every
+// matching update published once it returns. It ends with ctx or with
+// [Subscription.Close]. It is not a stream: limits on streams and presence do
+// not count it.
+func (h *Hub) Subscribe(ctx context.Context, f Filter) (*Subscription, error) {
+	s, q, err := h.open(ctx, f, nil)
+	if err != nil {
+		return nil, err
+	}
+	return &Subscription{stream.NewReader(ctx, s, q)}, nil
+}
+
+// A Subscription is a position in the hub's log. It holds no queue, so a slow
+// reader costs nothing and holds nobody up. Close may be called from anywhere;
+// the other methods are for one goroutine at a time.
+type Subscription struct{ reader *stream.Reader }
+
+// Updates yields updates in order, waiting for each. After [ErrGap] it goes on.
+// Any other error is the last: the context's, [ErrClosed], or
+// [ErrUnauthorized] if the grant expired or was revoked. It ends without one
+// after Close, or at the end of the history under Filter.HistoryOnly.
+//
+// Leaving the loop does not close the subscription, and a new loop carries on.
+func (s *Subscription) Updates() iter.Seq2[Update, error] {
+	return func(yield func(Update, error) bool) {
+		for {
+			e, err := s.reader.Next()
+			if e == nil && err == nil || !yield(exported(e), err) || err != nil && !errors.Is(err, ErrGap) {
+				return
+			}
+		}
+	}
+}
+
+func exported(e *record.Entry) (u Update) {
+	if e != nil {
+		u = Update(e.Update)
+		u.Alternates, u.Targets = slices.Clone(u.Alternates), slices.Clone(u.Targets)
+	}
+	return u
+}
+
+// Cursor returns the Filter.After that resumes just after what has been yielded.
+func (s *Subscription) Cursor() string { return s.reader.Position().Cursor() }
+
+// Close ends the subscription. It may be called more than once.
+func (s *Subscription) Close() { s.reader.Close() }
+
+// OpenStream starts a subscription that will be written to w in another format
+// than server-sent events, as package prep does. The hub's limits, heartbeats,
+// slow-reader handling and shutdown apply. It checks no credentials and writes
+// nothing: the caller sends the headers, then calls [Stream.Serve]. The caller
+// must close the stream.
+func (h *Hub) OpenStream(w http.ResponseWriter, r *http.Request, f Filter) (*Stream, error) {
+	var s *stream.Stream
+	err := stream.CheckWriter(w)
+	if err == nil {
+		s, _, err = h.open(r.Context(), f, r)
+	}
+	if err != nil {
+		return nil, h.refuser.Record(r, err)
+	}
+	return &Stream{s, w, r}, nil
+}
+
+// A Stream is an HTTP response that follows the hub's log. See [Hub.OpenStream].
+type Stream struct {
+	stream *stream.Stream
+	w      http.ResponseWriter
+	r      *http.Request
+}
+
+// Missed reports whether Filter.After was unknown or too old, so that the
+// stream starts with all the history.
+func (s *Stream) Missed() bool { return s.stream.Missed }
+
+// Deadline returns when the grant's expiry or [WithStreamLifetime] will end the
+// stream, or the zero Time.
+func (s *Stream) Deadline() time.Time { return s.stream.Deadline() }
+
+// Serve writes the stream until it ends, which a gap also makes it do. It must
+// be called once at most, by the request's handler.
+func (s *Stream) Serve(f Framing) {
+	framer := stream.Custom{Heartbeat: f.Heartbeat, Last: f.End}
+	if f.Update != nil {
+		framer.Frame = func(e *record.Entry) ([]byte, bool) { return f.Update(exported(e)) }
+	}
+	s.stream.Serve(s.w, s.r, framer, f.Start, false)
+}
+
+// Close ends the stream. It may be called more than once.
+func (s *Stream) Close() { s.stream.Close() }
+
+// Framing is the wire format of a [Stream]. Its functions return bytes to send,
+// perhaps none, and whether to end the stream after them. They may be nil.
+type Framing struct {
+	Start     []byte
+	Update    func(Update) (frame []byte, last bool)
+	Heartbeat func() (frame []byte, last bool)
+	End       []byte
+}
+
+// A Presence is one client's subscription to one selector.
+type Presence struct {
+	Subscriber string // identifies the connection
+	Subject    string // from its grant
+	Selector   Selector
+	Payload    json.RawMessage // from its grant, or nil
+}
+
+func exportedPresence(s *presence.Subscription) Presence {
+	return Presence{s.Subscriber, s.Subject, Selector{match.Spec{Kind: s.Kind, Text: s.Text}}, slices.Clone(s.Payload)}
+}
+
+// Presence lists who is subscribed on all nodes: to selectors with the text of
+// one of those given, or with none given, to anything. A subscriber to
+// subscription events that resumes from the cursor misses no later change. It
+// needs [WithPresence].
+func (h *Hub) Presence(ctx context.Context, selectors ...Selector) (list []Presence, cursor string, err error) {
+	if h.tracker == nil {
+		return nil, "", fault.Invalid.New("Presence needs the WithPresence option")
+	}
+	subs, at, err := h.tracker.List(ctx, func(s *presence.Subscription) bool {
+		return len(selectors) == 0 || slices.ContainsFunc(selectors, func(want Selector) bool { return want.String() == s.Text })
+	})
+	if err != nil {
+		return nil, "", err
+	}
+	for _, s := range subs {
+		list = append(list, exportedPresence(s))
+	}
+	return list, at.Cursor(), nil
+}
+
+func (c *config) presenceHook() presence.Hook {
+	if c.join == nil && c.leave == nil {
+		return nil
+	}
+	return func(ctx context.Context, s *presence.Subscription, active bool) {
+		hook := c.leave
+		if active {
+			hook = c.join
+		}
+		if hook != nil {
+			hook(ctx, exportedPresence(s))
+		}
+	}
+}
+
+func (h *Hub) servePresence(w http.ResponseWriter, r *http.Request, path string) error {
+	rest, ok := strings.CutPrefix(path, presence.Segment)
+	switch {
+	case !ok || rest != "" && rest[0] != '/':
+		return fault.NotFound.New("the hub has nothing at this path")
+	case h.tracker == nil:
+		return fault.NotFound.New("the subscription API is off (WithPresence)")
+	}
+	rights, err := h.known(r)
+	if err != nil {
+		return err
+	}
+	return h.tracker.Serve(w, r, rest, h.address(r), rights)
+}

@@ -162,11 +162,7 @@ func parseJSON(data []byte, published bool) (keys []Key, err error) {
 }
 
 func parseJWK(data []byte) (key Key, signs bool, err error) {
-	defer func() {
-		if recover() != nil {
-			err = errors.New("the JWK is not valid")
-		}
-	}()
+	defer recoverAs(&err, "the JWK is not valid")
 	var raw crypto.PublicKey
 	parsed, err := jwk.ParseKey(data)
 	if err == nil {

@@ -1,0 +1,108 @@
+package encrypt_test
+
+import (
+	"bytes"
+	"crypto/rand"
+	"errors"
+	"fmt"
+	"log"
+	"net/http"
+	"net/http/httptest"
+	"strings"
+	"testing"
+
+	"github.com/mercure/mercure"
+	"github.com/mercure/mercure/encrypt"
+	"github.com/mercure/mercure/internal/testkit"
+)
+
+func Example() {
+	secret := make([]byte, 32)
+	_, _ = rand.Read(secret) // in production, load it from where you keep secrets
+	keys, err := encrypt.NewKeyring(encrypt.Key{ID: "2026-12", Secret: secret})
+	if err != nil {
+		log.Fatal(err)
+	}
+	sealed, _ := keys.Encrypt(`{"balance":12}`) // this is the update's Data
+	fmt.Println(keys.Decrypt(sealed))
+	// Output: {"balance":12} <nil>
+}
+
+func key(id string) encrypt.Key { return encrypt.Key{ID: id, Secret: bytes.Repeat([]byte(id), 32)} }
+
+func TestRotation(t *testing.T) {
+	keys := testkit.Must(encrypt.NewKeyring(key("1")))
+	old := testkit.Must(keys.Encrypt("é\n"))
+	testkit.Check(t, keys.Rotate(key("2"), key("1")))
+	fresh := testkit.Must(keys.Encrypt("new"))
+	if a, b := testkit.Must(keys.Decrypt(old)), testkit.Must(keys.Decrypt(fresh)); a != "é\n" || b != "new" {
+		t.Errorf("decrypted %q and %q", a, b)
+	}
+	testkit.Check(t, keys.Rotate(key("2")))
+	if _, err := keys.Decrypt(old); !errors.Is(err, encrypt.ErrUnknownKey) {
+		t.Errorf("with the old key gone: %v", err)
+	}
+	for _, bad := range [][]encrypt.Key{nil, {key("1"), key("1")}, {key("")}, {key("12")}} {
+		if keys.Rotate(bad...) == nil {
+			t.Errorf("took %v", bad)
+		}
+	}
+	testkit.Must(keys.Decrypt(fresh))
+	if _, err := keys.Encrypt(""); err == nil {
+		t.Error("encrypted nothing, which cannot be decrypted")
+	}
+}
+
+func TestBadDataIsRefused(t *testing.T) {
+	keys := testkit.Must(encrypt.NewKeyring(key("1")))
+	sealed := testkit.Must(keys.Encrypt("text"))
+	_, rest, _ := strings.Cut(sealed, ".")
+	for data, want := range map[string]string{
+		"text":                              "not a compact JWE",
+		sealed[:len(sealed)-8] + "AAAAAAAA": "altered",
+		testkit.Encode(`{"alg":"A256KW","enc":"A256GCM","zip":"DEF"}`) + "." + rest: "compressed",
+		testkit.Encode(`{"alg":"PBES2-HS256+A128KW","enc":"A256GCM"}`) + "." + rest: "no key",
+	} {
+		if _, err := keys.Decrypt(data); err == nil || !strings.Contains(err.Error(), want) {
+			t.Errorf("got %v, want %q", err, want)
+		}
+	}
+}
+
+func TestKeySetIsOnlyForThoseGrantedTheTopic(t *testing.T) {
+	hub := testkit.Must(mercure.New(mercure.WithSecret(testkit.Secret), mercure.WithAnonymous()))
+	defer hub.Close()
+	keys := testkit.Must(encrypt.NewKeyring(key("1")))
+	server := httptest.NewServer(keys.Handler(hub, "/accounts/1"))
+	defer server.Close()
+	c := testkit.Client{T: t, HTTP: server.Client(), URL: server.URL}
+	as := func(topic string) string {
+		return testkit.Bearer(testkit.Sign(`{"mercure":{"subscribe":["` + topic + `"]}}`))
+	}
+
+	reply := c.Do(http.MethodGet, "", "", as("/accounts/{id}")).Expect(t, 200, `"keys"`)
+	for _, r := range []testkit.Reply{
+		reply,
+		c.Do(http.MethodGet, "", "").Expect(t, 401, ""),
+		c.Do(http.MethodGet, "", "", as("/accounts/2")).Expect(t, 403, ""),
+		c.Do(http.MethodPost, "", "", as("*")).Expect(t, 405, ""),
+	} {
+		if r.Header.Get("Cache-Control") != "no-store" {
+			t.Errorf("a %d may be cached", r.Status)
+		}
+	}
+	theirs := testkit.Must(encrypt.ParseKeySet([]byte(reply.Body)))
+	if got := testkit.Must(theirs.Decrypt(testkit.Must(keys.Encrypt("text")))); got != "text" {
+		t.Errorf("decrypted %q", got)
+	}
+}
+
+func FuzzDecrypt(f *testing.F) {
+	keys := testkit.Must(encrypt.NewKeyring(key("1")))
+	f.Add(testkit.Must(keys.Encrypt("text")))
+	f.Fuzz(func(t *testing.T, data string) {
+		if got, err := keys.Decrypt(data); err == nil && got != "text" {
+			t.Fatalf("%q decrypted to %q", data, got)
+		}
+	})
+}

@@ -1,0 +1,105 @@
+package jose
+
+import (
+	"encoding/base64"
+	"encoding/json"
+	"errors"
+	"fmt"
+	"slices"
+	"strings"
+
+	"github.com/lestrrat-go/jwx/v2/jwa"
+	"github.com/lestrrat-go/jwx/v2/jwe"
+	"github.com/lestrrat-go/jwx/v2/jwk"
+)
+
+// A Cipher encrypts with the first key of a JWK set, and decrypts with any.
+type Cipher struct{ keys []jwk.Key }
+
+// keyAlgorithms lists, by key type, the default and then the others accepted.
+// RSA1_5 is unsafe, and PBES2 lets a sender choose how long decrypting takes.
+func keyAlgorithms(key jwk.Key) []jwa.KeyEncryptionAlgorithm {
+	fits := map[jwa.KeyType][]jwa.KeyEncryptionAlgorithm{
+		jwa.OctetSeq: {jwa.A256KW, jwa.A192KW, jwa.A128KW, jwa.A256GCMKW, jwa.A128GCMKW, jwa.DIRECT},
+		jwa.RSA:      {jwa.RSA_OAEP_256, jwa.RSA_OAEP},
+		jwa.EC:       {jwa.ECDH_ES_A256KW, jwa.ECDH_ES_A128KW, jwa.ECDH_ES},
+		jwa.OKP:      {jwa.ECDH_ES_A256KW, jwa.ECDH_ES_A128KW, jwa.ECDH_ES},
+	}[key.KeyType()]
+	if named := key.Algorithm().String(); named != "" {
+		return slices.DeleteFunc(fits, func(a jwa.KeyEncryptionAlgorithm) bool { return a.String() != named })
+	}
+	return fits
+}
+
+// NewCipher reads a JWK set, or one JWK.
+func NewCipher(set []byte) (c Cipher, err error) {
+	defer recoverAs(&err, "the key set is not valid")
+	parsed, err := jwk.Parse([]byte(clean(set)))
+	if err != nil {
+		return c, fmt.Errorf("the key set is not valid: %w", err)
+	}
+	for i := range parsed.Len() {
+		if key, _ := parsed.Key(i); key.KeyUsage() != "sig" && len(keyAlgorithms(key)) > 0 {
+			c.keys = append(c.keys, key)
+		}
+	}
+	if len(c.keys) == 0 {
+		return c, errors.New("the key set holds no key for a supported kind of encryption")
+	}
+	return c, nil
+}
+
+// recoverAs turns a panic in jwx, which bad input can cause, into an error.
+func recoverAs(err *error, message string) {
+	if recover() != nil {
+		*err = errors.New(message)
+	}
+}
+
+// Set returns the keys, secrets included, as a JWK set.
+func (c Cipher) Set() ([]byte, error) { return json.Marshal(map[string][]jwk.Key{"keys": c.keys}) }
+
+// Encrypt returns a compact JWE.
+func (c Cipher) Encrypt(plain []byte) (sealed []byte, err error) {
+	defer recoverAs(&err, "the key cannot encrypt")
+	key, err := c.keys[0].PublicKey()
+	if err != nil {
+		return nil, err
+	}
+	if len(plain) == 0 {
+		return nil, errors.New("there is no data to encrypt") // jwx could not decrypt it
+	}
+	return jwe.Encrypt(plain, jwe.WithKey(keyAlgorithms(key)[0], key), jwe.WithContentEncryption(jwa.A256GCM))
+}
+
+// ErrUnknownKey says that no key in the set is the one that a JWE names.
+var ErrUnknownKey = errors.New("no key has the id and algorithm that the data names")
+
+// Decrypt opens a compact JWE.
+func (c Cipher) Decrypt(sealed string) (plain []byte, err error) {
+	defer recoverAs(&err, "the data is not a valid JWE")
+	var header struct {
+		Algorithm jwa.KeyEncryptionAlgorithm `json:"alg"`
+		KeyID     string                     `json:"kid"`
+		Zip       string                     `json:"zip"`
+	}
+	first, _, _ := strings.Cut(sealed, ".")
+	text, err := base64.RawURLEncoding.DecodeString(first)
+	if err != nil || strings.Count(sealed, ".") != 4 || json.Unmarshal(text, &header) != nil {
+		return nil, errors.New("the data is not a compact JWE")
+	}
+	if header.Zip != "" {
+		return nil, errors.New("compressed JWEs are not accepted")
+	}
+	err = ErrUnknownKey
+	for _, key := range c.keys {
+		if header.KeyID != "" && key.KeyID() != "" && key.KeyID() != header.KeyID || !slices.Contains(keyAlgorithms(key), header.Algorithm) {
+			continue
+		}
+		if plain, err = jwe.Decrypt([]byte(sealed), jwe.WithKey(header.Algorithm, key)); err == nil {
+			return plain, nil
+		}
+		err = errors.New("the data was altered, or was encrypted with another key")
+	}
+	return nil, err
+}

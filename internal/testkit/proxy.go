@@ -3,6 +3,7 @@ package testkit
 import (
 	"io"
 	"net"
+	"strings"
 	"sync"
 	"sync/atomic"
 	"testing"
@@ -15,6 +16,7 @@ type Proxy struct {
 	// place of the answer.
 	DropReply atomic.Bool
 
+	last  atomic.Pointer[string]
 	mu    sync.Mutex
 	conns map[net.Conn]bool
 	down  bool
@@ -75,7 +77,15 @@ func (w replyWriter) Write(b []byte) (int, error) {
 	if w.proxy.DropReply.Swap(false) {
 		return 0, io.ErrClosedPipe
 	}
-	return w.to.Write(b)
+	n, err := w.to.Write(b)
+	w.proxy.last.Store(new(string(b)))
+	return n, err
+}
+
+// Replied reports whether the last reply that was forwarded holds some text.
+func (p *Proxy) Replied(text string) bool {
+	last := p.last.Load()
+	return last != nil && strings.Contains(*last, text)
 }
 
 // SetDown cuts every connection, and says whether new ones are refused.

@@ -1,0 +1,88 @@
+package interop
+
+import (
+	"flag"
+	"net/http"
+	"net/http/httputil"
+	"net/url"
+	"os"
+	"os/exec"
+	"strconv"
+	"sync/atomic"
+	"testing"
+
+	"github.com/chromedp/chromedp"
+
+	"github.com/mercure/mercure"
+	"github.com/mercure/mercure/internal/testkit"
+)
+
+var screenshot = flag.String("screenshot", "", "save a PNG of the chat to this file")
+
+const (
+	messages = `[...document.querySelectorAll("#messages p")].map(p => p.textContent).join("|")`
+	people   = `[...document.querySelectorAll("#people button")].map(b => b.textContent).sort().join("|")`
+	status   = `document.getElementById("status").textContent`
+)
+
+func (p page) join(name string) page {
+	p.do(chromedp.SendKeys(chromedp.CSS("#name"), name+"\r"))
+	return p
+}
+
+func (p page) say(text string) { p.do(chromedp.SendKeys(chromedp.CSS("#text"), text+"\r")) }
+
+func TestChat(t *testing.T) {
+	b, program := browser(t), testkit.Build(t, "github.com/mercure/mercure/examples/chat")
+	onBothPaths(t, func(t *testing.T, detached bool) {
+		address := must(url.Parse(testkit.StartServer(t, exec.Command(program, "-detached="+strconv.FormatBool(detached)))))
+
+		// Eve's streams can be broken before they have sent anything.
+		var broken atomic.Bool
+		forward := httputil.NewSingleHostReverseProxy(address)
+		flaky := serve(t, http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
+			if r.URL.Path == mercure.Path && broken.Load() {
+				w.Header().Set("Content-Type", "text/event-stream")
+				return
+			}
+			forward.ServeHTTP(w, r)
+		}))
+		broken.Store(true)
+
+		ann, bob := openPage(t, b, address.String()).join("Ann"), openPage(t, b, address.String()).join("Bob")
+		eve := openPage(t, b, flaky.URL).join("<i>Eve</i>")
+		ann.await(people, "Ann (you)|Bob")
+		eve.await(status, "reconnecting")
+		ann.say("Hello, room")
+		bob.await(messages, "Hello, room")
+		broken.Store(false)
+		eve.await(messages, "Hello, room")
+		ann.await(people, "<i>Eve</i>|Ann (you)|Bob")
+
+		must(ann.eval(`[...document.querySelectorAll("#people button")].find(b => b.textContent == "Bob").click()`))
+		ann.say("Only for you, Bob")
+		bob.await(messages, "Hello, room|Only for you, Bob")
+
+		flaky.CloseClientConnections()
+		eve.await(status, "reconnecting")
+		const markup = `<img src=x onerror="document.title='run'"><b>bold?</b>`
+		bob.say(markup)
+		ann.await(messages, "Hello, room|Only for you, Bob|"+markup)
+		eve.await(messages, "Hello, room|"+markup)
+		ann.await(`document.querySelectorAll("#app img, #app b, #app i").length + document.title`, "0Mercure chat")
+
+		// Nor does she get it by asking for everything.
+		eve.await(`new Promise(done => {
+			const seen = [], all = new EventSource("/.well-known/mercure?topic=*&lastEventID=earliest");
+			all.addEventListener("chat", e => { if (seen.push(JSON.parse(e.data).text) == 2) { all.close(); done(seen.join("|")) } });
+		})`, "Hello, room|"+markup)
+
+		if *screenshot != "" {
+			ann.await(people, "<i>Eve</i>|Ann (you)|Bob")
+			check(t, os.WriteFile(*screenshot, must(chromedp.Run(ann.ctx, chromedp.CaptureScreenshot())), 0o600))
+		}
+		bob.do(chromedp.Navigate(address.String() + "/?room=random"))
+		bob.await(people+`+"/"+`+messages, "Bob (you)/Only for you, Bob")
+		ann.await(people, "<i>Eve</i>|Ann (you)")
+	})
+}

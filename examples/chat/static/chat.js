@@ -6,7 +6,7 @@ const room = new URLSearchParams(location.search).get("room") ?? "general";
 const roomURL = "/rooms/" + encodeURIComponent(room);
 const shown = new Set(); // update ids
 const people = new Map(); // by connection
-let me, recipient;
+let me, recipient, events;
 
 function showMessage(id, { from, to, text, at }) {
   if (shown.has(id)) return; // it came both with the room and on the stream
@@ -67,7 +67,7 @@ async function enter() {
     ["lastEventID", cursor],
     ["gap_events", "1"],
   ]);
-  const events = new EventSource(`${hub}?${query}`);
+  events = new EventSource(`${hub}?${query}`);
   events.onopen = () => showStatus("live");
   events.onerror = () => showStatus("reconnecting");
   events.addEventListener("chat", event => showMessage(event.lastEventId, JSON.parse(event.data)));
@@ -94,4 +94,7 @@ $("compose").onsubmit = async event => {
     showStatus("not sent");
   }
 };
+// A page kept for the Back button would otherwise stay connected, and so in the room.
+onpagehide = () => events?.close();
+onpageshow = event => event.persisted && enter();
 enter();

@@ -225,7 +225,7 @@ type Framing struct {
 	Start     []byte
 	Update    func(Update) (frame []byte, last bool)
 	Heartbeat func() (frame []byte, last bool)
-	End       []byte
+	End       func() []byte
 }
 
 // A Presence is one client's subscription to one selector.

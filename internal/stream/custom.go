@@ -9,7 +9,7 @@ import (
 type Custom struct {
 	Frame     func(*record.Entry) ([]byte, bool)
 	Heartbeat func() ([]byte, bool)
-	Last      []byte
+	Last      func() []byte
 }
 
 // Update implements Framer.
@@ -32,4 +32,9 @@ func (c Custom) Idle(_ feed.Position, heartbeat bool) ([]byte, bool) {
 func (Custom) Gap(feed.Position) ([]byte, bool) { return nil, true }
 
 // End implements Framer.
-func (c Custom) End(feed.Position, feed.Reason) []byte { return c.Last }
+func (c Custom) End(feed.Position, feed.Reason) []byte {
+	if c.Last == nil {
+		return nil
+	}
+	return c.Last()
+}

@@ -82,8 +82,10 @@ func Build(t testing.TB, pkg string) string {
 // AwaitPort waits until something listens at an address.
 func AwaitPort(t testing.TB, addr string) {
 	t.Helper()
-	Eventually(t, addr+" is open", func() bool {
-		conn, err := net.Dial("tcp", addr)
-		return err == nil && conn.Close() == nil
-	})
+	Eventually(t, addr+" is open", func() bool { return listening(addr) })
+}
+
+func listening(addr string) bool {
+	conn, err := net.Dial("tcp", addr)
+	return err == nil && conn.Close() == nil
 }

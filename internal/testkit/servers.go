@@ -1,0 +1,122 @@
+package testkit
+
+import (
+	"net"
+	"os"
+	"os/exec"
+	"path/filepath"
+	"slices"
+	"syscall"
+	"testing"
+)
+
+// A Server is a database process on loopback that can be crashed and restarted.
+type Server struct {
+	Addr, Dir string
+
+	t       testing.TB
+	command func() *exec.Cmd
+	ready   func() bool
+	crash   os.Signal
+	running *exec.Cmd
+}
+
+func newServer(t testing.TB, crash os.Signal) *Server {
+	// Not under t.TempDir, whose parent another user cannot enter.
+	s := &Server{t: t, crash: crash, Addr: FreeAddr(), Dir: Must(os.MkdirTemp("", "mercure"))}
+	t.Cleanup(func() {
+		s.Crash()
+		_ = os.RemoveAll(s.Dir)
+	})
+	return s
+}
+
+// Port returns the port of Addr.
+func (s *Server) Port() string {
+	_, port, _ := net.SplitHostPort(s.Addr)
+	return port
+}
+
+// Start starts the server, and waits until it answers.
+func (s *Server) Start() *Server {
+	s.t.Helper()
+	log, up := new(Log), false
+	s.running = s.command()
+	s.running.Dir, s.running.Stdout, s.running.Stderr = s.Dir, log, log
+	Check(s.t, s.running.Start())
+	defer func() {
+		if !up {
+			s.t.Log(log)
+		}
+	}()
+	Eventually(s.t, s.running.Path+" answers", s.ready)
+	up = true
+	return s
+}
+
+// Crash stops the server with no chance to save anything.
+func (s *Server) Crash() {
+	if s.running != nil {
+		if s.running.Process.Signal(s.crash) != nil {
+			_ = s.running.Process.Kill()
+		}
+		_ = s.running.Wait()
+		s.running = nil
+	}
+}
+
+// Redis returns a redis-server that is yet to be started.
+func Redis(t testing.TB, arguments ...string) *Server {
+	program, s := Need(t, "redis-server"), newServer(t, os.Kill)
+	s.command = func() *exec.Cmd {
+		return exec.Command(program, slices.Concat(arguments, []string{"--bind", "127.0.0.1", "--port", s.Port(), "--dir", s.Dir})...)
+	}
+	s.ready = func() bool {
+		conn, err := net.Dial("tcp", s.Addr)
+		if err != nil {
+			return false
+		}
+		defer conn.Close()
+		reply := make([]byte, 1)
+		_, _ = conn.Write([]byte("PING\r\n"))
+		_, _ = conn.Read(reply)
+		return reply[0] == '+'
+	}
+	return s
+}
+
+// PostgresProgram returns the path of one of PostgreSQL's programs.
+func PostgresProgram(t testing.TB, name string) string {
+	return Need(t, name, "/usr/lib/postgresql/*/bin/"+name)
+}
+
+// Postgres starts a PostgreSQL server with an empty cluster.
+func Postgres(t testing.TB, arguments ...string) *Server {
+	program, ready, s := PostgresProgram(t, "postgres"), PostgresProgram(t, "pg_isready"), newServer(t, syscall.SIGQUIT)
+	initdb := unprivileged(s.Dir, exec.Command(PostgresProgram(t, "initdb"), "-D", "data", "-U", "test", "-A", "trust", "-E", "UTF8", "--locale=C", "--no-sync"))
+	if out, err := initdb.CombinedOutput(); err != nil {
+		t.Fatalf("initdb: %v\n%s", err, out)
+	}
+	s.command = func() *exec.Cmd {
+		return unprivileged(s.Dir, exec.Command(program, append([]string{"-D", "data", "-h", "127.0.0.1", "-p", s.Port(), "-k", ""}, arguments...)...))
+	}
+	s.ready = func() bool { return exec.Command(ready, "-d", s.URL()).Run() == nil }
+	return s.Start()
+}
+
+// URL returns the connection string of a PostgreSQL server or a pooler.
+func (s *Server) URL() string { return PostgresURL(s.Addr) }
+
+// PostgresURL returns the connection string for an address.
+func PostgresURL(addr string) string { return "postgres://test@" + addr + "/postgres?sslmode=disable" }
+
+// PgBouncer starts a pooler in transaction mode in front of a server.
+func PgBouncer(t testing.TB, postgres *Server) *Server {
+	program, s := Need(t, "pgbouncer", "/usr/sbin/pgbouncer"), newServer(t, os.Kill)
+	config := "[databases]\npostgres = host=127.0.0.1 user=test port=" + postgres.Port() +
+		"\n[pgbouncer]\nlisten_addr = 127.0.0.1\nunix_socket_dir =\nauth_type = any\npool_mode = transaction\nlisten_port = " + s.Port() + "\n"
+	Check(t, os.WriteFile(filepath.Join(s.Dir, "pgbouncer.ini"), []byte(config), 0o644))
+	s.command = func() *exec.Cmd { return unprivileged(s.Dir, exec.Command(program, "pgbouncer.ini")) }
+	s.ready = func() bool { return listening(s.Addr) }
+	return s.Start()
+}

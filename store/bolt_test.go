@@ -1,0 +1,111 @@
+package store_test
+
+import (
+	"bytes"
+	"os"
+	"path/filepath"
+	"strings"
+	"sync"
+	"sync/atomic"
+	"testing"
+	"time"
+
+	"go.etcd.io/bbolt"
+
+	"github.com/mercure/mercure"
+)
+
+func boltPath(t testing.TB) string { return filepath.Join(t.TempDir(), "hub.db") }
+
+func TestBoltSuite(t *testing.T) { runSuite(t, boltPath(t)) }
+
+// session opens a log, uses it and closes it.
+func session(t *testing.T, where string, use func(*mercure.Hub)) {
+	t.Helper()
+	store, closeAll, err := connect(where, "", mercure.Retention{})
+	check(t, err)
+	defer closeAll()
+	hub := newHub(t, store)
+	defer hub.Close()
+	use(hub)
+}
+
+func TestBoltRestartIsNoGapButARestoredBackupIs(t *testing.T) {
+	path := boltPath(t)
+	var early, late string
+	session(t, path, func(hub *mercure.Hub) { say(t, hub, "1"); early = hub.Cursor() })
+	backup := must(os.ReadFile(path))
+	session(t, path, func(hub *mercure.Hub) { say(t, hub, "2"); late = hub.Cursor() })
+	session(t, path, func(hub *mercure.Hub) { say(t, hub, "3"); expect(t, replay(t, hub, early), "2 3") })
+	check(t, os.WriteFile(path, backup, 0o600))
+	session(t, path, func(hub *mercure.Hub) {
+		say(t, hub, "x", "y")
+		expect(t, replay(t, hub, early), "x y")
+		expect(t, replay(t, hub, late), "GAP 1 x y")
+	})
+}
+
+func TestBoltLeavesABadFileUntouched(t *testing.T) {
+	path := boltPath(t)
+	session(t, path, func(hub *mercure.Hub) {
+		say(t, hub, strings.Repeat("needle", 2000), "2")
+		expectOpenError(t, path, "locked")
+	})
+	good := must(os.ReadFile(path))
+	edit := func(change func(*bbolt.Tx) error) []byte {
+		check(t, os.WriteFile(path, good, 0o600))
+		db := must(bbolt.Open(path, 0, nil))
+		check(t, db.Update(change))
+		check(t, db.Close())
+		return must(os.ReadFile(path))
+	}
+	page := os.Getpagesize()
+	for _, c := range []struct {
+		want    string
+		content []byte
+	}{
+		{"damaged", []byte("some text")},
+		{"damaged", good[:3*page]},
+		{"damaged", append(bytes.Clone(good[:2*page]), bytes.Repeat([]byte{0x5a}, len(good)-2*page)...)},
+		{"checksum", bytes.ReplaceAll(good, []byte("needle"), []byte("noodle"))},
+		{`format "2"`, edit(func(tx *bbolt.Tx) error { return tx.Bucket([]byte("mercure")).Put([]byte("format"), []byte("2")) })},
+		{"another program", edit(func(tx *bbolt.Tx) error {
+			must(tx.CreateBucket([]byte("x")))
+			return tx.DeleteBucket([]byte("mercure"))
+		})},
+	} {
+		path := boltPath(t)
+		check(t, os.WriteFile(path, c.content, 0o600))
+		if expectOpenError(t, path, c.want); !bytes.Equal(must(os.ReadFile(path)), c.content) {
+			t.Errorf("the file that is %s was changed", c.want)
+		}
+	}
+}
+
+func TestBoltSharesCommitsAndStopsGrowing(t *testing.T) {
+	path := boltPath(t)
+	var commits atomic.Int64
+	hub := newHub(t, open(t, path, "", mercure.Retention{Count: 500}), mercure.WithObserver(mercure.Observer{
+		Store: func(operation string, _ time.Duration, _ error) {
+			if operation == "append" {
+				commits.Add(1)
+			}
+		},
+	}))
+	size := func(each int) int64 {
+		var wg sync.WaitGroup
+		for range 50 {
+			wg.Go(func() {
+				for range each {
+					must(hub.Publish(t.Context(), mercure.Update{Topic: "a", Data: strings.Repeat("x", 500)}))
+				}
+			})
+		}
+		wg.Wait()
+		return must(os.Stat(path)).Size()
+	}
+	// bbolt doubles a small file, so one step is allowed; without reuse it would take three.
+	if early, late := size(20), size(200); late > 2*early || commits.Load() > 11_000/2 {
+		t.Errorf("the file went from %d to %d bytes, in %d commits", early, late, commits.Load())
+	}
+}

@@ -1,0 +1,154 @@
+// Package boltstore keeps a hub's log in one file, so that it survives restarts
+// and crashes. Publish returns once the update is synced to disk, and
+// publishers that arrive together share one sync. Only one process can have the
+// file open.
+package boltstore
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"time"
+
+	"go.etcd.io/bbolt"
+	bolterrors "go.etcd.io/bbolt/errors"
+
+	"github.com/mercure/mercure"
+	"github.com/mercure/mercure/store/internal/shared"
+)
+
+// An Option configures a store.
+type Option func(*shared.Settings)
+
+// WithName picks one of the logs in the file. The default is "default".
+func WithName(name string) Option { return func(s *shared.Settings) { s.Name = name } }
+
+// WithRetention bounds the history. The default is 100,000 updates or 256 MiB.
+// The file reuses the space of what is dropped, and never shrinks.
+func WithRetention(r mercure.Retention) Option { return func(s *shared.Settings) { s.Retention = r } }
+
+// Store is a [mercure.Store] in a bbolt file.
+type Store struct {
+	settings shared.Settings
+	db       *bbolt.DB
+	head     shared.Head
+}
+
+// Open opens or creates the file, after reading all of it to check it. A file
+// that is locked, damaged, someone else's or from a later release is an error,
+// and is left as it was. Close the store after the hub.
+func Open(path string, options ...Option) (*Store, error) {
+	s := new(Store)
+	for _, option := range options {
+		option(&s.settings)
+	}
+	err := s.settings.Complete()
+	if err == nil {
+		err = s.open(path)
+	}
+	if errors.Is(err, bolterrors.ErrTimeout) {
+		err = errors.New("the file is locked: another process, or another Store, has it open")
+	}
+	if err != nil {
+		return nil, fmt.Errorf("boltstore: %s: %w", path, err)
+	}
+	return s, nil
+}
+
+const lockTimeout = time.Second
+
+func (s *Store) open(path string) (err error) {
+	if err := verify(path); err != nil {
+		return err
+	}
+	if s.db, err = bbolt.Open(path, 0o600, &bbolt.Options{Timeout: lockTimeout, FreelistType: bbolt.FreelistMapType, NoStatistics: true}); err != nil {
+		return err
+	}
+	// The file may be a copy from a backup, so every opening is a new epoch.
+	err = s.db.Update(func(tx *bbolt.Tx) error { return createLog(tx, s.settings.Name) })
+	if err == nil {
+		_, err = s.update(func(l *log) error { l.newEpoch(); return nil })
+	}
+	if err != nil {
+		_ = s.db.Close()
+	}
+	return err
+}
+
+// Close closes the file.
+func (s *Store) Close() error { return s.db.Close() }
+
+func (s *Store) update(change func(*log) error) (x mercure.Extent, err error) {
+	err = s.db.Update(func(tx *bbolt.Tx) error {
+		l, err := openLog(tx, s.settings.Name)
+		if err != nil {
+			return err
+		}
+		if err := change(l); err != nil {
+			return err
+		}
+		if err := l.trim(s.settings.Retention); err != nil {
+			return err
+		}
+		x = l.extent()
+		return l.save()
+	})
+	if err == nil {
+		s.head.Set(x.Epoch, x.Head)
+	}
+	return x, err
+}
+
+// view reads the log, after dropping what has aged out.
+func (s *Store) view(read func(*log) error) (x mercure.Extent, err error) {
+	for trimmed := false; ; trimmed = true {
+		stale := false
+		err = s.db.View(func(tx *bbolt.Tx) error {
+			l, err := openLog(tx, s.settings.Name)
+			if err != nil {
+				return err
+			}
+			if stale = !trimmed && l.aged(s.settings.Retention.Age); stale {
+				return nil
+			}
+			x = l.extent()
+			return read(l)
+		})
+		if stale {
+			_, err = s.update(func(*log) error { return nil })
+		}
+		if err != nil || !stale {
+			return x, wrap(err)
+		}
+	}
+}
+
+func wrap(err error) error {
+	if err != nil {
+		return fmt.Errorf("boltstore: %w", err)
+	}
+	return nil
+}
+
+// Append implements [mercure.Store].
+func (s *Store) Append(_ context.Context, records []mercure.Record) (mercure.Extent, error) {
+	x, err := s.update(func(l *log) error { return l.append(records) })
+	return x, wrap(err)
+}
+
+// Read implements [mercure.Store].
+func (s *Store) Read(_ context.Context, r mercure.Range) (records []mercure.Record, x mercure.Extent, err error) {
+	x, err = s.view(func(l *log) (err error) { records, err = l.read(r); return err })
+	return records, x, err
+}
+
+// Find implements [mercure.Store].
+func (s *Store) Find(_ context.Context, id string) (seq uint64, x mercure.Extent, err error) {
+	x, err = s.view(func(l *log) error { seq = l.find(id); return nil })
+	return seq, x, err
+}
+
+// Wait implements [mercure.Store].
+func (s *Store) Wait(ctx context.Context, epoch, head uint64) error {
+	return s.head.Wait(ctx, epoch, head)
+}

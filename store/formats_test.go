@@ -1,0 +1,130 @@
+package store_test
+
+import (
+	"context"
+	"flag"
+	"net/http/httptest"
+	"os"
+	"os/exec"
+	"path/filepath"
+	"reflect"
+	"regexp"
+	"testing"
+	"time"
+
+	"github.com/mercure/mercure"
+	"github.com/mercure/mercure/internal/testkit"
+)
+
+var writeFixtures = flag.Bool("write-fixtures", false, "write the fixtures that are missing; never replace one")
+
+var fixtureUpdates = []mercure.Update{
+	{Topic: "/books/1", Alternates: []string{"/isbn/1"}, ID: "first", Type: "book", Data: "é\r\n", Retry: time.Second},
+	{Topic: "/books/2", ID: "second", Data: "private", Private: true},
+	{Topic: "/books/3", ID: "third", Data: "targeted", Targets: []string{"ann"}},
+}
+
+// fillFixture leaves a record of each kind, and a subscriber that never left.
+func fillFixture(t *testing.T, where string) (cursor string) {
+	store, closeAll, err := connect(where, "", mercure.Retention{})
+	check(t, err)
+	defer closeAll()
+	hub := newHub(t, store, mercure.WithProtocol(mercure.Draft04), mercure.WithPresence(), mercure.WithSecret(testkit.Secret))
+	server := httptest.NewServer(hub)
+	defer server.Close()
+	defer hub.Close()
+	for i, u := range fixtureUpdates {
+		if must(hub.Publish(t.Context(), u)); i == 0 {
+			cursor = hub.Cursor()
+		}
+	}
+	check(t, hub.Revoke(t.Context(), "bob"))
+	testkit.Client{T: t, HTTP: server.Client(), URL: server.URL}.Listen("?topic=/rooms/{id}", testkit.Bearer(testkit.Sign(`{"sub":"ann","mercure":{"payload":1}}`)))
+	_, _, err = hub.Presence(t.Context())
+	check(t, err)
+	closeAll() // before the hub can announce a leave
+	return cursor
+}
+
+// Every release must open these files, and resume from the cursors beside them.
+func TestFormat1FixturesOpen(t *testing.T) {
+	for name, c := range map[string]struct {
+		write func(t *testing.T) (content []byte, cursor string)
+		load  func(t *testing.T, content []byte) (where string)
+	}{
+		"format1.bolt": {
+			func(t *testing.T) ([]byte, string) {
+				path := boltPath(t)
+				cursor := fillFixture(t, path)
+				return must(os.ReadFile(path)), cursor
+			},
+			func(t *testing.T, content []byte) string {
+				path := boltPath(t)
+				check(t, os.WriteFile(path, content, 0o600))
+				return path
+			},
+		},
+		"format1.rdb": {
+			func(t *testing.T) ([]byte, string) {
+				server := testkit.Redis(t).Start()
+				cursor := fillFixture(t, server.Addr)
+				check(t, admin(t, server).Save(t.Context()).Err())
+				return must(os.ReadFile(filepath.Join(server.Dir, "dump.rdb"))), cursor
+			},
+			func(t *testing.T, content []byte) string {
+				server := testkit.Redis(t)
+				check(t, os.WriteFile(filepath.Join(server.Dir, "dump.rdb"), content, 0o600))
+				return server.Start().Addr
+			},
+		},
+		"format1.sql": {
+			func(t *testing.T) ([]byte, string) {
+				server := testkit.Postgres(t)
+				cursor := fillFixture(t, server.URL())
+				dump := must(exec.Command(testkit.PostgresProgram(t, "pg_dump"), "--inserts", "--no-owner", server.URL()).Output())
+				return regexp.MustCompile(`(?m)^(--.*|\\.*|)\n`).ReplaceAll(dump, nil), cursor
+			},
+			func(t *testing.T, content []byte) string {
+				server := testkit.Postgres(t)
+				must(newPool(t, server.URL()).Exec(t.Context(), string(content)))
+				return server.URL()
+			},
+		},
+	} {
+		t.Run(name, func(t *testing.T) {
+			path := filepath.Join("testdata", name)
+			if _, err := os.Stat(path); err != nil && *writeFixtures {
+				content, cursor := c.write(t)
+				check(t, os.WriteFile(path, content, 0o644))
+				check(t, os.WriteFile(path+".cursor", []byte(cursor), 0o644))
+			}
+			checkFixture(t, c.load(t, must(os.ReadFile(path))), string(must(os.ReadFile(path+".cursor"))))
+		})
+	}
+}
+
+func checkFixture(t *testing.T, where, cursor string) {
+	joined := make(chan mercure.Presence, 1)
+	hub := newHub(t, open(t, where, "", mercure.Retention{}), mercure.WithPresenceHooks(func(_ context.Context, p mercure.Presence) { joined <- p }, nil))
+	books := []mercure.Selector{mercure.Template("/books/{id}")}
+	for after, want := range map[string][]mercure.Update{"earliest": fixtureUpdates, cursor: fixtureUpdates[1:], "second": fixtureUpdates[2:]} {
+		var got []mercure.Update
+		for u, err := range must(hub.Subscribe(t.Context(), mercure.Filter{Topics: books, After: after, Grant: &mercure.Grant{Subscribe: everything}, HistoryOnly: true})).Updates() {
+			check(t, err)
+			got = append(got, u)
+		}
+		if !reflect.DeepEqual(got, want) {
+			t.Errorf("after %s: %+v", after, got)
+		}
+	}
+	select {
+	case p := <-joined:
+		if p.Subject != "ann" || p.Selector != mercure.Template("/rooms/{id}") || string(p.Payload) != "1" {
+			t.Errorf("the subscriber is %+v", p)
+		}
+	case <-time.After(testkit.Patience):
+		t.Error("the subscriber is not known")
+	}
+	say(t, hub, "new")
+	expect(t, replay(t, hub, "first"), "new")
+}

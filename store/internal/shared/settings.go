@@ -1,0 +1,43 @@
+// Package shared holds what the durable stores have in common.
+package shared
+
+import (
+	"cmp"
+	"fmt"
+	"math/rand/v2"
+	"regexp"
+
+	"github.com/mercure/mercure"
+)
+
+// MaxAncestors is how many past epochs a log remembers.
+const MaxAncestors = 16
+
+// NewEpoch returns a random epoch that fits a signed 64-bit column.
+func NewEpoch() uint64 { return rand.Uint64()>>1 | 1 }
+
+// Settings are the options of every store.
+type Settings struct {
+	Name      string
+	Retention mercure.Retention
+}
+
+var validName = regexp.MustCompile(`^[A-Za-z0-9_.-]{1,64}$`)
+
+// Complete checks the settings and fills in defaults. Afterwards no count or
+// size is negative, and an age of zero means none.
+func (s *Settings) Complete() error {
+	const unlimited = 1<<31 - 1
+	if s.Name = cmp.Or(s.Name, "default"); !validName.MatchString(s.Name) {
+		return fmt.Errorf(`the name %q must be at most 64 letters, digits, "_", "." and "-"`, s.Name)
+	}
+	r := &s.Retention
+	if r.Count = cmp.Or(r.Count, 100_000); r.Count < 0 {
+		r.Count = unlimited
+	}
+	if r.Bytes = cmp.Or(r.Bytes, 256<<20); r.Bytes < 0 {
+		r.Bytes = unlimited << 20
+	}
+	r.Age = max(r.Age, 0)
+	return nil
+}

@@ -1,0 +1,54 @@
+package pgstore
+
+import (
+	"context"
+	"fmt"
+	"strings"
+	"time"
+)
+
+// listen keeps a connection listening until ctx ends. While it has none,
+// polling carries the updates.
+func (s *Store) listen(ctx context.Context) {
+	defer close(s.listened)
+	for s.listens && ctx.Err() == nil {
+		s.listenOnce(ctx)
+		select {
+		case <-time.After(500 * time.Millisecond):
+		case <-ctx.Done():
+		}
+	}
+}
+
+func (s *Store) listenOnce(ctx context.Context) {
+	pooled, err := s.pool.Acquire(ctx)
+	if err != nil {
+		return
+	}
+	conn := pooled.Hijack()
+	defer conn.Close(ctx)
+	if _, err := conn.Exec(ctx, "LISTEN mercure"); err != nil {
+		return
+	}
+	s.head.Doubt()
+	for {
+		n, err := conn.WaitForNotification(ctx)
+		if err != nil {
+			return
+		}
+		if n == nil { // the pool's own OnNotification took it
+			s.head.Doubt()
+			continue
+		}
+		name, position, _ := strings.Cut(n.Payload, " ")
+		if name != s.settings.Name {
+			continue
+		}
+		var epoch, head uint64
+		if _, err := fmt.Sscan(position, &epoch, &head); err == nil {
+			s.head.Set(epoch, head)
+		} else {
+			s.head.Doubt() // the outbox has a row
+		}
+	}
+}

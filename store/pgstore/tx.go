@@ -1,0 +1,50 @@
+package pgstore
+
+import (
+	"context"
+	"database/sql"
+
+	"github.com/jackc/pgx/v5"
+
+	"github.com/mercure/mercure"
+)
+
+// InTx returns a publisher whose updates reach subscribers if and only if tx
+// commits. They are checked as by hub.Publish, and take their place in the log
+// after the commit, so an open transaction holds nobody up. hub must use this
+// store's log, and tx its database.
+func (s *Store) InTx(hub *mercure.Hub, tx pgx.Tx) mercure.Publisher {
+	return txPublisher{hub, func(ctx context.Context, r mercure.Record) error {
+		_, err := tx.Exec(ctx, s.enqueue(), s.settings.Name, []byte(r.ID), []byte(r.Data))
+		return err
+	}}
+}
+
+// InSQLTx is [Store.InTx] for a database/sql transaction.
+func (s *Store) InSQLTx(hub *mercure.Hub, tx *sql.Tx) mercure.Publisher {
+	return txPublisher{hub, func(ctx context.Context, r mercure.Record) error {
+		_, err := tx.ExecContext(ctx, s.enqueue(), s.settings.Name, []byte(r.ID), []byte(r.Data))
+		return err
+	}}
+}
+
+func (s *Store) enqueue() string {
+	return `WITH queued AS (INSERT INTO ` + s.schema + `.mercure_outbox (log, id, data) VALUES ($1::text, $2::bytea, $3::bytea))
+		SELECT pg_notify('mercure', $1::text)`
+}
+
+type txPublisher struct {
+	hub    *mercure.Hub
+	insert func(context.Context, mercure.Record) error
+}
+
+func (p txPublisher) Publish(ctx context.Context, u mercure.Update) (string, error) {
+	r, err := p.hub.Prepare(u)
+	if err != nil {
+		return "", err
+	}
+	if err := p.insert(ctx, r); err != nil {
+		return "", wrap(err)
+	}
+	return r.ID, nil
+}

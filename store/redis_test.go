@@ -1,0 +1,125 @@
+package store_test
+
+import (
+	"crypto/rand"
+	"os"
+	"path/filepath"
+	"strings"
+	"testing"
+
+	"github.com/redis/go-redis/v9"
+
+	"github.com/mercure/mercure"
+	"github.com/mercure/mercure/internal/testkit"
+	"github.com/mercure/mercure/store/redisstore"
+	"github.com/mercure/mercure/store/storetest"
+)
+
+func admin(t *testing.T, s *testkit.Server) *redis.Client {
+	client := redis.NewClient(&redis.Options{Addr: s.Addr})
+	t.Cleanup(func() { _ = client.Close() })
+	return client
+}
+
+func redisStore(t *testing.T, client redis.UniversalClient, options ...redisstore.Option) mercure.Store {
+	s, err := redisstore.New(t.Context(), client, options...)
+	check(t, err)
+	t.Cleanup(func() { _ = s.Close() })
+	return s
+}
+
+func TestRedisSuite(t *testing.T) { runSuite(t, testkit.Redis(t).Start().Addr) }
+
+func TestRedisClusterSuite(t *testing.T) {
+	_, bus, _ := strings.Cut(testkit.FreeAddr(), ":")
+	server := testkit.Redis(t, "--cluster-enabled", "yes", "--cluster-port", bus, "--cluster-announce-ip", "127.0.0.1").Start()
+	node := admin(t, server)
+	check(t, node.ClusterAddSlotsRange(t.Context(), 0, 16383).Err())
+	testkit.Eventually(t, "the cluster is up", func() bool { return strings.Contains(node.ClusterInfo(t.Context()).Val(), "cluster_state:ok") })
+	client := redis.NewClusterClient(&redis.ClusterOptions{Addrs: []string{server.Addr}})
+	defer client.Close()
+	storetest.Run(t, func(t *testing.T, r mercure.Retention) (a, b mercure.Store) {
+		options := []redisstore.Option{redisstore.WithName(rand.Text()), redisstore.WithRetention(r)}
+		return redisStore(t, client, options...), redisStore(t, client, options...)
+	})
+}
+
+func TestRedisRetryDoesNotPublishTwice(t *testing.T) {
+	server := testkit.Redis(t).Start()
+	proxy := testkit.NewProxy(t, server.Addr)
+	store, hub := open(t, proxy.Addr, "", mercure.Retention{}), newHub(t, open(t, server.Addr, "", mercure.Retention{}))
+	check(t, store.(*redisstore.Store).Close()) // so that the only replies are to Append
+	records := []mercure.Record{must(hub.Prepare(mercure.Update{Topic: "a", Data: "once"}))}
+	proxy.DropReply.Store(true)
+	if _, err := store.Append(t.Context(), records); err != nil || records[0].Seq != 1 || proxy.DropReply.Load() {
+		t.Errorf("Append gave %d, %v", records[0].Seq, err)
+	}
+	expect(t, replay(t, hub, "earliest"), "once")
+}
+
+func TestRedisFlushOrEvictionIsAGap(t *testing.T) {
+	server := testkit.Redis(t).Start()
+	for _, lose := range []func(*redis.Client) error{
+		func(c *redis.Client) error { return c.FlushAll(t.Context()).Err() },
+		func(c *redis.Client) error { return c.Del(t.Context(), "mercure:{default}:updates").Err() },
+		func(c *redis.Client) error { return c.Del(t.Context(), "mercure:{default}:state").Err() },
+	} {
+		session(t, server.Addr, func(hub *mercure.Hub) {
+			sub := subscribe(t, hub)
+			say(t, hub, "old")
+			expect(t, take(t, sub, 1), "old")
+			cursor := hub.Cursor()
+			check(t, lose(admin(t, server)))
+			say(t, hub, "1", "2", "3")
+			expect(t, take(t, sub, 4), "GAP 1 2 3")
+			expect(t, replay(t, hub, cursor), "GAP 1 2 3")
+		})
+	}
+}
+
+func TestRedisSentinelFailoverThatLostTheTailIsAGap(t *testing.T) {
+	primary := testkit.Redis(t, "--repl-diskless-sync-delay", "0").Start()
+	replica := testkit.Redis(t, "--replicaof", "127.0.0.1", primary.Port()).Start()
+	config := filepath.Join(t.TempDir(), "sentinel.conf")
+	check(t, os.WriteFile(config, []byte("sentinel monitor hub 127.0.0.1 "+primary.Port()+" 1\nsentinel down-after-milliseconds hub 1000\n"), 0o600))
+	testkit.Eventually(t, "the replica is linked", func() bool {
+		return strings.Contains(admin(t, replica).Info(t.Context(), "replication").Val(), "master_link_status:up")
+	})
+	sentinel := testkit.Redis(t, config, "--sentinel").Start()
+	watcher := redis.NewSentinelClient(&redis.Options{Addr: sentinel.Addr})
+	defer watcher.Close()
+	testkit.Eventually(t, "the sentinel knows the replica", func() bool {
+		replicas := watcher.Replicas(t.Context(), "hub").Val()
+		return len(replicas) == 1 && replicas[0]["master-link-status"] == "ok"
+	})
+	client := redis.NewFailoverClient(&redis.FailoverOptions{MasterName: "hub", SentinelAddrs: []string{sentinel.Addr}})
+	t.Cleanup(func() { _ = client.Close() })
+	hub := newHub(t, redisStore(t, client))
+	sub := subscribe(t, hub)
+
+	say(t, hub, "kept")
+	before := hub.Cursor()
+	copied := admin(t, replica)
+	testkit.Eventually(t, "the replica has it", func() bool { return copied.XLen(t.Context(), "mercure:{default}:updates").Val() == 1 })
+	check(t, copied.ConfigSet(t.Context(), "masterauth", "wrong").Err()) // so that it cannot link again
+	check(t, admin(t, primary).ClientKillByFilter(t.Context(), "TYPE", "replica").Err())
+	lost := say(t, hub, "lost")
+	after := hub.Cursor()
+	expect(t, take(t, sub, 2), "kept lost")
+	primary.Crash()
+
+	say(t, hub, "x", "y") // x takes the sequence number that was lost
+	expect(t, take(t, sub, 4), "GAP kept x y")
+	expect(t, replay(t, hub, before), "x y")
+	expect(t, replay(t, hub, after), "GAP kept x y")
+	expect(t, replay(t, hub, lost), "GAP kept x y")
+}
+
+func TestRedisRefusesALaterFormat(t *testing.T) {
+	server := testkit.Redis(t).Start()
+	check(t, admin(t, server).HSet(t.Context(), "mercure:{default}:state", "format", "2").Err())
+	expectOpenError(t, server.Addr, "format 2")
+	if _, _, err := connect(server.Addr, "a}b", mercure.Retention{}); err == nil {
+		t.Error("a bad name was taken")
+	}
+}

@@ -1,0 +1,292 @@
+// Package storetest checks that a [mercure.Store] keeps the interface's
+// contract. It cannot make a store crash, so test for yourself that the epoch
+// changes whenever records may have been lost.
+package storetest
+
+import (
+	"context"
+	"fmt"
+	"math"
+	"slices"
+	"strconv"
+	"strings"
+	"sync"
+	"testing"
+	"time"
+
+	"github.com/mercure/mercure"
+)
+
+// A Factory returns two handles on a new, empty log with the retention, as two
+// nodes would have. They may be one value. It closes them with t.Cleanup.
+type Factory func(t *testing.T, r mercure.Retention) (a, b mercure.Store)
+
+// Run runs the suite, as subtests of t.
+func Run(t *testing.T, newStore Factory) {
+	for _, c := range []struct {
+		name      string
+		retention mercure.Retention
+		test      func(suite)
+	}{
+		{"RecordsComeBackWhole", mercure.Retention{}, suite.recordsComeBackWhole},
+		{"ReadKeepsToItsRange", mercure.Retention{}, suite.readKeepsToItsRange},
+		{"FindGivesTheOldestKept", mercure.Retention{Count: 4}, suite.findGivesTheOldestKept},
+		{"RetentionByCount", mercure.Retention{Count: 3}, suite.retentionKeepsThree},
+		{"RetentionByBytes", mercure.Retention{Count: -1, Bytes: 35}, suite.retentionKeepsThree},
+		{"NewestIsKeptWhateverItsSize", mercure.Retention{Bytes: 1}, suite.newestIsKept},
+		{"RetentionByAge", mercure.Retention{Age: 300 * time.Millisecond}, suite.retentionByAge},
+		{"WaitWakesForAnotherNode", mercure.Retention{}, suite.waitWakes},
+		{"FollowerSkipsNothing", mercure.Retention{}, suite.followerSkipsNothing},
+		{"HubsAreOneCluster", mercure.Retention{}, suite.hubsAreOneCluster},
+	} {
+		t.Run(c.name, func(t *testing.T) {
+			ctx, cancel := context.WithTimeout(t.Context(), time.Minute)
+			defer cancel()
+			a, b := newStore(t, c.retention)
+			c.test(suite{t, ctx, a, b})
+		})
+	}
+}
+
+// suite writes through a and reads through b.
+type suite struct {
+	*testing.T
+	ctx  context.Context
+	a, b mercure.Store
+}
+
+func (s suite) check(err error) {
+	s.Helper()
+	if err != nil {
+		s.Fatal(err)
+	}
+}
+
+func (s suite) append(records ...mercure.Record) mercure.Extent {
+	s.Helper()
+	x, err := s.a.Append(s.ctx, records)
+	s.check(err)
+	return x
+}
+
+var whole = mercure.Range{Count: math.MaxInt32, Bytes: math.MaxInt32}
+
+func (s suite) read(r mercure.Range) ([]mercure.Record, mercure.Extent) {
+	s.Helper()
+	records, x, err := s.b.Read(s.ctx, r)
+	s.check(err)
+	return records, x
+}
+
+func (s suite) expect(r mercure.Range, want ...uint64) mercure.Extent {
+	s.Helper()
+	records, x := s.read(r)
+	var got []uint64
+	for _, record := range records {
+		got = append(got, record.Seq)
+	}
+	if !slices.Equal(got, want) {
+		s.Errorf("Read(%+v) gave %v, want %v", r, got, want)
+	}
+	return x
+}
+
+func (s suite) expectFind(id string, want uint64) {
+	s.Helper()
+	seq, x, err := s.b.Find(s.ctx, id)
+	if s.check(err); seq != want || x.Head < want || x.Epoch == 0 {
+		s.Errorf("Find(%.40q) gave %d in %+v, want %d", id, seq, x, want)
+	}
+}
+
+// lanes returns a record of ten bytes for each letter: "p" for presence.
+func lanes(letters string) (records []mercure.Record) {
+	for _, letter := range letters {
+		records = append(records, mercure.Record{Data: "0123456789", Presence: letter == 'p'})
+	}
+	return records
+}
+
+func (s suite) recordsComeBackWhole() {
+	empty := s.expect(whole)
+	if empty.Epoch == 0 || empty.Head+empty.Dropped+empty.DroppedPresence != 0 {
+		s.Errorf("a new log's extent is %+v", empty)
+	}
+	var longID, binary strings.Builder
+	for i := range 512 {
+		fmt.Fprintf(&longID, "%04x", i*i*7919%65536)
+		binary.WriteByte(byte(i))
+	}
+	records := []mercure.Record{
+		{ID: `é '"\%_*{[`, Data: binary.String()},
+		{Data: "\x00", Presence: true},
+		{ID: longID.String(), Data: strings.Repeat(binary.String(), 4096)},
+	}
+	x := s.append(records...)
+	got, _ := s.read(whole)
+	if !slices.Equal(got, records) || records[0].Seq != 1 || records[2].Seq != 3 || x.Head != 3 || x.Epoch != empty.Epoch {
+		s.Errorf("appended 3 records, the last as %d in %+v, and read %d that differ", records[2].Seq, x, len(got))
+	}
+	s.expectFind(records[0].ID, 1)
+	s.expectFind(records[2].ID, 3)
+}
+
+func (s suite) readKeepsToItsRange() {
+	s.append(lanes("uppuupu")...)
+	s.expect(mercure.Range{After: 1, Count: 4, Bytes: 1000}, 2, 3, 4, 5)
+	s.expect(mercure.Range{After: 2, Count: 9, Bytes: 20}, 3, 4)
+	s.expect(mercure.Range{After: 2, Count: 9, Bytes: 21}, 3, 4, 5)
+	s.expect(mercure.Range{After: 5, Count: 9, Bytes: 1}, 6)
+	s.expect(mercure.Range{After: 7, Count: 9, Bytes: 1000})
+	if x := s.expect(mercure.Range{After: math.MaxInt64, Count: 9, Bytes: 1000}); x.Head != 7 {
+		s.Errorf("the head is %d", x.Head)
+	}
+}
+
+func (s suite) findGivesTheOldestKept() {
+	for _, id := range []string{"a", "ab", "a", ""} {
+		s.append(mercure.Record{ID: id, Data: "x"})
+	}
+	for id, want := range map[string]uint64{"a": 1, "ab": 2, "A": 0, "b": 0, "": 0} {
+		s.expectFind(id, want)
+	}
+	s.append(lanes("uu")...)
+	s.expectFind("a", 3)
+	s.expectFind("ab", 0)
+}
+
+func (s suite) retentionKeepsThree() {
+	s.append(lanes("uuppppp")...)
+	if x := s.expect(whole, 1, 2, 5, 6, 7); x.Dropped != 0 || x.DroppedPresence != 4 {
+		s.Errorf("after presence records alone overflowed, the extent is %+v", x)
+	}
+	if x := s.append(lanes("uuuuu")...); x.Dropped != 9 || x.DroppedPresence != 4 || x.Head != 12 {
+		s.Errorf("the extent is %+v", x)
+	}
+	s.expect(whole, 5, 6, 7, 10, 11, 12)
+}
+
+func (s suite) newestIsKept() {
+	s.append(lanes("uu")...)
+	s.expect(whole, 2)
+}
+
+func (s suite) retentionByAge() {
+	start := time.Now()
+	s.append(mercure.Record{ID: "a", Data: "x"}, mercure.Record{Data: "x", Presence: true})
+	for x := (mercure.Extent{}); x.Dropped != 1 || x.DroppedPresence != 2; _, x = s.read(whole) {
+		s.check(s.ctx.Err())
+		time.Sleep(20 * time.Millisecond)
+	}
+	if age := time.Since(start); age < 290*time.Millisecond {
+		s.Errorf("the records were dropped after %v", age)
+	}
+	s.expect(whole)
+	s.expectFind("a", 0)
+	if x := s.append(lanes("u")...); x.Head != 3 {
+		s.Errorf("after the log emptied, the head is %d", x.Head)
+	}
+}
+
+func (s suite) waitWakes() {
+	_, x := s.read(whole)
+	s.check(s.b.Wait(s.ctx, x.Epoch+1, x.Head))
+	woken := make(chan error)
+	go func() { woken <- s.b.Wait(s.ctx, x.Epoch, x.Head) }()
+	s.append(lanes("u")...)
+	s.check(<-woken)
+	_, now := s.read(whole)
+	s.check(s.b.Wait(s.ctx, x.Epoch, x.Head))
+
+	ended, cancel := context.WithCancel(s.ctx)
+	cancel()
+	go func() { woken <- s.b.Wait(ended, now.Epoch, now.Head) }()
+	select {
+	case <-woken:
+	case <-s.ctx.Done():
+		s.Error("Wait outlived its context")
+	}
+}
+
+func (s suite) followerSkipsNothing() {
+	const writers, batches = 8, 20
+	var (
+		wg    sync.WaitGroup
+		given [2 * writers * batches]string
+	)
+	defer wg.Wait()
+	for w := range writers {
+		wg.Go(func() {
+			for i := range batches {
+				batch := []mercure.Record{{Data: fmt.Sprint(w, i, "a")}, {Data: fmt.Sprint(w, i, "b"), Presence: true}}
+				_, err := []mercure.Store{s.a, s.b}[w%2].Append(s.ctx, batch)
+				if first := batch[0].Seq; err != nil || first == 0 || batch[1].Seq != first+1 || first >= uint64(len(given)) {
+					s.Errorf("Append gave %+v, %v", batch, err)
+					return
+				}
+				given[batch[0].Seq-1], given[batch[0].Seq] = batch[0].Data, batch[1].Data
+			}
+		})
+	}
+	var seen []string
+	for len(seen) < len(given) && !s.Failed() {
+		records, x := s.read(mercure.Range{After: uint64(len(seen)), Count: 7, Bytes: 1000})
+		for _, r := range records {
+			if seen = append(seen, r.Data); r.Seq != uint64(len(seen)) || r.Seq > x.Head {
+				s.Fatalf("read %d where %d was due, with the head at %d", r.Seq, len(seen), x.Head)
+			}
+		}
+		if len(records) == 0 {
+			ctx, cancel := context.WithTimeout(s.ctx, time.Second)
+			_ = s.b.Wait(ctx, x.Epoch, x.Head)
+			cancel()
+			s.check(s.ctx.Err())
+		}
+	}
+	if wg.Wait(); !slices.Equal(seen, given[:]) {
+		s.Error("the records are not where Append said they are")
+	}
+}
+
+func (s suite) hubsAreOneCluster() {
+	const each = 100
+	var hubs []*mercure.Hub
+	for _, store := range []mercure.Store{s.a, s.b} {
+		hub, err := mercure.New(mercure.WithStore(store))
+		s.check(err)
+		defer hub.Close()
+		hubs = append(hubs, hub)
+	}
+	follow := func(hub *mercure.Hub, after string) func(n int) []string {
+		sub, err := hub.Subscribe(s.ctx, mercure.Filter{Topics: []mercure.Selector{mercure.All()}, After: after})
+		s.check(err)
+		return func(n int) (ids []string) {
+			for u, err := range sub.Updates() {
+				s.check(err)
+				if ids = append(ids, u.ID); len(ids) == n {
+					break
+				}
+			}
+			return ids
+		}
+	}
+	first, second := follow(hubs[0], ""), follow(hubs[1], "")
+	var wg sync.WaitGroup
+	for h, hub := range hubs {
+		for i := range each {
+			wg.Go(func() {
+				if _, err := hub.Publish(s.ctx, mercure.Update{Topic: "a", ID: strconv.Itoa(h*each + i)}); err != nil {
+					s.Error(err)
+				}
+			})
+		}
+	}
+	wg.Wait()
+	order := first(2 * each)
+	if !slices.Equal(order, second(2*each)) || len(slices.Compact(slices.Sorted(slices.Values(order)))) != 2*each {
+		s.Fatal("the nodes do not see each update once, in one order")
+	}
+	if !slices.Equal(order[each:], follow(hubs[1], order[each-1])(each)) {
+		s.Error("resuming gives other updates")
+	}
+}

@@ -1,0 +1,100 @@
+package prep
+
+import (
+	"context"
+	"crypto/sha256"
+	"encoding/hex"
+	"encoding/json"
+	"errors"
+	"fmt"
+	"net/http"
+	"strings"
+	"time"
+
+	"github.com/mercure/mercure"
+	"github.com/mercure/mercure/internal/form"
+)
+
+// A Notification says that a resource has changed.
+type Notification struct {
+	// Resource is what [WithResource] calls it; by default, its path.
+	Resource string
+	// Method is that of the request that made the change, or that would have.
+	// "DELETE" ends the resource's streams.
+	Method string
+	// ETag is that of the new representation, if known.
+	ETag string
+	// ContentLocation is the other resource that a POST made or changed.
+	ContentLocation string
+	// Deltas describe the change, by media type, for listeners that ask.
+	Deltas map[string][]byte
+	// Date is when it happened; now by default.
+	Date time.Time
+	// ID is the Event-ID, which the hub gives.
+	ID string
+}
+
+// stored is a notification as the data of an update. It is described in
+// docs/formats.md.
+type stored struct {
+	Version  int               `json:"v"`
+	Method   string            `json:"method"`
+	Date     time.Time         `json:"date"`
+	ETag     string            `json:"etag,omitempty"`
+	Location string            `json:"location,omitempty"`
+	Deltas   map[string][]byte `json:"deltas,omitempty"`
+}
+
+// topic gives each resource a topic of its own that any hub accepts.
+func topic(resource string) string {
+	if len(resource) > 256 {
+		sum := sha256.Sum256([]byte(resource))
+		return "urn:prep-sha256:" + hex.EncodeToString(sum[:])
+	}
+	return "urn:prep:" + form.Escape(resource, func(c byte) bool { return c == '/' || form.Unreserved(c) })
+}
+
+// Notify tells a resource's listeners of a change that came through no request,
+// and returns the Event-ID. Deltas that would make it too large for the hub are
+// left out. The errors are those of [mercure.Hub.Publish].
+func (n *Notifier) Notify(ctx context.Context, change Notification) (id string, err error) {
+	if change.Resource == "" || change.Method == "" || strings.Trim(change.Method, "ABCDEFGHIJKLMNOPQRSTUVWXYZ-") != "" {
+		return "", fmt.Errorf(`prep: a notification needs a Resource, and a Method such as "PUT": %w`, mercure.ErrInvalid)
+	}
+	if change.Date.IsZero() {
+		change.Date = time.Now()
+	}
+	s := stored{1, change.Method, change.Date.UTC(), change.ETag, change.ContentLocation, change.Deltas}
+	if change.ID, err = n.publish(ctx, change.Resource, s); errors.Is(err, mercure.ErrTooLarge) && s.Deltas != nil {
+		s.Deltas = nil
+		change.ID, err = n.publish(ctx, change.Resource, s)
+	}
+	if err != nil || n.update == nil {
+		return change.ID, err
+	}
+	if u, ok := n.update(change); ok {
+		_, err = n.hub.Publish(ctx, u)
+	}
+	return change.ID, err
+}
+
+func (n *Notifier) publish(ctx context.Context, resource string, s stored) (string, error) {
+	data, err := json.Marshal(s)
+	if err != nil {
+		return "", fmt.Errorf("prep: %w: %w", mercure.ErrInvalid, err)
+	}
+	return n.hub.Publish(ctx, mercure.Update{Topic: topic(resource), Data: string(data), Private: true})
+}
+
+// decode believes private updates only, since anyone who may publish at all may
+// be able to publish a public one on our topic.
+func decode(u mercure.Update, resource string) (Notification, bool) {
+	var s stored
+	if !u.Private || json.Unmarshal([]byte(u.Data), &s) != nil || s.Version != 1 {
+		return Notification{}, false
+	}
+	if s.Method == http.MethodDelete {
+		s.Deltas = nil
+	}
+	return Notification{resource, s.Method, s.ETag, s.Location, s.Deltas, s.Date, u.ID}, true
+}

@@ -1,0 +1,142 @@
+// Package prep makes any REST resource live with Per Resource Events. Behind
+// its middleware, a GET with an Accept-Events header gets the resource and then
+// its notifications, and a successful write notifies those who listen.
+//
+// Notifications travel through a Mercure hub's log, so streams resume, and work
+// across nodes. The wrapped handler is the authorization: it runs for every
+// request, and if it refuses there is no stream.
+package prep
+
+import (
+	"log/slog"
+	"net/http"
+	"strings"
+	"time"
+
+	"github.com/mercure/mercure"
+)
+
+// A Notifier sends and streams notifications. Make one with [New].
+type Notifier struct {
+	hub      *mercure.Hub
+	resource func(*http.Request) string
+	subject  func(*http.Request) string
+	update   func(Notification) (mercure.Update, bool)
+	formats  []format
+	expiry   time.Duration
+	log      *slog.Logger
+
+	advertised string // the Accept-Events header of a reply
+	turns      turns
+}
+
+type format struct {
+	mediaType string
+	encode    func(Notification) []byte // nil for message/rfc822
+}
+
+const defaultType = "message/rfc822"
+
+// An Option configures a [Notifier].
+type Option func(*Notifier)
+
+// WithResource says which resource a request is about. Requests with the same
+// answer share notifications, deltas included, so it must tell apart whatever
+// the handler does: the user for a URL like /me, the host for tenants. An empty
+// answer means that there are no notifications. The default is the path and
+// query, as the client sent them.
+func WithResource(identify func(*http.Request) string) Option {
+	return func(n *Notifier) { n.resource = identify }
+}
+
+// WithSubject names a request's user, so that [mercure.Hub.Revoke] and the
+// hub's limit per subject apply to these streams.
+func WithSubject(identify func(*http.Request) string) Option {
+	return func(n *Notifier) { n.subject = identify }
+}
+
+// WithExpiry sets how long a stream lasts before its client must ask again, and
+// so pass the handler again. The default is an hour, and the least a second.
+func WithExpiry(d time.Duration) Option {
+	return func(n *Notifier) { n.expiry = max(d.Truncate(time.Second), time.Second) }
+}
+
+// WithFormat offers notifications in another media type than message/rfc822.
+// encode is called for each listener, with only the delta that it asked for.
+// A media type that is not valid is left out, and logged.
+func WithFormat(mediaType string, encode func(Notification) []byte) Option {
+	return func(n *Notifier) { n.formats = append(n.formats, format{strings.ToLower(mediaType), encode}) }
+}
+
+// WithUpdates also publishes an ordinary Mercure update for each notification
+// that convert accepts. The handler does not guard those: unless the update is
+// private, any subscriber of the hub can read it.
+func WithUpdates(convert func(Notification) (mercure.Update, bool)) Option {
+	return func(n *Notifier) { n.update = convert }
+}
+
+// WithLogger logs the writes whose notification could not be published. By
+// default nothing is logged.
+func WithLogger(log *slog.Logger) Option { return func(n *Notifier) { n.log = log } }
+
+// New returns a notifier that uses the hub, which need not be mounted.
+func New(hub *mercure.Hub, options ...Option) *Notifier {
+	n := &Notifier{hub: hub, expiry: time.Hour}
+	for _, option := range options {
+		option(n)
+	}
+	if n.log == nil {
+		n.log = slog.New(slog.DiscardHandler)
+	}
+	if n.resource == nil {
+		n.resource = requestTarget
+	}
+	offered := []format{{mediaType: defaultType}}
+	for _, f := range n.formats {
+		if f.encode != nil && validMediaType.MatchString(f.mediaType) {
+			offered = append(offered, f)
+		} else {
+			n.log.Error("prep: WithFormat needs a media type without parameters, and a function", "type", f.mediaType)
+		}
+	}
+	n.formats, n.advertised = offered, advertise(offered)
+	return n
+}
+
+// requestTarget is not changed by a router that strips a prefix, so resources
+// of two mounts stay apart.
+func requestTarget(r *http.Request) string {
+	if strings.HasPrefix(r.RequestURI, "/") {
+		return r.RequestURI
+	}
+	return r.URL.RequestURI()
+}
+
+// Middleware makes the resources of next live. Put it inside whatever
+// authenticates requests if WithResource or WithSubject needs the user.
+func (n *Notifier) Middleware(next http.Handler) http.Handler {
+	return http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
+		read := r.Method == http.MethodGet || r.Method == http.MethodHead
+		var resource string
+		if read || triggers(r.Method, http.StatusOK) {
+			resource = n.resource(r)
+		}
+		switch {
+		case resource == "":
+			next.ServeHTTP(w, r)
+		case !read:
+			n.serveWrite(w, r, next, resource)
+		default:
+			h := w.Header()
+			h["Vary"] = append(h["Vary"], "Accept-Events")
+			h["Accept-Events"] = append(h["Accept-Events"], n.advertised)
+			if asked := r.Header["Accept-Events"]; asked != nil && r.Method == http.MethodGet {
+				if terms, ok := n.negotiate(strings.Join(asked, ",")); ok {
+					n.serveStream(w, r, next, resource, terms)
+					return
+				}
+			}
+			next.ServeHTTP(w, r)
+		}
+	})
+}

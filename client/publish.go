@@ -1,0 +1,70 @@
+package client
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"net/http"
+	"net/url"
+	"strconv"
+	"sync"
+
+	"github.com/mercure/mercure"
+	"github.com/mercure/mercure/internal/form"
+	"github.com/mercure/mercure/internal/record"
+)
+
+// Publish sends an update to the hub, and returns its id. A refusal is an
+// [*Error]. It does not try again, since the hub may have the update already.
+//
+// A hub passes over fields that it does not know, and would publish to all. So
+// Targets needs WithProtocol(mercure.Draft04), and Private any other.
+func (c *Client) Publish(ctx context.Context, u mercure.Update) (id string, err error) {
+	if old := c.protocol == mercure.Draft04; len(u.Targets) > 0 && !old || u.Private && old {
+		return "", invalid("Targets needs WithProtocol(mercure.Draft04), and Private needs a later draft")
+	}
+	fields := url.Values{"topic": append([]string{u.Topic}, u.Alternates...), "data": {u.Data}, "target": u.Targets}
+	set := func(name, value string, given bool) {
+		if given {
+			fields.Set(name, value)
+		}
+	}
+	set("private", "on", u.Private)
+	set("id", u.ID, u.ID != "")
+	set("type", u.Type, u.Type != "")
+	set("retry", strconv.FormatInt(u.Retry.Milliseconds(), 10), u.Retry != 0)
+	resp, err := c.do(ctx, http.MethodPost, c.hub, fields.Encode(), http.Header{"Content-Type": {form.MediaType}}, false)
+	if err != nil {
+		return "", err
+	}
+	defer resp.Body.Close()
+	body, err := c.readAll(resp.Body)
+	return string(body), err
+}
+
+// Multi returns a publisher that sends each update to all of several, at once
+// and under one id. Its error joins theirs, and the id comes even with an
+// error, since some may have succeeded.
+func Multi(publishers ...mercure.Publisher) mercure.Publisher { return multi(publishers) }
+
+type multi []mercure.Publisher
+
+func (m multi) Publish(ctx context.Context, u mercure.Update) (string, error) {
+	if len(m) == 0 {
+		return "", invalid("there is no hub to publish to")
+	}
+	if u.ID == "" {
+		u.ID = record.NewID()
+	}
+	var wg sync.WaitGroup
+	errs := make([]error, len(m))
+	for i, p := range m {
+		wg.Go(func() {
+			if _, err := p.Publish(ctx, u); err != nil {
+				errs[i] = fmt.Errorf("hub %d: %w", i+1, err)
+			}
+		})
+	}
+	wg.Wait()
+	return u.ID, errors.Join(errs...)
+}

@@ -1,0 +1,101 @@
+package sse
+
+import (
+	"bufio"
+	"bytes"
+	"errors"
+	"io"
+	"strings"
+	"time"
+)
+
+// ErrTooLarge says that an event is over a Reader's limit.
+var ErrTooLarge = errors.New("an event is too large")
+
+// A Reader reads an event stream as the HTML standard says.
+type Reader struct {
+	// LastID and Retry are the stream's last event id and reconnection time. They
+	// outlive a connection, so the caller may set them before reading.
+	LastID string
+	Retry  time.Duration
+
+	in      *bufio.Reader
+	limit   int
+	line    []byte
+	started bool
+	afterCR bool
+}
+
+// NewReader returns a reader of events of up to limit bytes.
+func NewReader(r io.Reader, limit int) *Reader { return &Reader{in: bufio.NewReader(r), limit: limit} }
+
+// Next returns the next event. An event that the stream ends in is dropped,
+// with its id.
+func (r *Reader) Next() (Event, error) {
+	var data []byte
+	e := Event{ID: r.LastID}
+	for {
+		line, err := r.readLine()
+		if err != nil {
+			return Event{}, err
+		}
+		if line == "" {
+			if r.LastID = e.ID; data != nil {
+				e.Data = string(data[:len(data)-1])
+				return e, nil
+			}
+			e.Type = ""
+			continue
+		}
+		name, value, _ := strings.Cut(line, ":")
+		switch value = strings.TrimPrefix(value, " "); name {
+		case "event":
+			e.Type = value
+		case "data":
+			if data = append(append(data, value...), '\n'); len(data)-1 > r.limit {
+				return Event{}, ErrTooLarge
+			}
+		case "id":
+			if !strings.Contains(value, "\x00") {
+				e.ID = value
+			}
+		case "retry":
+			if retry, ok := ParseRetry(value); ok {
+				r.Retry = retry
+			}
+		}
+	}
+}
+
+// readLine ends a line at a CR without waiting to see whether an LF follows.
+func (r *Reader) readLine() (string, error) {
+	r.line = r.line[:0]
+	for {
+		if _, err := r.in.Peek(1); err != nil {
+			return "", err
+		}
+		chunk, _ := r.in.Peek(r.in.Buffered())
+		skip := r.afterCR && chunk[0] == '\n'
+		if r.afterCR = false; skip {
+			_, _ = r.in.Discard(1)
+			continue
+		}
+		end := bytes.IndexAny(chunk, "\r\n")
+		if end >= 0 {
+			chunk, r.afterCR = chunk[:end], chunk[end] == '\r'
+		}
+		if r.line = append(r.line, chunk...); len(r.line)-len("\ufeffdata: ") > r.limit {
+			return "", ErrTooLarge
+		}
+		_, _ = r.in.Discard(len(chunk))
+		if end < 0 {
+			continue
+		}
+		_, _ = r.in.Discard(1)
+		line := strings.ToValidUTF8(string(r.line), "\ufffd")
+		if !r.started {
+			line, r.started = strings.TrimPrefix(line, "\ufeff"), true
+		}
+		return line, nil
+	}
+}

@@ -1,0 +1,101 @@
+// Package mercuretest helps an application test what it publishes, and who would
+// get it. It uses a real hub, and never sleeps: an update is there as soon as
+// Publish has returned.
+package mercuretest
+
+import (
+	"context"
+	"crypto/rand"
+	"errors"
+	"reflect"
+	"slices"
+	"testing"
+
+	"github.com/mercure/mercure"
+)
+
+// A Hub is a real hub that keeps all its history. Give the code under test the
+// Hub itself as a [mercure.Publisher], or the [mercure.Hub] in it.
+type Hub struct {
+	*mercure.Hub
+	t testing.TB
+}
+
+// NewHub returns a hub with a random secret, which closes when the test ends.
+// Pass the application's own options where they decide who gets what.
+func NewHub(t testing.TB, options ...mercure.Option) *Hub {
+	t.Helper()
+	store := mercure.WithStore(mercure.NewMemoryStore(mercure.Retention{Count: -1, Bytes: -1}))
+	secret := mercure.WithSecret([]byte(rand.Text() + rand.Text())) // last, so that the application's keys sign
+	hub, err := mercure.New(slices.Concat([]mercure.Option{store}, options, []mercure.Option{secret})...)
+	if err != nil {
+		t.Fatal(err)
+	}
+	t.Cleanup(func() { _ = hub.Close() })
+	return &Hub{hub, t}
+}
+
+// seenBy replays the history as a subscriber with the grant would get it.
+func (h *Hub) seenBy(g mercure.Grant, topics mercure.Selector) (updates []mercure.Update) {
+	h.t.Helper()
+	sub, err := h.Subscribe(context.Background(), mercure.Filter{Topics: []mercure.Selector{topics}, After: "earliest", Grant: &g, HistoryOnly: true})
+	if err != nil {
+		h.t.Fatal(err)
+	}
+	defer sub.Close()
+	for u, err := range sub.Updates() {
+		if err == nil {
+			updates = append(updates, u)
+		} else if !errors.Is(err, mercure.ErrUnauthorized) { // an expired grant gets nothing
+			h.t.Fatal(err)
+		}
+	}
+	return updates
+}
+
+// Published returns the updates so far that the selector matches, private ones
+// included, oldest first. With presence on, that takes in subscription events.
+func (h *Hub) Published(topics mercure.Selector) []mercure.Update {
+	h.t.Helper()
+	return h.seenBy(mercure.Grant{Subscribe: []mercure.Selector{mercure.All()}}, topics)
+}
+
+// ExpectPublished returns the latest update on a topic. If there is none, it
+// stops the test and says what was published instead.
+func (h *Hub) ExpectPublished(topic string) mercure.Update {
+	h.t.Helper()
+	updates := h.Published(mercure.Exact(topic))
+	if len(updates) == 0 {
+		var others []string
+		for _, u := range h.Published(mercure.All()) {
+			others = append(others, u.Topic)
+		}
+		h.t.Fatalf("nothing was published on %q; there were updates on %q", topic, others)
+		return mercure.Update{}
+	}
+	return updates[len(updates)-1]
+}
+
+// ExpectReceives fails the test unless a subscriber with the grant would get the
+// update, which comes from ExpectPublished or Published.
+func (h *Hub) ExpectReceives(g mercure.Grant, u mercure.Update) {
+	h.t.Helper()
+	h.expect(g, u, true, "would not")
+}
+
+// ExpectNotReceives fails the test if a subscriber with the grant would get the
+// update, or if that was never published.
+func (h *Hub) ExpectNotReceives(g mercure.Grant, u mercure.Update) {
+	h.t.Helper()
+	h.expect(g, u, false, "would")
+}
+
+func (h *Hub) expect(g mercure.Grant, u mercure.Update, want bool, wrongly string) {
+	h.t.Helper()
+	same := func(other mercure.Update) bool { return reflect.DeepEqual(u, other) }
+	if !slices.ContainsFunc(h.Published(mercure.All()), same) {
+		h.t.Errorf("the update on %q was not published; take it from ExpectPublished", u.Topic)
+	} else if slices.ContainsFunc(h.seenBy(g, mercure.All()), same) != want {
+		h.t.Errorf("%q, who may subscribe to %q, %s get the update on %q (private: %v)", g.Subject, g.Subscribe, wrongly, u.Topic, u.Private)
+	}
+}

@@ -36,8 +36,8 @@ linters:
   exclusions:
     paths: [node_modules]
     rules:
-      - linters: [errcheck] # a deferred Close of something that was only read
-        source: "defer .*\\.Close\\(\\)"
+      - linters: [errcheck] # a deferred clean-up
+        source: "defer .*\\.(Close|RemoveAll)\\("
       - linters: [gocritic] # examples exit on errors, as a main would
         text: exitAfterDefer
 formatters:

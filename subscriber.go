@@ -186,7 +186,8 @@ func (h *Hub) OpenStream(w http.ResponseWriter, r *http.Request, f Filter) (*Str
 		s, _, err = h.open(r.Context(), f, r)
 	}
 	if err != nil {
-		return nil, h.refuser.Record(r, err)
+		h.refuser.Record(r, err)
+		return nil, err
 	}
 	return &Stream{s, w, r}, nil
 }

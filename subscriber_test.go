@@ -117,7 +117,7 @@ func TestSubscriberThatFallsOutOfHistoryIsTold(t *testing.T) {
 	}
 
 	var last string
-	for b, err := plain.Block(); err != io.EOF; b, err = plain.Block() {
+	for b, err := plain.Block(); !errors.Is(err, io.EOF); b, err = plain.Block() {
 		check(t, err)
 		last = b.ID
 	}

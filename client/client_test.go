@@ -81,8 +81,8 @@ func TestEveryGeneration(t *testing.T) {
 				}
 				break
 			}
-			for got := range must(hub.Subscribe(t.Context(), mercure.Filter{Topics: all, After: "earliest", Grant: &mercure.Grant{Subscribe: all}, HistoryOnly: true})).Updates() {
-				if !reflect.DeepEqual(got, u) {
+			for got, err := range must(hub.Subscribe(t.Context(), mercure.Filter{Topics: all, After: "earliest", Grant: &mercure.Grant{Subscribe: all}, HistoryOnly: true})).Updates() {
+				if err != nil || !reflect.DeepEqual(got, u) {
 					t.Errorf("the hub has %+v", got)
 				}
 			}
@@ -123,7 +123,7 @@ func TestReconnectionDelays(t *testing.T) {
 			}
 		}
 		steps := []struct {
-			least, most time.Duration // since the step before
+			least, most int64 // milliseconds since the step before
 			cursor      string
 			serve       http.HandlerFunc
 		}{
@@ -138,8 +138,8 @@ func TestReconnectionDelays(t *testing.T) {
 		}
 		last, step := time.Now(), 0
 		c := connect(t, http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
-			s, waited := steps[step], time.Since(last)
-			if waited < s.least*time.Millisecond || waited > s.most*time.Millisecond || r.Header.Get("Last-Event-ID") != s.cursor {
+			s, waited := steps[step], time.Since(last).Milliseconds()
+			if waited < s.least || waited > s.most || r.Header.Get("Last-Event-ID") != s.cursor {
 				t.Errorf("request %d came after %v with %v", step, waited, r.Header)
 			}
 			last, step = time.Now(), step+1
@@ -203,12 +203,12 @@ func TestTokenGoesOnlyToNamedOrigins(t *testing.T) {
 		var requests []string
 		c := connect(t, http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
 			requests = append(requests, strings.TrimSpace(r.Method+" "+r.Host+" "+r.Header.Get("Authorization")))
-			switch {
-			case r.Host == "app.test":
+			switch r.Host {
+			case "app.test":
 				w.Header().Set("Link", `<http://found.test/hub>; rel=mercure; key-set="http://keys.test/"`)
-			case r.Host == "hub.test":
+			case "hub.test":
 				http.Redirect(w, r, "http://hub.test:81/", http.StatusTemporaryRedirect)
-			case r.Host == "hub.test:81":
+			case "hub.test:81":
 				http.Redirect(w, r, "http://sub.hub.test/", http.StatusTemporaryRedirect)
 			default:
 				w.WriteHeader(http.StatusNotFound)

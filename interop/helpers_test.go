@@ -43,8 +43,8 @@ func serve(t *testing.T, handler http.Handler) *httptest.Server {
 	return server
 }
 
-func publish(t *testing.T, hub *mercure.Hub, u mercure.Update) string {
-	return must(hub.Publish(t.Context(), u))
+func publish(t *testing.T, hub *mercure.Hub, u mercure.Update) {
+	must(hub.Publish(t.Context(), u))
 }
 
 // run runs a script from testdata, and returns what it prints.

@@ -132,7 +132,7 @@ func (l *listener) expectEnd() {
 	for _, r := range []*multipart.Reader{l.inner, l.outer} {
 		for r != nil {
 			part, err := r.NextPart()
-			if err == io.EOF { //nolint:errorlint // a wrapped EOF is a multipart that was not closed
+			if err == io.EOF { // a wrapped EOF is a multipart that was not closed
 				break
 			}
 			testkit.Check(l.t, err)
@@ -275,9 +275,7 @@ func TestAClientsWritesAreNotifiedInItsOrder(t *testing.T) {
 func TestLastEventID(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		s := start(t, resource, []mercure.Option{mercure.WithStore(mercure.NewMemoryStore(mercure.Retention{Count: 3}))})
-		evicted, older, current := s.notify("PUT"), "", ""
-		s.notify("PUT")
-		older, current = s.notify("PUT"), s.notify("PUT")
+		evicted, _, older, current := s.notify("PUT"), s.notify("PUT"), s.notify("PUT"), s.notify("PUT")
 		for _, asked := range []string{old, modern} {
 			for last, want := range map[string]string{"*": "", current: "", older: "", evicted: text, "earliest": text} {
 				l := s.listen("/a", asked, "Last-Event-ID: "+last)

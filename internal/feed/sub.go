@@ -151,7 +151,7 @@ func (s *Sub) Next() (*record.Entry, error) {
 			s.gap, s.left = !forgiven, 0
 			continue
 		}
-		if !known && !(s.selectors.MatchesAny(e.Topics) && s.mayRead(e)) {
+		if !known && (!s.selectors.MatchesAny(e.Topics) || !s.mayRead(e)) {
 			continue
 		}
 		s.left -= min(s.left, 1)

@@ -30,7 +30,7 @@ func (f *Refuser) Counts() map[string]uint64 {
 }
 
 // Record logs and counts a refusal. The URL is left out, as it may hold a token.
-func (f *Refuser) Record(r *http.Request, err error) *fault.Error {
+func (f *Refuser) Record(r *http.Request, err error) {
 	e := fault.From(err)
 	f.mu.Lock()
 	if f.counts == nil {
@@ -44,12 +44,12 @@ func (f *Refuser) Record(r *http.Request, err error) *fault.Error {
 	}
 	f.Log.LogAttrs(r.Context(), level, "mercure: request refused", slog.String("reason", e.Reason), slog.Int("status", e.Status),
 		slog.String("method", r.Method), slog.String("remote", r.RemoteAddr), slog.String("error", e.Error()))
-	return e
 }
 
 // Refuse records the refusal and sends it as plain text.
 func (f *Refuser) Refuse(w http.ResponseWriter, r *http.Request, err error) {
-	e, h := f.Record(r, err), w.Header()
+	f.Record(r, err)
+	e, h := fault.From(err), w.Header()
 	if challenge := f.challenge(e.Class); challenge != "" {
 		h.Set("WWW-Authenticate", challenge)
 	}

@@ -8,6 +8,7 @@ import (
 	"crypto/hmac"
 	"crypto/sha256"
 	"encoding/base64"
+	"errors"
 	"io"
 	"net/http"
 	"strings"
@@ -208,7 +209,7 @@ func (s *Stream) ExpectEnd() (cursor string) {
 	s.t.Helper()
 	for {
 		b, err := s.Block()
-		if err == io.EOF {
+		if errors.Is(err, io.EOF) {
 			return cursor
 		}
 		if Check(s.t, err); !b.Cursor {

@@ -202,7 +202,8 @@ func (s suite) waitWakes() {
 	cancel()
 	go func() { woken <- s.b.Wait(ended, now.Epoch, now.Head) }()
 	select {
-	case <-woken:
+	case err := <-woken:
+		s.Log("with an ended context, Wait gave", err) // which may be nil
 	case <-s.ctx.Done():
 		s.Error("Wait outlived its context")
 	}

@@ -1,0 +1,171 @@
+package load
+
+import (
+	"errors"
+	"net/http"
+	"net/url"
+	"slices"
+	"strconv"
+	"sync"
+	"time"
+
+	"github.com/mercure/mercure/bench/internal/server"
+)
+
+// A Workload gives one figure for each of its rows.
+type Workload struct {
+	Name    string
+	Rows    []string
+	Servers []string
+	Run     func(*Process) ([]float64, error)
+}
+
+// Servers lists them all, in the order of the table.
+var Servers = []string{server.Hub, server.Detached, server.Reference, server.Centrifuge, server.GoSSE, server.Nchan, server.Floor, server.FloorHijack}
+
+var (
+	hubs = []string{server.Hub, server.Reference}
+	// Workloads lists them all, in the order of the table.
+	Workloads = []Workload{
+		{"idle", []string{"KiB a subscriber"}, Servers, idle},
+		{"paced", []string{"µs a delivery"}, Servers, func(p *Process) ([]float64, error) { return fanOut(p, audience{size: 5000}, 40, 1) }},
+		{"burst", []string{"µs a delivery"}, Servers, func(p *Process) ([]float64, error) { return fanOut(p, audience{size: 1000}, 5, 200) }},
+		{"fresh", []string{"µs an update"}, hubs, fresh},
+		{"ingest", []string{"µs a POST"}, hubs, ingest},
+		{"durable", []string{"updates a second"}, hubs, durable},
+		{"delay", []string{"median ms", "99th percentile ms"}, Servers, delay},
+		{
+			"http2", []string{"µs a delivery"}, []string{server.Hub, server.Reference, server.Centrifuge, server.GoSSE, server.Nchan, server.Floor},
+			func(p *Process) ([]float64, error) { return fanOut(p, audience{size: 2000, h2: true}, 40, 1) },
+		},
+	}
+)
+
+const shared = "books"
+
+func idle(p *Process) ([]float64, error) {
+	a := audience{size: 10_000, topic: func(i int) string { return "user" + strconv.Itoa(i) }}
+	before, err := p.resident()
+	if err == nil {
+		err = p.subscribe(a)
+	}
+	if err != nil {
+		return nil, err
+	}
+	time.Sleep(time.Second) // some servers answer before they have subscribed
+	after, err := p.resident()
+	var sample []update
+	for i := 0; i < a.size; i += 100 {
+		sample = append(sample, update{a.topic(i), 1})
+	}
+	return []float64{(after - before) / float64(a.size)}, errors.Join(err, p.crowd.expect(len(sample), func() error { return p.publish(false, sample...) }))
+}
+
+// gather connects an audience to one topic, and makes sure that all are on it.
+func gather(p *Process, a audience) error {
+	a.topic = func(int) string { return shared }
+	if err := p.subscribe(a); err != nil {
+		return err
+	}
+	return until("every subscriber has had a first update", func() bool {
+		_ = p.publish(false, update{shared, 0})
+		time.Sleep(300 * time.Millisecond)
+		return p.crowd.warm.Load() == int64(a.size)
+	})
+}
+
+// fanOut publishes some updates back to back, waits until all have them, and repeats.
+func fanOut(p *Process, a audience, rounds, each int) ([]float64, error) {
+	if err := gather(p, a); err != nil {
+		return nil, err
+	}
+	cost, err := p.cost(func() error {
+		for round := range rounds {
+			updates := make([]update, each)
+			for i := range updates {
+				updates[i] = update{shared, int64(round*each + i + 1)}
+			}
+			if err := p.crowd.expect(each*a.size, func() error { return p.publish(false, updates...) }); err != nil {
+				return err
+			}
+		}
+		return nil
+	})
+	return []float64{cost / float64(rounds*each*a.size)}, err
+}
+
+// fresh publishes ten updates at a time, for three seconds or one for each subscriber.
+func fresh(p *Process) ([]float64, error) {
+	a := audience{size: 10_000, pattern: true, topic: func(i int) string { return "https://example.com/users/" + strconv.Itoa(i) + "/orders" }}
+	if err := p.subscribe(a); err != nil {
+		return nil, err
+	}
+	sent := 0
+	cost, err := p.cost(func() error {
+		for start := time.Now(); sent < a.size && time.Since(start) < 3*time.Second; {
+			var updates []update
+			for range 10 {
+				updates = append(updates, update{a.topic(sent*7919%a.size) + "/" + strconv.Itoa(sent), 1})
+				sent++
+			}
+			if err := p.crowd.expect(len(updates), func() error { return p.publish(true, updates...) }); err != nil {
+				return err
+			}
+		}
+		return nil
+	})
+	return []float64{cost / float64(sent)}, err
+}
+
+func ingest(p *Process) ([]float64, error) {
+	const clients, each = 16, 2500
+	body := url.Values{"topic": {"https://example.com/books/1"}, "data": {server.Payload(1, 0)}}.Encode()
+	header := http.Header{"Authorization": {"Bearer " + accessToken("publish", "exact", "*")}, "Content-Type": {"application/x-www-form-urlencoded"}}
+	cost, err := p.cost(func() error {
+		var wg sync.WaitGroup
+		errs := make([]error, clients)
+		for c := range clients {
+			wg.Go(func() {
+				for i := 0; i < each && errs[c] == nil; i++ {
+					_, errs[c] = p.post(server.Path, body, header)
+				}
+			})
+		}
+		wg.Wait()
+		return errors.Join(errs...)
+	})
+	return []float64{cost / (clients * each)}, err
+}
+
+func durable(p *Process) ([]float64, error) {
+	reply, err := p.post("/durable", "", nil)
+	if err != nil {
+		return nil, err
+	}
+	rate, err := strconv.ParseFloat(reply, 64)
+	return []float64{rate}, err
+}
+
+// delay sends 20 updates a second to 1,000 subscribers, for five seconds.
+func delay(p *Process) ([]float64, error) {
+	const size, updates = 1000, 100
+	if err := gather(p, audience{size: size, delays: true}); err != nil {
+		return nil, err
+	}
+	err := p.crowd.expect(size*updates, func() error {
+		ticks := time.Tick(50 * time.Millisecond)
+		for i := range int64(updates) {
+			<-ticks
+			if err := p.publish(false, update{shared, i + 1}); err != nil {
+				return err
+			}
+		}
+		return nil
+	})
+	if err != nil {
+		return nil, err
+	}
+	all := slices.Concat(p.crowd.delays...)
+	slices.Sort(all)
+	return []float64{all[len(all)/2].Seconds() * 1000, all[len(all)*99/100].Seconds() * 1000}, nil
+}

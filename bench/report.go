@@ -1,0 +1,118 @@
+package main
+
+import (
+	"fmt"
+	"math"
+	"slices"
+	"strconv"
+	"strings"
+
+	"github.com/mercure/mercure/bench/internal/load"
+	"github.com/mercure/mercure/bench/internal/server"
+)
+
+type cell struct {
+	workload string
+	row      int
+	server   string
+}
+
+// results holds each round's figure.
+type results map[cell][]float64
+
+func (r results) add(w load.Workload, name string, figures []float64) {
+	for row, figure := range figures {
+		c := cell{w.Name, row, name}
+		r[c] = append(r[c], figure)
+	}
+}
+
+// median returns 0 for what was not measured.
+func (r results) median(c cell) float64 {
+	if len(r[c]) == 0 {
+		return 0
+	}
+	return slices.Sorted(slices.Values(r[c]))[len(r[c])/2]
+}
+
+// number writes three significant digits.
+func number(x float64) string {
+	if x <= 0 {
+		return ""
+	}
+	decimals := 2 - int(math.Floor(math.Log10(x)))
+	unit := math.Pow10(-decimals)
+	return strconv.FormatFloat(math.Round(x/unit)*unit, 'f', max(decimals, 0), 64)
+}
+
+func (r results) table() string {
+	text := "| | " + strings.Join(load.Servers, " | ") + " |\n|---|" + strings.Repeat("--:|", len(load.Servers)) + "\n"
+	for _, w := range load.Workloads {
+		for row, unit := range w.Rows {
+			var cells []string
+			for _, name := range load.Servers {
+				cells = append(cells, number(r.median(cell{w.Name, row, name})))
+			}
+			if strings.Join(cells, "") != "" {
+				text += "| " + w.Name + ", " + unit + " | " + strings.Join(cells, " | ") + " |\n"
+			}
+		}
+	}
+	return text
+}
+
+func (r results) bars() string {
+	text := "| Workload | Ratio | Measured | Bar | Met |\n|---|---|--:|--:|---|\n"
+	for _, b := range []struct {
+		workload, ours, theirs string
+		bar                    float64 // an upper bound if below 1, else a lower one
+	}{
+		{"idle", server.Hub, server.Reference, 0.75},
+		{"idle", server.Detached, server.Nchan, 0.4},
+		{"paced", server.Hub, server.Reference, 0.7},
+		{"paced", server.Detached, server.Nchan, 0.85},
+		{"burst", server.Hub, server.Centrifuge, 0.25},
+		{"fresh", server.Hub, server.Reference, 0.001},
+		{"ingest", server.Hub, server.Reference, 0.67},
+		{"durable", server.Hub, server.Reference, 10},
+	} {
+		ours, theirs := r.median(cell{b.workload, 0, b.ours}), r.median(cell{b.workload, 0, b.theirs})
+		if ours == 0 || theirs == 0 {
+			continue
+		}
+		bound, met := "≤", ours/theirs <= b.bar
+		if b.bar > 1 {
+			bound, met = "≥", ours/theirs >= b.bar
+		}
+		text += fmt.Sprintf("| %s | %s ÷ %s | %s | %s %v | %s |\n", b.workload, b.ours, b.theirs, number(ours/theirs), bound, b.bar, map[bool]string{true: "yes", false: "**no**"}[met])
+	}
+	return text
+}
+
+// chart draws the three workloads that every server runs, side by side.
+func (r results) chart() string {
+	const left, panel, widest, line = 130, 250, 190, 24
+	var b strings.Builder
+	fmt.Fprintf(&b, `<svg xmlns="http://www.w3.org/2000/svg" width="%d" height="%d" font-family="sans-serif" font-size="13">`+"\n"+
+		`<rect width="100%%" height="100%%" fill="#fff"/>`+"\n", left+3*panel, 48+line*len(load.Servers))
+	for i, name := range load.Servers {
+		fmt.Fprintf(&b, `<text x="%d" y="%d" text-anchor="end">%s</text>`+"\n", left-8, 50+i*line, name)
+	}
+	for column, w := range load.Workloads[:3] {
+		x, most := left+column*panel, math.SmallestNonzeroFloat64
+		fmt.Fprintf(&b, `<text x="%d" y="22" font-weight="bold">%s, %s</text>`+"\n", x, w.Name, w.Rows[0])
+		for _, name := range load.Servers {
+			most = max(most, r.median(cell{w.Name, 0, name}))
+		}
+		for i, name := range load.Servers {
+			figure, colour := r.median(cell{w.Name, 0, name}), "#a9aebf"
+			if name == server.Hub || name == server.Detached {
+				colour = "#4f5bd5"
+			}
+			width := int(widest * figure / most)
+			fmt.Fprintf(&b, `<rect x="%d" y="%d" width="%d" height="16" fill="%s"/><text x="%d" y="%d">%s</text>`+"\n",
+				x, 37+i*line, width, colour, x+width+5, 50+i*line, number(figure))
+		}
+	}
+	return b.String() + "</svg>\n"
+}

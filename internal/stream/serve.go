@@ -85,6 +85,14 @@ func (s *Stream) start(cutOff func(time.Time) error) {
 func (s *Stream) pump(ctx context.Context, out sink) {
 	s.start(out.SetWriteDeadline)
 	defer s.finishPump(out)
+	// Waiting on the context too would make every wake-up a select, which costs
+	// a tenth of a delivery.
+	defer context.AfterFunc(ctx, func() {
+		if errors.Is(ctx.Err(), context.DeadlineExceeded) {
+			s.Sub.End(feed.Deadline)
+		}
+		s.Sub.End(feed.Gone)
+	})()
 	for {
 		var b batch
 		now := s.manager.now()
@@ -104,17 +112,8 @@ func (s *Stream) pump(ctx context.Context, out sink) {
 		case cold:
 			s.fetch(ctx)
 		case idle:
-			select {
-			case <-s.wake:
-				continue
-			case <-ctx.Done():
-			}
+			<-s.wake
 		case more:
-		}
-		if err := ctx.Err(); errors.Is(err, context.DeadlineExceeded) {
-			s.Sub.End(feed.Deadline)
-		} else if err != nil {
-			s.Sub.End(feed.Gone)
 		}
 	}
 }

@@ -19,29 +19,31 @@ const never = 100 * 365 * 24 * time.Hour
 
 // A Stream is a subscriber with a clock and a place to wait.
 type Stream struct {
-	Sub *feed.Sub
-	// Missed says that the cursor was unknown or too old.
-	Missed bool
-	// OnClose, if set before the stream is served, is called when it ends.
-	OnClose func()
-
+	// What every delivery touches comes first, to share cache lines.
+	Sub      *feed.Sub
 	manager  *Manager
-	subject  string
-	address  netip.Addr
-	server   *http.Server
 	wake     chan struct{}
 	socket   atomic.Pointer[socket] // set once it is detached
 	deadline time.Duration          // on the manager's clock
-	overdue  feed.Reason            // what the deadline is
+
+	lastWrite atomic.Int64 // when a write last began or made progress
+	writing   atomic.Bool
+	beat      atomic.Bool // a heartbeat is due
 
 	// The writer's own.
 	framer Framer
 	rest   []byte // of a frame that did not fit in the last write
 	ended  bool   // the framer has had its last word
 
-	lastWrite atomic.Int64 // when a write last began or made progress
-	writing   atomic.Bool
-	beat      atomic.Bool // a heartbeat is due
+	overdue feed.Reason // what the deadline is
+	// Missed says that the cursor was unknown or too old.
+	Missed bool
+	// OnClose, if set before the stream is served, is called when it ends.
+	OnClose func()
+
+	subject string
+	address netip.Addr
+	server  *http.Server
 
 	mu       sync.Mutex
 	timer    *time.Timer

@@ -1,12 +1,9 @@
 package token
 
 import (
-	"encoding/json"
 	"errors"
-	"fmt"
 	"slices"
 	"strings"
-	"time"
 
 	"github.com/mercure/mercure/internal/fault"
 	"github.com/mercure/mercure/internal/match"
@@ -21,50 +18,6 @@ const (
 	detailsClaim    = "authorization_details"
 )
 
-// object is a JSON object. A struct would match names in any letter case.
-type object map[string]json.RawMessage
-
-func (o object) has(name string) bool { return o[name] != nil && string(o[name]) != "null" }
-
-// reader decodes members, and keeps the first error.
-type reader struct{ err error }
-
-func member[T string | float64 | []string | object | []object](r *reader, o object, name, want string) (value T) {
-	if o.has(name) && json.Unmarshal(o[name], &value) != nil {
-		r.fail("%q must be %s", name, want)
-	}
-	return value
-}
-
-func (r *reader) fail(format, name, detail string) {
-	if r.err == nil {
-		r.err = fmt.Errorf(format, name, detail)
-	}
-}
-
-func (r *reader) text(o object, name string) string { return member[string](r, o, name, "a string") }
-
-func (r *reader) texts(o object, name string) []string {
-	return member[[]string](r, o, name, "an array of strings")
-}
-
-// time returns the zero Time only for a member that is absent: "exp":0 is 1970.
-func (r *reader) time(o object, name string) time.Time {
-	if !o.has(name) {
-		return time.Time{}
-	}
-	const year9999 = 253402300799
-	seconds := member[float64](r, o, name, "a number")
-	return time.UnixMilli(int64(1000 * min(max(seconds, 0), year9999)))
-}
-
-func (r *reader) audiences(o object) []string {
-	if strings.HasPrefix(string(o["aud"]), `"`) {
-		return []string{r.text(o, "aud")}
-	}
-	return r.texts(o, "aud")
-}
-
 // claimRights reads the mercure claim.
 func claimRights(claims object, c *match.Compiler) (*Rights, error) {
 	var r reader
@@ -73,14 +26,11 @@ func claimRights(claims object, c *match.Compiler) (*Rights, error) {
 		name = namespacedClaim
 	}
 	var claim object
-	if string(claims[name]) != "[]" { // which is how PHP writes an empty object
-		claim = member[object](&r, claims, name, "an object")
+	if claims.get(name).Raw != "[]" { // which is how PHP writes an empty object
+		claim = r.object(claims, name)
 	}
 	publish := r.texts(claim, "publish")
-	grant := Grant{Subscribe: claimSpecs(r.texts(claim, "subscribe")), Publish: claimSpecs(publish)}
-	if claim.has("payload") {
-		grant.Payload = claim["payload"]
-	}
+	grant := Grant{Subscribe: claimSpecs(r.texts(claim, "subscribe")), Publish: claimSpecs(publish), Payload: claim.raw("payload")}
 	if r.err != nil {
 		return nil, r.err
 	}
@@ -118,8 +68,8 @@ func detailRights(claims object, c *match.Compiler) (*Rights, error) {
 		entries  [][]match.Spec // the topics of each subscribe entry...
 		payloads []payload      // ...and its payload
 	)
-	for _, entry := range member[[]object](&r, claims, detailsClaim, "an array of objects") {
-		if new(reader).text(entry, "type") != DetailType {
+	for _, entry := range r.objects(claims, detailsClaim) {
+		if entry.get("type").Str != DetailType {
 			continue
 		}
 		actions, specs := r.texts(entry, "actions"), r.detailTopics(entry)
@@ -130,8 +80,8 @@ func detailRights(claims object, c *match.Compiler) (*Rights, error) {
 			grant.Publish = append(grant.Publish, specs...)
 		}
 		var p payload
-		if member[object](&r, entry, "payload", "an object") != nil {
-			p.value = entry["payload"]
+		if r.object(entry, "payload") != "" {
+			p.value = entry.raw("payload")
 		}
 		switch {
 		case slices.Contains(actions, "subscribe"):
@@ -159,13 +109,13 @@ func detailRights(claims object, c *match.Compiler) (*Rights, error) {
 }
 
 func (r *reader) detailTopics(entry object) (specs []match.Spec) {
-	for _, topic := range member[[]object](r, entry, "topics", "an array of objects") {
+	for _, topic := range r.objects(entry, "topics") {
 		kind := match.Exact
 		switch name := r.text(topic, "match_type"); {
 		case name == "urlpattern":
 			kind = match.URLPattern
 		case name != "exact" && topic.has("match_type"):
-			r.fail("%q is %s, which is not supported", "match_type", fault.Quote(name))
+			r.fail("match_type", "cannot be "+fault.Quote(name))
 		}
 		specs = append(specs, match.Read(kind, r.text(topic, "match")))
 	}

@@ -4,7 +4,6 @@ import (
 	"cmp"
 	"context"
 	"encoding/base64"
-	"encoding/json"
 	"errors"
 	"fmt"
 	"slices"
@@ -64,7 +63,7 @@ func decode(text string) (*signed, error) {
 	if err != nil {
 		return nil, errors.New("its signature is not base64url")
 	}
-	if header["crit"] != nil {
+	if header.get("crit").Exists() {
 		return nil, errors.New(`it has a "crit" header, and no extension is supported`)
 	}
 	var r reader
@@ -73,13 +72,15 @@ func decode(text string) (*signed, error) {
 		algorithm: r.text(header, "alg"), keyID: r.text(header, "kid"), issuer: r.text(claims, "iss"),
 		typ: strings.TrimPrefix(strings.ToLower(r.text(header, "typ")), "application/"),
 	}
-	t.modern = t.typ == "at+jwt" || claims[detailsClaim] != nil
+	t.modern = t.typ == "at+jwt" || claims.get(detailsClaim).Exists()
 	return t, r.err
 }
 
-func decodeObject(part string, o *object) bool {
-	b, err := encoding.DecodeString(part)
-	return err == nil && json.Unmarshal(b, o) == nil && *o != nil
+func decodeObject(part string, o *object) (ok bool) {
+	if b, err := encoding.DecodeString(part); err == nil {
+		*o, ok = parseObject(b)
+	}
+	return ok
 }
 
 // Verify returns the rights that a token gives in a role.

@@ -83,6 +83,7 @@ func Run(name, file, addr, tlsAddr, certificate string) error {
 		}
 	})
 	mux.HandleFunc("/debug/pprof/profile", pprof.Profile)
+	mux.HandleFunc("/debug/pprof/", pprof.Index)
 	if certificate != "" {
 		pair, err := tls.LoadX509KeyPair(certificate, certificate)
 		if err != nil {

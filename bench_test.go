@@ -1,10 +1,11 @@
 package mercure_test
 
 import (
+	"bufio"
+	"bytes"
 	"context"
 	"fmt"
-	"net/http"
-	"net/http/httptest"
+	"net"
 	"strconv"
 	"strings"
 	"sync"
@@ -101,47 +102,44 @@ func BenchmarkSubscribeBySelectors(b *testing.B) {
 	}
 }
 
-// countingWriter is a client that takes each write at once.
-type countingWriter struct {
-	header http.Header
-	wrote  *sync.WaitGroup
-}
-
-func (w countingWriter) Header() http.Header         { return w.header }
-func (w countingWriter) WriteHeader(int)             {}
-func (w countingWriter) Write(p []byte) (int, error) { return len(p), nil }
-func (w countingWriter) Flush()                      { w.wrote.Done() }
-
-// fanOut returns a function that publishes one update and waits until n
-// streams have written it.
-func fanOut(t testing.TB, n int) func() {
-	var wrote, served sync.WaitGroup
-	hub := newHub(t, mercure.WithAnonymous(), mercure.WithHeartbeat(0))
-	ctx, cancel := context.WithCancel(context.Background())
-	t.Cleanup(func() { cancel(); served.Wait() })
-	wrote.Add(n)
+// fanOut connects n clients that allocate nothing, and returns a function that
+// publishes one update and waits until all have it.
+func fanOut(b *testing.B, n int, options ...mercure.Option) func() {
+	var received, readers sync.WaitGroup
+	b.Cleanup(readers.Wait)
+	s := start(b, open(append(options, mercure.WithHeartbeat(0))...)...)
 	for range n {
-		served.Go(func() {
-			hub.ServeHTTP(countingWriter{http.Header{}, &wrote}, httptest.NewRequestWithContext(ctx, http.MethodGet, "/?topic=a", nil))
+		conn := must(net.Dial("tcp", s.server.Listener.Addr().String()))
+		must(fmt.Fprintf(conn, "GET %s?topic=a HTTP/1.1\r\nHost: hub\r\n\r\n", mercure.Path))
+		readers.Go(func() {
+			defer conn.Close()
+			for lines := bufio.NewScanner(conn); lines.Scan(); {
+				if bytes.HasPrefix(lines.Bytes(), []byte("data:")) {
+					received.Done()
+				}
+			}
 		})
 	}
-	wrote.Wait()
+	s.awaitStreams(n)
 	return func() {
-		wrote.Add(n)
-		must(hub.Publish(ctx, mercure.Update{Topic: "a", Data: payload}))
-		wrote.Wait()
+		received.Add(n)
+		s.say("a", payload)
+		received.Wait()
 	}
 }
 
 // The allocations of one update do not depend on the number of subscribers.
 func BenchmarkFanOut(b *testing.B) {
-	for _, n := range []int{100, 1000, 10_000} {
-		b.Run(strconv.Itoa(n), func(b *testing.B) {
-			once := fanOut(b, n)
-			b.ReportAllocs()
-			for b.Loop() {
+	for path, options := range map[string][]mercure.Option{"ordinary": nil, "detached": {mercure.WithDetachedStreams()}} {
+		for _, n := range []int{50, 500, 5000} {
+			b.Run(fmt.Sprint(path, "/", n), func(b *testing.B) {
+				once := fanOut(b, n, options...)
 				once()
-			}
-		})
+				b.ReportAllocs()
+				for b.Loop() {
+					once()
+				}
+			})
+		}
 	}
 }

@@ -54,8 +54,8 @@ func TestTimersOnRealSockets(t *testing.T) {
 			s.say("a", strings.Repeat("x", 1_000_000))
 		}
 		s.awaitStreams(0)
-		if n, err := io.Copy(io.Discard, stream.Body); err == nil {
-			t.Errorf("the stream ended cleanly after %d bytes", n)
+		if n, _ := io.Copy(io.Discard, stream.Body); n >= 30_000_000 || s.log.Count("stream ended") != 1 {
+			t.Errorf("the stream ended after %d bytes:\n%s", n, s.log)
 		}
 	})
 	t.Run("server timeouts", func(t *testing.T) {

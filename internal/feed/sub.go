@@ -30,6 +30,7 @@ type Sub struct {
 	mu      sync.Mutex
 	pending stretch
 	costly  bool
+	covered bool // each of its selectors is in its grant, so a match is a right
 	Audience
 	waker      Waker
 	reason     atomic.Uint32

@@ -21,11 +21,14 @@ type Audience struct {
 }
 
 // mayRead is the one place that decides who gets an update, live or replayed.
-func (a *Audience) mayRead(e *record.Entry) bool {
-	if len(e.Targets) > 0 {
-		return slices.ContainsFunc(e.Targets, a.Grant.HasTarget) && (!e.Private || a.Grant.MatchesAny(e.Topics))
+// One of the subscriber's selectors has matched it.
+func (s *Sub) mayRead(e *record.Entry) bool {
+	targeted := len(e.Targets) > 0
+	if targeted && !slices.ContainsFunc(e.Targets, s.Grant.HasTarget) {
+		return false
 	}
-	return !e.Private && !a.Restricted || a.Grant.MatchesAny(e.Topics)
+	open := !e.Private && (targeted || !s.Restricted)
+	return open || s.covered || s.Grant.MatchesAny(e.Topics)
 }
 
 // A Query is what a subscriber asks for.
@@ -62,6 +65,7 @@ func (f *Feed) Subscribe(ctx context.Context, q Query, waker Waker) (s *Sub, mis
 	}
 	s = &Sub{
 		feed: f, waker: waker, selectors: q.Selectors, Audience: q.Audience, subject: q.Subject,
+		covered:  q.Grant.Includes(q.Selectors),
 		costly:   q.Selectors.Cost()+q.Grant.Cost() > maxSharedCost,
 		presence: q.Selectors.MayMatchUnder(f.config.PresencePath) && q.Grant.MayMatchUnder(f.config.PresencePath),
 	}

@@ -9,17 +9,22 @@ import (
 // the others: exact selectors by hash, patterns by literal prefix. Equal
 // selectors share one entry and are matched once. It is not safe for
 // concurrent use.
+//
+// Among many selectors a lookup is mostly cache misses, so the way from a key to
+// its values has few pointers on it.
 type Index[V comparable] struct {
-	entries             map[Spec]*entry[V]
+	plain               map[Spec]*entry[V] // exact selectors and the wildcard
+	patterned           map[Spec]*entry[V] // the rest, for Add and Remove alone
 	templates, patterns prefixTable[V]
 	base                *Base
 }
 
 type entry[V comparable] struct {
-	selector *Selector
-	values   []V
-	slots    []*Slot[V] // slots[i] is where values[i] is recorded
-	place    int        // in its prefix's bucket
+	selector   Selector
+	values     []V
+	only       [1]V       // values starts here, as most selectors have one
+	next, prev *entry[V]  // with the same prefix
+	slots      []*Slot[V] // slots[i] is where values[i] is recorded
 }
 
 // A Slot records one value under one selector, for removal in constant time.
@@ -28,17 +33,29 @@ type Slot[V comparable] struct {
 	place int
 }
 
+// home returns where a kind of selector is kept. Plain ones have no table.
+func (x *Index[V]) home(kind Kind) (map[Spec]*entry[V], *prefixTable[V]) {
+	if x.plain == nil {
+		x.plain, x.patterned = map[Spec]*entry[V]{}, map[Spec]*entry[V]{}
+	}
+	switch kind {
+	case Template:
+		return x.patterned, &x.templates
+	case URLPattern:
+		return x.patterned, &x.patterns
+	default:
+		return x.plain, nil
+	}
+}
+
 // Add files value under the selector, and records that in slot, which must not
 // move.
 func (x *Index[V]) Add(s *Selector, value V, slot *Slot[V]) {
-	e := x.entries[s.Spec]
+	entries, table := x.home(s.Kind)
+	e := entries[s.Spec]
 	if e == nil {
-		if x.entries == nil {
-			x.entries = map[Spec]*entry[V]{}
-		}
-		e = &entry[V]{selector: s}
-		x.entries[s.Spec] = e
-		if table := x.table(s); table != nil {
+		e = &entry[V]{selector: *s}
+		if e.values, entries[s.Spec] = e.only[:0], e; table != nil {
 			table.add(e)
 		}
 		if s.Kind == URLPattern {
@@ -46,7 +63,9 @@ func (x *Index[V]) Add(s *Selector, value V, slot *Slot[V]) {
 		}
 	}
 	*slot = Slot[V]{e, len(e.values)}
-	e.values, e.slots = append(e.values, value), append(e.slots, slot)
+	if e.values, e.slots = append(e.values, value), append(e.slots, slot); cap(e.values) > 1 {
+		clear(e.only[:])
+	}
 }
 
 // Remove undoes the Add that filled slot.
@@ -57,8 +76,8 @@ func (x *Index[V]) Remove(slot *Slot[V]) {
 	if len(e.values) > 0 {
 		return
 	}
-	delete(x.entries, e.selector.Spec)
-	if table := x.table(e.selector); table != nil {
+	entries, table := x.home(e.selector.Kind)
+	if delete(entries, e.selector.Spec); table != nil {
 		table.remove(e)
 	}
 }
@@ -71,25 +90,13 @@ func swapOut[T comparable](s []T, i int) []T {
 	return s[:last]
 }
 
-func (x *Index[V]) table(s *Selector) *prefixTable[V] {
-	switch s.Kind {
-	case Template:
-		return &x.templates
-	case URLPattern:
-		return &x.patterns
-	default:
-		return nil
-	}
-}
-
 // Match calls visit with the values of each selector that matches the topic.
 // visit must not change the index.
 func (x *Index[V]) Match(t *Topic, visit func([]V)) {
-	if e := x.entries[Wildcard]; e != nil {
-		visit(e.values)
-	}
-	if e := x.entries[Spec{Exact, t.Text}]; e != nil {
-		visit(e.values)
+	for _, spec := range [...]Spec{Wildcard, {Exact, t.Text}} {
+		if e := x.plain[spec]; e != nil {
+			visit(e.values)
+		}
 	}
 	x.templates.match(t.normal, t, visit)
 	if len(x.patterns.lengths) > 0 {
@@ -102,7 +109,7 @@ func (x *Index[V]) Match(t *Topic, visit func([]V)) {
 // prefixTable holds patterns by prefix. A key is looked up once for each
 // prefix length in use, and applications use only a handful.
 type prefixTable[V comparable] struct {
-	buckets map[string][]*entry[V]
+	buckets map[string]*entry[V]
 	lengths []prefixLength // ascending
 }
 
@@ -114,11 +121,13 @@ func (p *prefixTable[V]) find(length int) (int, bool) {
 
 func (p *prefixTable[V]) add(e *entry[V]) {
 	if p.buckets == nil {
-		p.buckets = map[string][]*entry[V]{}
+		p.buckets = map[string]*entry[V]{}
 	}
 	prefix := e.selector.prefix
-	e.place = len(p.buckets[prefix])
-	p.buckets[prefix] = append(p.buckets[prefix], e)
+	if e.next = p.buckets[prefix]; e.next != nil {
+		e.next.prev = e
+	}
+	p.buckets[prefix] = e
 	i, ok := p.find(len(prefix))
 	if !ok {
 		p.lengths = slices.Insert(p.lengths, i, prefixLength{length: len(prefix)})
@@ -128,12 +137,18 @@ func (p *prefixTable[V]) add(e *entry[V]) {
 
 func (p *prefixTable[V]) remove(e *entry[V]) {
 	prefix := e.selector.prefix
-	if bucket := p.buckets[prefix]; len(bucket) == 1 {
-		delete(p.buckets, prefix)
-	} else {
-		bucket[len(bucket)-1].place = e.place
-		p.buckets[prefix] = swapOut(bucket, e.place)
+	if e.next != nil {
+		e.next.prev = e.prev
 	}
+	switch {
+	case e.prev != nil:
+		e.prev.next = e.next
+	case e.next != nil:
+		p.buckets[prefix] = e.next
+	default:
+		delete(p.buckets, prefix)
+	}
+	e.next, e.prev = nil, nil
 	i, _ := p.find(len(prefix))
 	if p.lengths[i].entries--; p.lengths[i].entries == 0 {
 		p.lengths = slices.Delete(p.lengths, i, i+1)
@@ -145,7 +160,7 @@ func (p *prefixTable[V]) match(key string, t *Topic, visit func([]V)) {
 		if l.length > len(key) {
 			return
 		}
-		for _, e := range p.buckets[key[:l.length]] {
+		for e := p.buckets[key[:l.length]]; e != nil; e = e.next {
 			if e.selector.Matches(t) {
 				visit(e.values)
 			}

@@ -177,7 +177,7 @@ func TestIndexAgreesWithAScan(t *testing.T) {
 		for _, slot := range slots {
 			index.Remove(slot)
 		}
-		if n := len(index.entries) + len(index.templates.buckets) + len(index.patterns.lengths); n != 0 {
+		if n := len(index.plain) + len(index.patterned) + len(index.templates.buckets) + len(index.patterns.lengths); n != 0 {
 			t.Fatalf("%d things are left in an empty index", n)
 		}
 	})

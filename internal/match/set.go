@@ -58,6 +58,14 @@ func (s Set) MatchesAny(topics []Topic) bool {
 	return false
 }
 
+// Includes reports whether each of the other set's selectors is in this one too,
+// if that is quick to tell.
+func (s Set) Includes(other Set) bool {
+	return s.big == nil && !slices.ContainsFunc(other.List, func(wanted *Selector) bool {
+		return !slices.ContainsFunc(s.List, func(have *Selector) bool { return have.Spec == wanted.Spec })
+	})
+}
+
 // HasTarget reports whether the set holds a draft -04 target. Targets are
 // names, so no pattern but the wildcard applies to them.
 func (s Set) HasTarget(target string) bool {

@@ -41,9 +41,15 @@ func (s *Selector) compileTemplate() error {
 		b.literal(literal)
 		rest = after[len(literal):]
 	}
-	s.template = slices.Clone(b.program)
+	if s.template = lastSegment; !slices.Equal(b.program, lastSegment) {
+		s.template = slices.Clone(b.program)
+	}
 	return nil
 }
+
+// lastSegment is the program of a template that ends with "{id}", as most do.
+// They share it, so it stays in the processor's cache.
+var lastSegment = program{{op: opFork, arg: 2}, {op: opRun, class: listed}}
 
 // operator is a row of the table in RFC 6570, appendix A.
 type operator struct {

@@ -26,29 +26,10 @@ func CheckWriter(w http.ResponseWriter) error {
 	}
 }
 
-// A sink is where a blocking writer sends its bytes.
-type sink interface {
-	// send writes and flushes.
-	send(p []byte) error
-	SetWriteDeadline(time.Time) error
-}
-
-type responseSink struct {
-	*http.ResponseController
-	w http.ResponseWriter
-}
-
-func (r responseSink) send(p []byte) error {
-	if _, err := r.w.Write(p); err != nil {
-		return err
-	}
-	return r.Flush()
-}
-
-// Serve writes first and then the stream, and closes it. With detachable, the
+// Serve writes first and then the stream, and closes it. With fresh, the
 // status has not been written yet, and Serve may return while the stream goes on.
-func (s *Stream) Serve(w http.ResponseWriter, r *http.Request, framer Framer, first []byte, detachable bool) {
-	m, out := s.manager, responseSink{http.NewResponseController(w), w}
+func (s *Stream) Serve(w http.ResponseWriter, r *http.Request, framer Framer, first []byte, fresh bool) {
+	m, out := s.manager, &responseSink{ResponseController: http.NewResponseController(w), w: w}
 	s.framer, s.rest = framer, first
 
 	// The server's timeouts are meant for ordinary replies.
@@ -59,7 +40,11 @@ func (s *Stream) Serve(w http.ResponseWriter, r *http.Request, framer Framer, fi
 				"writer", fmt.Sprintf("%T", w))
 		})
 	}
-	if detachable && m.sockets != nil && !s.Sub.Costly() && s.detach(w, r) {
+	switch {
+	case !fresh:
+	case m.sockets == nil || s.Sub.Costly():
+		out.goDirect(r, m.WriteTimeout)
+	case s.detach(w, r):
 		return
 	}
 	if _, ok := r.Context().Deadline(); ok {

@@ -12,7 +12,8 @@ import (
 type socket struct {
 	pool    *sockets
 	stream  *Stream
-	unsent  []byte // what the kernel would not take
+	next    *socket // in the pool's queue
+	unsent  []byte  // what the kernel would not take
 	fd      int
 	id      int32
 	state   atomic.Int32

@@ -2,7 +2,13 @@
 
 package stream
 
-import "net"
+import (
+	"net"
+	"time"
+)
+
+// limitSilence needs TCP_USER_TIMEOUT.
+func limitSilence(net.Conn, time.Duration) {}
 
 // Streams are detached on Linux only. Elsewhere Manager.sockets stays nil, and
 // nothing below is called.

@@ -4,6 +4,7 @@ import (
 	"context"
 	"fmt"
 	"maps"
+	"math"
 	"net"
 	"os"
 	"runtime"
@@ -23,11 +24,11 @@ type sockets struct {
 	epoll  *os.File // so that Go's own poller waits on it, and Close interrupts
 	fd     int
 
-	mu     sync.Mutex
-	work   sync.Cond
-	queue  []*socket
-	all    map[int32]*socket // by id, since a descriptor may be reused before its last event is seen
-	lastID int32
+	mu          sync.Mutex
+	work        sync.Cond
+	first, last *socket           // the queue, linked through socket.next
+	all         map[int32]*socket // by id, since a descriptor may be reused before its last event is seen
+	lastID      int32
 }
 
 func newSockets() (*sockets, error) {
@@ -69,6 +70,18 @@ func duplicate(conn net.Conn) (fd int) {
 	return fd
 }
 
+// limitSilence has the kernel drop a peer that acknowledges nothing for so long.
+// Writes to one that has vanished succeed, so no deadline would notice.
+func limitSilence(conn net.Conn, timeout time.Duration) {
+	if plain, ok := conn.(syscall.Conn); ok && timeout > 0 {
+		if raw, err := plain.SyscallConn(); err == nil {
+			_ = raw.Control(func(fd uintptr) {
+				_ = unix.SetsockoptInt(int(fd), unix.IPPROTO_TCP, unix.TCP_USER_TIMEOUT, int(min(timeout.Milliseconds(), math.MaxInt32)))
+			})
+		}
+	}
+}
+
 // adopt takes the connection over, or leaves it untouched and reports false.
 func (p *sockets) adopt(s *Stream, conn net.Conn, chunked bool) bool {
 	k := &socket{pool: p, stream: s, fd: duplicate(conn), chunked: chunked}
@@ -80,9 +93,8 @@ func (p *sockets) adopt(s *Stream, conn net.Conn, chunked bool) bool {
 		_ = unix.Close(k.fd)
 		return false
 	}
+	limitSilence(conn, s.manager.WriteTimeout)
 	_ = conn.Close()
-	// A peer that has vanished acknowledges nothing, though writes succeed.
-	_ = unix.SetsockoptInt(k.fd, unix.IPPROTO_TCP, unix.TCP_USER_TIMEOUT, int(s.manager.WriteTimeout.Milliseconds()))
 	s.socket.Store(k)
 	s.start(k.cutOff)
 	k.rest(true)
@@ -117,33 +129,36 @@ func (p *sockets) remove(k *socket) {
 
 func (p *sockets) push(k *socket) {
 	p.mu.Lock()
-	p.queue = append(p.queue, k)
+	if p.first == nil {
+		p.first = k
+	} else {
+		p.last.next = k
+	}
+	p.last = k
 	p.mu.Unlock()
 	p.work.Signal()
 }
 
 // serve is a worker. It leaves once the pool is closed and every socket is.
 func (p *sockets) serve() {
-	var turns [16]*socket
 	scratch := make([]byte, 0, maxWrite+32)
-	for {
-		p.mu.Lock()
-		for len(p.queue) == 0 {
-			if p.ctx.Err() != nil && len(p.all) == 0 {
-				p.mu.Unlock()
-				return
-			}
-			p.work.Wait()
-		}
-		n := copy(turns[:], p.queue)
-		clear(p.queue[:n])
-		p.queue = p.queue[n:]
-		p.mu.Unlock()
-		for _, k := range turns[:n] {
-			k.turn(scratch)
-		}
-		clear(turns[:n])
+	for k := p.pop(); k != nil; k = p.pop() {
+		k.turn(scratch)
 	}
+}
+
+func (p *sockets) pop() *socket {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	for p.first == nil {
+		if p.last = nil; p.ctx.Err() != nil && len(p.all) == 0 {
+			return nil
+		}
+		p.work.Wait()
+	}
+	k := p.first
+	p.first, k.next = k.next, nil
+	return k
 }
 
 func (p *sockets) poll(raw syscall.RawConn) {

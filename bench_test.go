@@ -30,33 +30,26 @@ func publishLoop(b *testing.B, hub *mercure.Hub, update func(i int) mercure.Upda
 	}
 }
 
-func one(format string, kind func(string) mercure.Selector) func(int) []mercure.Selector {
-	return func(i int) []mercure.Selector { return []mercure.Selector{kind(fmt.Sprintf(format, i))} }
-}
-
 // Each update is private, on a new topic, and for one subscriber among many.
-func BenchmarkPublishAmongTemplates(b *testing.B) {
-	for _, n := range []int{1000, 10_000, 100_000} {
+func publishAmong(b *testing.B, ending string, kind func(string) mercure.Selector, sizes ...int) {
+	for _, n := range sizes {
 		b.Run(strconv.Itoa(n), func(b *testing.B) {
 			hub := newHub(b)
-			subscribeAll(b, hub, n, one("https://example.com/users/%d/orders/{id}", mercure.Template))
+			orders := func(user int) string { return "https://example.com/users/" + strconv.Itoa(user) + "/orders/" }
+			subscribeAll(b, hub, n, func(i int) []mercure.Selector { return []mercure.Selector{kind(orders(i) + ending)} })
 			publishLoop(b, hub, func(i int) mercure.Update {
-				return mercure.Update{Topic: "https://example.com/users/" + strconv.Itoa(i*7919%n) + "/orders/" + strconv.Itoa(i), Data: payload, Private: true}
+				return mercure.Update{Topic: orders(i*7919%n) + strconv.Itoa(i), Data: payload, Private: true}
 			})
 		})
 	}
+}
+
+func BenchmarkPublishAmongTemplates(b *testing.B) {
+	publishAmong(b, "{id}", mercure.Template, 1000, 10_000, 100_000)
 }
 
 func BenchmarkPublishAmongURLPatterns(b *testing.B) {
-	for _, n := range []int{1000, 10_000} {
-		b.Run(strconv.Itoa(n), func(b *testing.B) {
-			hub := newHub(b)
-			subscribeAll(b, hub, n, one("https://example.com/users/%d/orders/:id", mercure.URLPattern))
-			publishLoop(b, hub, func(i int) mercure.Update {
-				return mercure.Update{Topic: "https://example.com/users/" + strconv.Itoa(i*7919%n) + "/orders/" + strconv.Itoa(i), Data: payload, Private: true}
-			})
-		})
-	}
+	publishAmong(b, ":id", mercure.URLPattern, 1000, 10_000)
 }
 
 // Templates with no literal prefix are the index's worst case. One client's

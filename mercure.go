@@ -42,7 +42,8 @@ type Update struct {
 	// It needs [Draft04].
 	Targets []string
 	// ID is what subscribers resume from; the hub makes one if it is empty. Your
-	// own should be unique, and cannot be "-1" or "earliest" or start with "_mc".
+	// own must be unique, or a client may resume from the wrong update and miss
+	// some. It cannot be "-1" or "earliest", or start with "_mc".
 	// Type is the event's name in EventSource; "mercure" is reserved.
 	ID, Type string
 	// Retry, if set, tells subscribers how long to wait before they reconnect.
@@ -102,7 +103,7 @@ type Stats struct {
 }
 
 // An Observer lets telemetry watch a hub. Any function may be nil. They are
-// called concurrently, on hot paths, and must not block.
+// called concurrently, on hot paths, and must neither block nor close the hub.
 type Observer struct {
 	// Start is called by New with a way to read the hub's counters. The hub
 	// calls stop, if it is not nil, when it closes.

@@ -226,7 +226,8 @@ func WithPresence() Option { return set(func(c *config) { c.presence = true }) }
 // may be nil, as [Hub.Presence] changes. Each node sees all nodes' subscribers.
 // Calls come one at a time and never hold up delivery. If they fall 10,000
 // behind, subscriptions that ended while they waited are left out. The context
-// ends when the hub closes, and Close waits for the call under way.
+// ends when the hub closes. Close waits for the call under way, so a hook must
+// not call it.
 func WithPresenceHooks(join, leave func(context.Context, Presence)) Option {
 	return set(func(c *config) { c.presence, c.join, c.leave = true, join, leave })
 }

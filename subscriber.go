@@ -169,7 +169,7 @@ func exported(e *record.Entry) (u Update) {
 }
 
 // Cursor returns the Filter.After that resumes just after what has been yielded.
-func (s *Subscription) Cursor() string { return s.reader.Position().Cursor() }
+func (s *Subscription) Cursor() string { return s.reader.Cursor() }
 
 // Close ends the subscription. It may be called more than once.
 func (s *Subscription) Close() { s.reader.Close() }

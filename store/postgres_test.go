@@ -101,6 +101,14 @@ func testTransactions(t *testing.T, pool *pgxpool.Pool) {
 	expect(t, take(t, sub, 1), "long")
 	publish(hub, "last")
 	expect(t, replay(t, hub, id), "last")
+
+	bulk := must(pool.Begin(ctx))
+	for range 2500 {
+		id = publish(store.InTx(hub, bulk), "bulk")
+	}
+	check(t, bulk.Commit(ctx))
+	publish(hub, "after the commit")
+	expect(t, replay(t, hub, id), "after the commit")
 }
 
 func testManyTransactions(t *testing.T, pool *pgxpool.Pool) {

@@ -75,7 +75,10 @@ type Feed struct {
 
 	pulling chan struct{} // held by the one pull that may run
 	pulls   atomic.Uint64 // how many have begun
-	pullErr error         // of the last; guarded by pulling
+	// The outcome of the last pull, guarded by pulling. If its caller gave up, it
+	// says nothing about the store.
+	pullErr       error
+	pullCancelled bool
 
 	slots chan struct{} // see acquire
 

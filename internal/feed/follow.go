@@ -67,9 +67,13 @@ func (f *Feed) Sync(ctx context.Context) error {
 	case <-ctx.Done():
 		return f.failure(ctx.Err())
 	}
-	if f.pulls.Load() == begun || f.pullErr != nil {
+	if f.pulls.Load() == begun || f.pullCancelled {
 		f.pulls.Add(1)
-		f.pullErr = f.pull(ctx)
+		pull, cancel := context.WithCancel(ctx)
+		defer cancel()
+		defer context.AfterFunc(f.ctx, cancel)()
+		f.pullErr = f.pull(pull)
+		f.pullCancelled = f.pullErr != nil && ctx.Err() != nil
 	}
 	if f.pullErr != nil {
 		return f.failure(f.pullErr)

@@ -102,6 +102,7 @@ func (f *Feed) acquire(ctx context.Context) (release func(), err error) {
 // A page is a read from before the tail, which subscribers at one place share.
 type page struct {
 	done    chan struct{}
+	from    Position // where the node was when the read began
 	entries []*record.Entry
 	extent  Extent
 	err     error
@@ -120,7 +121,7 @@ func (f *Feed) history(ctx context.Context, key pageKey) (*page, error) {
 	}
 	p := f.pages[key]
 	if p == nil {
-		p = &page{done: make(chan struct{})}
+		p = &page{done: make(chan struct{}), from: f.tail.Load().position()}
 		f.pages[key] = p
 		f.wg.Go(func() { f.load(key, p) })
 	}

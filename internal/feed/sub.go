@@ -1,6 +1,7 @@
 package feed
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"sync"
@@ -52,6 +53,7 @@ type Sub struct {
 	left            uint64 // matches between at and upto; 0 if not known
 	lastStretch     Reason // set if it ends at upto
 	forgiven        floors // the loss that it has been told of
+	loss            floors // what it is about to be told of, if gap is set
 	fromOldest, gap bool
 	page            []*record.Entry
 }
@@ -109,7 +111,7 @@ func (s *Sub) Reason() Reason { return Reason(s.reason.Load()) }
 func (s *Sub) Position() Position {
 	// An idle reader's position is as old as its last wake-up, and may have left
 	// the history since.
-	if s.Reason() != 0 && s.at >= s.upto && !s.gap {
+	if s.Reason() != 0 && s.at >= s.upto {
 		s.mu.Lock()
 		defer s.mu.Unlock()
 		if s.quietUntil.Seq > s.at {
@@ -127,7 +129,10 @@ func (s *Sub) Costly() bool { return s.costly }
 func (s *Sub) Next() (*record.Entry, error) {
 	for s.Reason() == 0 {
 		if s.gap {
+			// Only now does the position cross the hole, so a cursor taken before the
+			// gap was reported still has it ahead.
 			s.gap = false
+			s.forgive(s.loss)
 			return nil, fault.ErrGap
 		}
 		if s.at >= s.upto {
@@ -139,7 +144,7 @@ func (s *Sub) Next() (*record.Entry, error) {
 		if s.left == 1 {
 			s.at = s.upto - 1
 		}
-		known := s.left == s.upto-s.at
+		dense := s.left == s.upto-s.at
 		e, err := s.step()
 		if err != nil {
 			return nil, err
@@ -149,9 +154,13 @@ func (s *Sub) Next() (*record.Entry, error) {
 		}
 		forgiven := e.Seq <= s.forgiven.of(e.Presence())
 		if e.Kind == record.Unreadable {
-			s.gap, s.left = !forgiven, 0
+			if s.left = 0; !forgiven {
+				return nil, fault.ErrGap
+			}
 			continue
 		}
+		// Counting can spare a match, but never decides on what is not for everyone.
+		known := dense && !e.Private && len(e.Targets) == 0 && !s.Restricted
 		if !known && (!s.selectors.MatchesAny(e.Topics) || !s.mayRead(e)) {
 			continue
 		}
@@ -219,29 +228,30 @@ func (s *Sub) Fetch(ctx context.Context) error {
 	if err != nil {
 		return err
 	}
-	if t := s.feed.tail.Load(); t.generation == s.generation {
-		s.epoch = t.Epoch
+	if s.Reason() != 0 {
+		return nil // and if it is a reset, the page may be of another log
 	}
-	if !p.extent.contains(Position{s.epoch, s.upto}) {
-		// The store has changed under us. Only the follower can say how.
-		if err := s.feed.Sync(ctx); err != nil {
-			return err
-		}
-		if t := s.feed.tail.Load(); t.Epoch == s.epoch {
-			s.End(Reset)
-		}
+	if !p.extent.contains(p.from) {
+		// Only the follower can say what this means for the subscriber.
+		return cmp.Or(s.feed.Sync(ctx), errStoreChanged)
+	}
+	// The page may have holes, so the count of matches no longer holds.
+	s.page, s.epoch, s.left = p.entries, p.from.Epoch, 0
+	gone, since := s.feed.floors(p.extent), s.at
+	if s.fromOldest {
+		since = s.upto // it asked for what is kept, so it cannot miss what went before it began
+	}
+	if s.fromOldest = false; s.lost(since, gone) {
+		s.gap, s.loss = true, gone
 		return nil
 	}
-	if gone := s.feed.floors(p.extent); s.lost(s.at, gone) {
-		// One that asked for all that is kept cannot miss what went before it began.
-		s.gap, s.left = !s.fromOldest, 0
-		s.forgive(gone)
-	}
-	if s.page, s.fromOldest = p.entries, false; len(p.entries) == 0 {
-		s.at = s.upto
+	if s.forgive(gone); len(p.entries) == 0 {
+		s.at = min(s.upto, p.from.Seq)
 	}
 	return nil
 }
+
+var errStoreChanged = errors.New("the store no longer has the log that this node followed")
 
 // lost reports whether a record after seq that might be for s is gone, and s
 // has not been told.

@@ -182,7 +182,8 @@ func (t *Tracker) callHook(c change) {
 	t.hook(t.ctx, c.sub, c.active)
 }
 
-// Drain waits until the leaves so far are in the log and the hook has seen them.
+// Drain waits until the leaves so far are in the log, unless the store is down,
+// and the hook has seen them.
 func (t *Tracker) Drain(ctx context.Context) error {
 	ctx, cancel := context.WithCancel(ctx)
 	defer cancel()
@@ -190,7 +191,12 @@ func (t *Tracker) Drain(ctx context.Context) error {
 	t.mu.Lock()
 	t.due.beat = true // spares the next node to start from waiting for us
 	t.mu.Unlock()
-	err := t.outbox.flush(ctx)
+	bounded, stop := context.WithTimeout(ctx, beatInterval)
+	defer stop()
+	if t.outbox.flush(bounded) != nil && ctx.Err() == nil {
+		t.log.Warn("mercure: this node's leaves could not be stored; other nodes will announce them")
+	}
+	err := ctx.Err()
 	if err == nil && t.hook != nil {
 		err = t.hooks.flush(ctx)
 	}

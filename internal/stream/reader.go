@@ -17,7 +17,8 @@ type Reader struct {
 	ctx    context.Context
 	cancel context.CancelCauseFunc
 	query  feed.Query
-	gap    bool
+	gap    bool  // query.Cursor led to a gap that is yet to be reported
+	final  error // why it ended, if it did so by itself
 
 	mu     sync.Mutex // guards changing stream against Close
 	stream *Stream
@@ -41,8 +42,13 @@ func (r *Reader) Close() {
 	r.stream.Close()
 }
 
-// Position returns where to resume.
-func (r *Reader) Position() feed.Position { return r.stream.Sub.Position() }
+// Cursor returns where to resume.
+func (r *Reader) Cursor() string {
+	if r.gap {
+		return r.query.Cursor
+	}
+	return r.stream.Sub.Position().Cursor()
+}
 
 // Next waits for the next update. It returns nil, nil at a natural end.
 func (r *Reader) Next() (*record.Entry, error) {
@@ -67,18 +73,18 @@ func (r *Reader) Next() (*record.Entry, error) {
 			s.fetch(r.ctx)
 		case errors.Is(err, fault.ErrGap):
 			s.manager.Gaps.Add(1)
-			r.gap = true
+			return nil, err
 		case s.Sub.Reason() == feed.Reset && s.subject == "":
-			if err := r.resume(); err != nil {
-				return nil, err
+			if r.final = r.resume(); r.final != nil {
+				r.Close()
 			}
 		case r.ctx.Err() == nil:
-			s.Close()
-			return nil, ending(s.Sub.Reason())
+			r.final = ending(s.Sub.Reason())
+			r.Close()
 		}
 	}
 	if errors.Is(context.Cause(r.ctx), errReaderClosed) {
-		return nil, nil
+		return nil, r.final
 	}
 	return nil, r.ctx.Err()
 }

@@ -75,7 +75,8 @@ BEGIN
         s.epoch := spare_epoch;
     END IF;
 
-    FOR r IN SELECT * FROM mercure_outbox WHERE log = name ORDER BY number LIMIT 1000 LOOP
+    -- New records must not overtake any transaction that has committed.
+    FOR r IN SELECT * FROM mercure_outbox WHERE log = name ORDER BY number LIMIT CASE WHEN cardinality(datas) = 0 THEN 1000 END LOOP
         s.head := s.head + 1;
         s.counts[1] := s.counts[1] + 1;
         s.sizes[1] := s.sizes[1] + octet_length(r.data);

@@ -25,7 +25,8 @@ type Grant struct {
 	// Subject names the user, for [Hub.Revoke], limits and presence.
 	Subject string
 	// Subscribe picks the topics whose private updates the client may read, and
-	// Publish those that it may publish on.
+	// Publish those that it may publish on. But under Draft04, a token with any
+	// Publish selector may publish public updates on every topic.
 	Subscribe, Publish []Selector
 	// Payload is shown, as JSON, to those who watch presence.
 	Payload any
@@ -223,25 +224,23 @@ func (h *Hub) askAuthorizer(r *http.Request) (*token.Rights, error) {
 // Exact("/users/"+name) is safe whatever the name. URL Patterns need [Draft08],
 // and templates need any other.
 func (h *Hub) Token(g Grant) (string, error) {
-	t, err := g.expiring().internal()
+	if g.Expires.IsZero() {
+		g.Expires = time.Now().Add(time.Hour)
+	}
+	t, err := g.internal()
 	if err != nil {
 		return "", err
 	}
 	return h.authority.Mint(t)
 }
 
-func (g Grant) expiring() Grant {
-	if g.Expires.IsZero() {
-		g.Expires = time.Now().Add(time.Hour)
-	}
-	return g
-}
-
 // SetCookie signs a grant and sets it as the cookie that EventSource sends to
-// the hub. The cookie expires with the token, and is HttpOnly, SameSite=Strict,
-// and Secure except on http://localhost. See also [WithCookie].
+// the hub. Call it for each page that opens a stream. The cookie is HttpOnly,
+// SameSite=Strict, and Secure except on http://localhost; see also [WithCookie].
+//
+// It lasts for the browser's session, and so outlives the token: a page whose
+// token has expired gets a 401, and does not silently go on as anonymous.
 func (h *Hub) SetCookie(w http.ResponseWriter, r *http.Request, g Grant) error {
-	g = g.expiring()
 	text, err := h.Token(g)
 	if err != nil {
 		return err
@@ -250,7 +249,7 @@ func (h *Hub) SetCookie(w http.ResponseWriter, r *http.Request, g Grant) error {
 	if n := len(c.Name) + len(text); n > 4096 {
 		return fault.TooLarge.New(fmt.Sprintf("the cookie would have %d bytes, and browsers drop one over 4096; grant fewer selectors, or use WithAuthorizer", n))
 	}
-	c.Value, c.MaxAge = text, max(int(time.Until(g.Expires).Seconds()), 1)
+	c.Value = text
 	http.SetCookie(w, c)
 	return nil
 }
@@ -287,7 +286,8 @@ func (h *Hub) Revoke(ctx context.Context, subject string) error {
 
 // Guard returns a handler that passes GET and HEAD requests to next only if
 // they may read the topic's private updates. The token cookie is sent only
-// under the hub's path, so mount it there.
+// under the hub's path, so mount it there. The reply is not to be cached, unless
+// next says otherwise.
 func (h *Hub) Guard(topic string, next http.Handler) http.Handler {
 	topics := match.NewTopics(topic)
 	return h.readOnly(func(w http.ResponseWriter, r *http.Request) error {
@@ -298,6 +298,7 @@ func (h *Hub) Guard(topic string, next http.Handler) http.Handler {
 		if !rights.Subscribe.MatchesAny(topics) {
 			return fault.Forbidden.New("no right to subscribe to " + fault.Quote(topic))
 		}
+		w.Header().Set("Cache-Control", "no-store")
 		next.ServeHTTP(w, r)
 		return nil
 	})

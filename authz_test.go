@@ -1,10 +1,12 @@
 package mercure_test
 
 import (
+	"encoding/json"
 	"errors"
 	"fmt"
 	"net/http"
 	"net/http/httptest"
+	"slices"
 	"strings"
 	"testing"
 	"testing/synctest"
@@ -153,6 +155,18 @@ func TestHostileNamesGainNothingInATokenOrAGrant(t *testing.T) {
 	old.post("topic=a", bearer(must(old.hub.Token(mercure.Grant{Publish: []mercure.Selector{}})))).Expect(t, 403, "")
 }
 
+func TestGrantSurvivesJSON(t *testing.T) {
+	grant := mercure.Grant{Subscribe: []mercure.Selector{mercure.All(), mercure.Exact("*"), mercure.Exact("all:*"), mercure.Template("/{a}"), mercure.URLPattern("/:a")}}
+	if got := decode[mercure.Grant](t, string(must(json.Marshal(grant)))); !slices.Equal(got.Subscribe, grant.Subscribe) {
+		t.Errorf("got %v", got.Subscribe)
+	}
+	for _, text := range []string{"", "exact", "/books/1", "all:/books"} {
+		if err := new(mercure.Selector).UnmarshalText([]byte(text)); !errors.Is(err, mercure.ErrInvalid) {
+			t.Errorf("%q gave %v", text, err)
+		}
+	}
+}
+
 func TestCookieAttributes(t *testing.T) {
 	for _, c := range []struct {
 		url     string
@@ -173,6 +187,9 @@ func TestCookieAttributes(t *testing.T) {
 		expectHeader(t, w.Header(), "Set-Cookie", c.want)
 		check(t, s.hub.SetCookie(w, r, mercure.Grant{Subscribe: everything}))
 		cookie := must(http.ParseSetCookie(w.Header()["Set-Cookie"][1]))
+		if cookie.MaxAge != 0 || !cookie.Expires.IsZero() {
+			t.Error("the cookie would go with its token, and leave the page anonymous")
+		}
 		stream := s.Listen("?match=a", "Cookie: "+cookie.Name+"="+cookie.Value)
 		s.send(mercure.Update{Topic: "a", Data: "private", Private: true})
 		stream.Expect("private")

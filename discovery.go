@@ -10,6 +10,7 @@ import (
 
 	"github.com/mercure/mercure/internal/fault"
 	"github.com/mercure/mercure/internal/form"
+	"github.com/mercure/mercure/internal/origin"
 	"github.com/mercure/mercure/internal/sse"
 	"github.com/mercure/mercure/internal/token"
 	"github.com/mercure/mercure/link"
@@ -83,22 +84,11 @@ func (h *Hub) Discover(w http.ResponseWriter, r *http.Request, options ...Discov
 		if slices.ContainsFunc(link.Parse(w.Header().Values("Link")...), func(l link.Link) bool { return l.Is("self") }) {
 			return // the application has set its own
 		}
-		d.self.Target = requestTarget(r)
+		if d.self.Target = origin.Target(r); strings.HasPrefix(d.self.Target, "//") {
+			d.self.Target = "/." + d.self.Target // or it would name a host
+		}
 	}
 	h.addLink(w, d.self)
-}
-
-// requestTarget is the path and query as the client sent them, before any
-// router stripped a prefix.
-func requestTarget(r *http.Request) string {
-	target := r.RequestURI
-	if !strings.HasPrefix(target, "/") {
-		target = r.URL.RequestURI()
-	}
-	if strings.HasPrefix(target, "//") {
-		return "/." + target // or it would name a host
-	}
-	return target
 }
 
 func (h *Hub) addLink(w http.ResponseWriter, l link.Link) {
@@ -131,9 +121,9 @@ func (h *Hub) hints() link.Hints {
 	return hints
 }
 
-// Discovery returns middleware that calls [Hub.Discover] for GET and HEAD
+// DiscoverMiddleware returns middleware that calls [Hub.Discover] for GET and HEAD
 // requests, before the handler runs.
-func (h *Hub) Discovery(options ...DiscoverOption) func(http.Handler) http.Handler {
+func (h *Hub) DiscoverMiddleware(options ...DiscoverOption) func(http.Handler) http.Handler {
 	return func(next http.Handler) http.Handler {
 		return http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
 			if r.Method == http.MethodGet || r.Method == http.MethodHead {
@@ -157,7 +147,7 @@ func (h *Hub) SubscribeURL(topics ...Selector) (string, error) {
 	}
 	query := url.Values{h.rules.CursorParam: {h.Cursor()}}
 	for _, topic := range topics {
-		name := topic.Param(h.protocol)
+		name := topic.spec.Param(h.rules.Strict)
 		if name == "" {
 			return "", fault.Invalid.New(h.protocol.String() + " has no way to subscribe to " + fault.Quote(topic.String()) + " as that kind of selector")
 		}
@@ -168,10 +158,10 @@ func (h *Hub) SubscribeURL(topics ...Selector) (string, error) {
 
 const metadataPrefix = "/.well-known/oauth-protected-resource"
 
-// Metadata returns a handler for the hub's protected resource metadata (RFC
+// MetadataHandler returns a handler for the hub's protected resource metadata (RFC
 // 9728), to mount at "/.well-known/oauth-protected-resource" followed by the
 // hub's path. It answers 404 if the hub has no audience (see [WithAudience]).
-func (h *Hub) Metadata() http.Handler {
+func (h *Hub) MetadataHandler() http.Handler {
 	document := struct {
 		Resource      string   `json:"resource"`
 		Servers       []string `json:"authorization_servers,omitempty"`

@@ -18,7 +18,7 @@ func discover(hub *mercure.Hub, target string, options ...mercure.DiscoverOption
 	r.Header.Set("X-Forwarded-Host", "forwarded.example")
 	r.Header.Set("X-Forwarded-Proto", "https")
 	w.Header().Set("Link", "</style.css>; rel=preload")
-	hub.Discovery(options...)(http.NotFoundHandler()).ServeHTTP(w, r)
+	hub.DiscoverMiddleware(options...)(http.NotFoundHandler()).ServeHTTP(w, r)
 	return link.Parse(w.Header().Values("Link")...)
 }
 

@@ -90,7 +90,8 @@ func TestDraft05(t *testing.T) {
 		{"the tokens of -08", "POST", "topic=a", with(may("publish", `[{"match":"a"}]`)), 200, ""},
 		{"with their rules", "POST", "topic=a&id=%231", with(may("publish", `[{"match":"a"}]`)), 400, ""},
 		{"and no second chance", "POST", "topic=a", with(bearer(sign(`{"authorization_details":[],"mercure":{"publish":["*"]}}`))), 401, ""},
-		{"nor the old claim", "POST", "topic=a", with(bearer(accessToken(`{"iss":"` + hubURL + `","aud":"` + hubURL + `","exp":1e10,"mercure":{"publish":["*"]}}`))), 403, ""},
+		{"nor the old claim beside", "POST", "topic=a", with(bearer(accessToken(`{"mercure":{"publish":["*"]},` + details(`["subscribe"]`, `[{"match":"a"}]`)[1:]))), 403, ""},
+		{"the type alone does not make one", "POST", "topic=a", with(bearer(accessToken(`{"mercure":{"publish":["*"]}}`))), 200, ""},
 	})
 }
 
@@ -178,7 +179,7 @@ func TestDraft08KeysAreBoundToIssuers(t *testing.T) {
 	s.post("topic=/b/1", bearer(must(s.hub.Token(mercure.Grant{Publish: []mercure.Selector{mercure.URLPattern("/b/:id")}})))).Expect(t, 200, "")
 
 	w := httptest.NewRecorder()
-	s.hub.Metadata().ServeHTTP(w, httptest.NewRequest(http.MethodGet, "/", nil))
+	s.hub.MetadataHandler().ServeHTTP(w, httptest.NewRequest(http.MethodGet, "/", nil))
 	want := `{"resource":"` + hubURL + `","authorization_servers":["https://idp.example"],"authorization_details_types_supported":["https://mercure.rocks/authorization-detail"],` +
 		`"bearer_methods_supported":["header"],"mercure_matcher_types_supported":["exact","urlpattern"],"mercure_cookie":"__Secure-mercure_access_token","mercure_subscriptions":true}` + "\n"
 	if w.Body.String() != want {

@@ -1,8 +1,10 @@
 package mercure
 
 import (
+	"cmp"
 	"context"
 	"fmt"
+	"math"
 	"net/http"
 	"strings"
 	"sync"
@@ -83,7 +85,7 @@ func (h *Hub) setUpEdge() error {
 		h.refuser.Metadata = h.origins.Own + metadataPrefix + h.url.Path
 	}
 	if l.PublishRate > 0 {
-		h.rate = rate.New(l.PublishRate, l.PublishBurst)
+		h.rate = rate.New(l.PublishRate, cmp.Or(float64(l.PublishBurst), math.Ceil(l.PublishRate)))
 	}
 	return h.setUpTokens()
 }

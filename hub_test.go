@@ -366,7 +366,7 @@ func TestLimitsOnStreams(t *testing.T) {
 			"X-Forwarded-For: 192.0.2.9, 2001:db8::2, 127.0.0.2", "X-Forwarded-For: 2001:db8:1::1",
 		},
 	} {
-		s := start(t, open(mercure.WithLimits(c.limits), proxies)...)
+		s := start(t, open(mercure.WithLimits(c.limits), mercure.WithLimits(mercure.Limits{Topics: 5}), proxies)...)
 		first := s.Listen("?topic=a", c.first)
 		if wait, _ := strconv.Atoi(s.get("?topic=a", c.same).Expect(t, 429, name).Header.Get("Retry-After")); wait < 1 {
 			t.Errorf("%s: no Retry-After", name)

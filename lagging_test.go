@@ -3,13 +3,16 @@ package mercure_test
 import (
 	"context"
 	"errors"
+	"math/rand/v2"
 	"net/http"
+	"slices"
 	"strconv"
 	"testing"
 	"testing/synctest"
 	"time"
 
 	"github.com/mercure/mercure"
+	"github.com/mercure/mercure/internal/testkit"
 )
 
 // These tests are about subscribers that read from the store, beyond the tail.
@@ -19,7 +22,7 @@ func TestEvictedMatchesNeverStandInForOtherUpdates(t *testing.T) {
 	sub := must(s.hub.Subscribe(t.Context(), mercure.Filter{Topics: []mercure.Selector{mercure.Exact("mine")}}))
 	s.count("mine", 2)
 	must(next(sub)) // it is now part of the way through one stretch, and the next one is evicted in part
-	s.count("mine", 3000)
+	s.count("mine", 2000)
 	for i := range 2000 {
 		s.send(mercure.Update{Topic: "other", Private: i%2 == 0})
 	}
@@ -100,4 +103,85 @@ func TestShutdownDoesNotWaitForAStoreThatIsDown(t *testing.T) {
 		defer cancel()
 		check(t, b.hub.Shutdown(ctx))
 	})
+}
+
+// A laggard checks each update against a plain list of those that are for it.
+type laggard struct {
+	filter mercure.Filter
+	wants  func(mercure.Update) bool
+	sub    *mercure.Subscription
+	due    []int // the numbers of its updates
+	next   int   // in due
+	told   bool
+}
+
+func (l *laggard) read(t *testing.T, n int) (gaps int) {
+	for ; n > 0 && l.next < len(l.due); n-- {
+		u, err := next(l.sub)
+		if errors.Is(err, mercure.ErrGap) {
+			l.told, gaps = true, gaps+1
+			continue
+		}
+		check(t, err)
+		at, found := slices.BinarySearch(l.due, must(strconv.Atoi(u.Data)))
+		if !found || at != l.next && !l.told {
+			t.Fatalf("%v got %+v where %d was due", l.filter.Topics[0], u, l.due[l.next])
+		}
+		l.next, l.told = at+1, false
+	}
+	return gaps
+}
+
+// Long runs of each kind of update, and readers that are far behind, take every
+// way between the tail, the store and eviction.
+func TestLaggardsGetTheirOwnUpdatesOrAGap(t *testing.T) {
+	costly := []mercure.Selector{mercure.Exact("a")}
+	for i := range 30 {
+		costly = append(costly, mercure.Template("{x}/"+strconv.Itoa(i)))
+	}
+	gaps := 0
+	for seed := range uint64(6) {
+		random, s := rand.New(rand.NewPCG(seed, 0)), start(t, keep(2500))
+		publicA := func(u mercure.Update) bool { return u.Topic == "a" && !u.Private }
+		laggards := []*laggard{
+			{filter: mercure.Filter{Topics: costly[:1]}, wants: publicA},
+			{filter: mercure.Filter{Topics: costly}, wants: publicA},
+			{filter: mercure.Filter{Topics: everything, After: mercure.Earliest}, wants: func(u mercure.Update) bool { return !u.Private }},
+			{filter: mercure.Filter{Topics: costly[:1], Grant: &mercure.Grant{Subscribe: costly[:1]}}, wants: func(u mercure.Update) bool { return u.Topic == "a" }},
+		}
+		ctx, cancel := context.WithTimeout(t.Context(), testkit.Patience)
+		defer cancel()
+		for _, l := range laggards {
+			l.sub = must(s.hub.Subscribe(ctx, l.filter))
+		}
+		number := 0
+		publish := func(topic string, private bool, n int) {
+			for range n {
+				number++
+				u := mercure.Update{Topic: topic, Private: private, Data: strconv.Itoa(number)}
+				s.send(u)
+				for _, l := range laggards {
+					if l.wants(u) {
+						l.due = append(l.due, number)
+					}
+				}
+			}
+		}
+		for range 60 {
+			publish([]string{"a", "b"}[random.IntN(2)], random.IntN(3) == 0, []int{1, 3, 1200}[random.IntN(3)])
+			publish("a", false, 1) // so that no reader waits
+			l := laggards[random.IntN(len(laggards))]
+			if gaps += l.read(t, []int{1, 2, 500, 5000}[random.IntN(4)]); random.IntN(6) == 0 {
+				l.sub.Close()
+				l.filter.After = l.sub.Cursor()
+				l.sub = must(s.hub.Subscribe(ctx, l.filter))
+			}
+		}
+		for _, l := range laggards {
+			gaps += l.read(t, number)
+		}
+	}
+	if gaps == 0 {
+		t.Error("nobody fell out of the history")
+	}
 }

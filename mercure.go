@@ -25,6 +25,9 @@ import (
 // Path is the well-known path of a hub. For another, see [WithURL].
 const Path = "/.well-known/mercure"
 
+// Earliest asks for all the history, in place of an id or a cursor.
+const Earliest = "earliest"
+
 // An Update is a message about a topic. All its text must be valid UTF-8.
 type Update struct {
 	// Topic says what the update is about, usually with a URL. It is required.
@@ -62,7 +65,7 @@ type Protocol int
 
 // The drafts of the Mercure protocol.
 const (
-	Draft04 Protocol = 4 // also -02: updates are restricted by targets
+	Draft04 Protocol = 4 // also -02: targets restrict updates, and any publisher's token may publish any public one
 	Draft05 Protocol = 5 // the default
 	Draft07 Protocol = 7 // what Symfony and API Platform speak
 	Draft08 Protocol = 8 // Mercure 1.0, strictly: older requests and tokens are refused

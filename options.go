@@ -47,7 +47,7 @@ type config struct {
 
 func configure(options []Option) (*config, error) {
 	c := &config{url: &url.URL{Path: Path}, log: slog.New(slog.DiscardHandler), heartbeat: 20 * time.Second, writeTimeout: 30 * time.Second}
-	for _, option := range append([]Option{WithProtocol(Draft05), WithLimits(Limits{})}, options...) {
+	for _, option := range append([]Option{WithProtocol(Draft05), WithLimits(defaultLimits)}, options...) {
 		if option == nil {
 			return nil, errors.New("an option is nil")
 		}
@@ -119,6 +119,8 @@ func WithClockSkew(allowance time.Duration) Option {
 // WithAuthorizer lets the application's own login take the place of tokens. The
 // function returns the request's grant, [ErrUnauthorized] if nobody is logged
 // in, or [ErrForbidden]; any other error is a 500. It must not read the body.
+// Under [WithAnonymous], ErrUnauthorized lets a subscriber in for public updates;
+// to answer a session that has lapsed with a 401, return a grant that has expired.
 //
 // If the hub has keys too, a request that carries a Mercure token is judged by
 // that token alone. Publishing from another site is refused either way.
@@ -141,10 +143,14 @@ func WithQueryToken() Option { return set(func(c *config) { c.queryToken = true 
 
 // WithCookie changes the token cookie. Of the template, Name, Domain, Path,
 // SameSite and Partitioned count where they are set. The defaults are the
-// protocol's name, this host only, the hub's path, and SameSite=Strict.
+// protocol's name, this host only, the hub's path, and SameSite=Strict. The hub
+// decides the rest, and a template with a lifetime is an error.
 func WithCookie(template http.Cookie) Option {
 	return func(c *config) error {
 		c.cookie = template
+		if template.MaxAge != 0 || !template.Expires.IsZero() {
+			return errors.New("WithCookie: the cookie lasts for the browser's session; set Grant.Expires for its token")
+		}
 		template.Name, template.Secure = cmp.Or(template.Name, "name"), true
 		if err := template.Valid(); err != nil {
 			return fmt.Errorf("WithCookie: %w", err)
@@ -186,7 +192,8 @@ func WithTrustedProxies(proxies ...netip.Prefix) Option {
 // WithURL says where clients reach the hub, as an absolute URL or a path. The
 // default is [Path]. The hub streams wherever it is mounted, but it needs its
 // URL for links, the cookie's path, the subscription API, URL Patterns and
-// Draft08 tokens.
+// Draft08 tokens. Topics under that path, on any host, are reserved, so it
+// cannot be "/".
 func WithURL(address string) Option {
 	return func(c *config) error {
 		u, err := url.Parse(address)
@@ -266,11 +273,11 @@ func WithLogger(log *slog.Logger) Option {
 }
 
 // WithObserver reports to telemetry. Package otelmercure has an Observer for
-// OpenTelemetry.
+// OpenTelemetry. A hub has one observer: the last that it is given.
 func WithObserver(o Observer) Option { return set(func(c *config) { c.observer = o }) }
 
 // Limits bound what clients and publishers can ask of one node. A zero field
-// keeps its default.
+// keeps its default, or what an earlier WithLimits set.
 type Limits struct {
 	UpdateBytes int // an update, and a request's body; 1 MiB
 	Topics      int // topics, or targets, of an update; 1,000
@@ -291,22 +298,24 @@ type Limits struct {
 	PublishBurst int
 }
 
+var defaultLimits = Limits{UpdateBytes: 1 << 20, Topics: 1000, Selectors: 1000, URLPatterns: 100, TopicBytes: 4 << 10, IDBytes: 1 << 10, TokenBytes: 64 << 10}
+
 // WithLimits changes the limits. Input over one gets an error that names it.
 func WithLimits(l Limits) Option {
 	return func(c *config) error {
-		if min(l.UpdateBytes, l.Topics, l.Selectors, l.URLPatterns, l.TopicBytes, l.IDBytes, l.TokenBytes,
-			l.Streams, l.StreamsPerSubject, l.StreamsPerAddress, l.PublishBurst) < 0 || l.PublishRate < 0 || math.IsNaN(l.PublishRate) {
-			return errors.New("WithLimits: a limit is negative; leave it zero for the default")
+		now := &c.limits
+		for field, value := range map[*int]int{
+			&now.UpdateBytes: min(l.UpdateBytes, math.MaxInt32-1), &now.Topics: l.Topics, &now.Selectors: l.Selectors, &now.URLPatterns: l.URLPatterns,
+			&now.TopicBytes: min(l.TopicBytes, 1<<30), &now.IDBytes: l.IDBytes, &now.TokenBytes: l.TokenBytes, &now.PublishBurst: l.PublishBurst,
+			&now.Streams: l.Streams, &now.StreamsPerSubject: l.StreamsPerSubject, &now.StreamsPerAddress: l.StreamsPerAddress,
+		} {
+			if *field = cmp.Or(value, *field); value < 0 || l.PublishRate < 0 || math.IsNaN(l.PublishRate) {
+				return errors.New("WithLimits: a limit is negative; leave it zero for the default")
+			}
 		}
-		if l.IDBytes > record.MaxIDBytes {
+		if now.PublishRate = cmp.Or(l.PublishRate, now.PublishRate); l.IDBytes > record.MaxIDBytes {
 			return fmt.Errorf("WithLimits: IDBytes is %d, and stores index at most %d", l.IDBytes, record.MaxIDBytes)
 		}
-		c.limits = l
-		n := &c.limits
-		n.UpdateBytes, n.TokenBytes = min(cmp.Or(l.UpdateBytes, 1<<20), math.MaxInt32-1), cmp.Or(l.TokenBytes, 64<<10)
-		n.Topics, n.Selectors, n.URLPatterns = cmp.Or(l.Topics, 1000), cmp.Or(l.Selectors, 1000), cmp.Or(l.URLPatterns, 100)
-		n.TopicBytes, n.IDBytes = cmp.Or(l.TopicBytes, 4<<10), cmp.Or(l.IDBytes, 1<<10)
-		n.PublishBurst = cmp.Or(l.PublishBurst, int(min(math.Ceil(l.PublishRate), math.MaxInt32)))
 		return nil
 	}
 }

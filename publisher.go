@@ -23,10 +23,10 @@ func (h *Hub) Publish(ctx context.Context, u Update) (id string, err error) {
 	return h.publish(ctx, record.Update(u), nil)
 }
 
-// Prepare checks and encodes an update as Publish does, and returns the record
+// NewRecord checks and encodes an update as Publish does, and returns the record
 // instead of storing it. It is for stores that append inside the application's
 // own transaction.
-func (h *Hub) Prepare(u Update) (Record, error) {
+func (h *Hub) NewRecord(u Update) (Record, error) {
 	e, err := h.prepare(record.Update(u), nil)
 	if err != nil {
 		return Record{}, err

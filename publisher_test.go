@@ -66,8 +66,8 @@ func TestBadUpdatesAreRefusedAlikeByPOSTAndPublish(t *testing.T) {
 		if _, err := s.hub.Publish(t.Context(), c.u); !errors.Is(err, mercure.ErrInvalid) || !strings.Contains(err.Error(), c.want) {
 			t.Errorf("Publish(%+v) gave %v, want %q", c.u, err, c.want)
 		}
-		if _, err := s.hub.Prepare(c.u); !errors.Is(err, mercure.ErrInvalid) {
-			t.Errorf("Prepare(%+v) gave %v", c.u, err)
+		if _, err := s.hub.NewRecord(c.u); !errors.Is(err, mercure.ErrInvalid) {
+			t.Errorf("NewRecord(%+v) gave %v", c.u, err)
 		}
 		form := url.Values{"topic": append([]string{c.u.Topic}, c.u.Alternates...), "data": {c.u.Data}, "id": {c.u.ID}, "type": {c.u.Type}, "target": c.u.Targets}
 		s.post(form.Encode(), publisher).Expect(t, 400, c.want)
@@ -101,8 +101,9 @@ func TestFormsAreReadAsBrowsersDo(t *testing.T) {
 	s := wrapped(t, parseFirst, open()...)
 	stream := s.Listen("?topic=a;b&topic=100%")
 	s.post("topic=a;b&data=50%+off;x=1", publisher, "Content-Type: Application/X-WWW-Form-Urlencoded; charset=UTF-8")
-	s.post("topic=100%25&data=parsed", publisher, "Parse: first")
-	stream.Expect("50% off;x=1", "parsed")
+	s.post("topic=100%25&data=x&private=;", publisher, "Parse: first").Expect(t, 500, "middleware has read the body")
+	s.post("topic=100%&data=last", publisher)
+	stream.Expect("50% off;x=1", "last")
 }
 
 func TestPublisherRights(t *testing.T) {

@@ -1,6 +1,9 @@
 package mercure
 
-import "github.com/mercure/mercure/internal/match"
+import (
+	"github.com/mercure/mercure/internal/fault"
+	"github.com/mercure/mercure/internal/match"
+)
 
 // A Selector picks topics, to subscribe to or to grant. One that is not valid
 // is an error where it is used. Selectors can be compared with ==.
@@ -27,23 +30,18 @@ func URLPattern(pattern string) Selector { return Selector{match.Read(match.URLP
 // String returns the selector's text.
 func (s Selector) String() string { return s.spec.Text }
 
-// Param returns the name of the query parameter that subscribes to the selector
-// under a protocol; its value is [Selector.String]. The name is empty if that
-// protocol has no way to write the selector. What only Draft08 can write is
-// named as Draft08 does, which this package's hub accepts under any protocol.
-func (s Selector) Param(p Protocol) string {
-	switch kind, literal := s.spec.Kind, match.Literal(s.spec.Text); {
-	case s.spec.Text == "" || kind == match.Exact && s.spec.Text == "*":
-		return ""
-	case kind == match.URLPattern:
-		return "match_urlpattern"
-	case p != Draft08 && (kind != match.Exact || literal):
-		return "topic"
-	case kind == match.Template && !literal:
-		return ""
-	default:
-		return "match"
+// MarshalText writes the selector with its kind, as in "template:/books/{id}", so
+// that a [Grant] can be kept in a session.
+func (s Selector) MarshalText() ([]byte, error) { return []byte(s.spec.String()), nil }
+
+// UnmarshalText reads what MarshalText wrote.
+func (s *Selector) UnmarshalText(text []byte) error {
+	spec, ok := match.ParseSpec(string(text))
+	if !ok {
+		return fault.Invalid.New(fault.Quote(string(text)) + ` is not a selector; write it like "exact:/books/1"`)
 	}
+	s.spec = spec
+	return nil
 }
 
 func specs(selectors []Selector) []match.Spec {

@@ -97,7 +97,7 @@ func (h *Hub) compile(topics []Selector) (match.Set, error) {
 type Filter struct {
 	// Topics picks the updates. At least one is required.
 	Topics []Selector
-	// After is an update's id or a cursor to resume from, or "earliest" for all
+	// After is an update's id or a cursor to resume from, or [Earliest] for all
 	// the history. By default the subscriber starts now.
 	After string
 	// Grant makes the subscriber see just what a client with that grant would,

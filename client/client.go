@@ -23,7 +23,9 @@ import (
 )
 
 // A Client is safe for concurrent use. Make one with [New].
-type Client struct {
+type Client struct{ config }
+
+type config struct {
 	hub      string
 	http     http.Client
 	auth     authorizer
@@ -36,10 +38,10 @@ type Client struct {
 }
 
 // An Option configures a [Client]. A wrong one is an error from [New].
-type Option func(*Client) error
+type Option func(*config) error
 
-func option(wrong bool, problem string, apply func(*Client)) Option {
-	return func(c *Client) error {
+func option(wrong bool, problem string, apply func(*config)) Option {
+	return func(c *config) error {
 		if wrong {
 			return errors.New(problem)
 		}
@@ -48,7 +50,7 @@ func option(wrong bool, problem string, apply func(*Client)) Option {
 	}
 }
 
-// WithToken sends a token to the hub's origin, and to those of [WithOrigins].
+// WithToken sends a token to the hub's origin, and to those of [WithTokenOrigins].
 func WithToken(token string) Option {
 	return WithTokenSource(func(context.Context) (string, error) { return token, nil })
 }
@@ -56,12 +58,12 @@ func WithToken(token string) Option {
 // WithTokenSource is [WithToken] for tokens that expire. The function is called
 // for the first request, and again when the token meets a 401.
 func WithTokenSource(source func(context.Context) (string, error)) Option {
-	return option(source == nil, "the token source is nil", func(c *Client) { c.auth.source = source })
+	return option(source == nil, "the token source is nil", func(c *config) { c.auth.source = source })
 }
 
-// WithOrigins names more origins that get the token, like "https://example.com".
-func WithOrigins(origins ...string) Option {
-	return func(c *Client) error {
+// WithTokenOrigins names more origins that get the token, like "https://example.com".
+func WithTokenOrigins(origins ...string) Option {
+	return func(c *config) error {
 		for _, o := range origins {
 			u, err := url.Parse(o)
 			if err != nil || u.Host == "" || u.Scheme != "http" && u.Scheme != "https" {
@@ -76,69 +78,87 @@ func WithOrigins(origins ...string) Option {
 // WithHTTPClient sets the client that makes requests. Its Timeout does not apply
 // to streams.
 func WithHTTPClient(client *http.Client) Option {
-	return option(client == nil, "the HTTP client is nil", func(c *Client) { c.http = *client })
+	return option(client == nil, "the HTTP client is nil", func(c *config) { c.http = *client })
 }
 
 // WithProtocol says which draft the hub speaks. By default the client asks as
 // drafts up to -07 do, and as -08 does if that is refused.
 func WithProtocol(p mercure.Protocol) Option {
 	known := p == mercure.Draft04 || p == mercure.Draft05 || p == mercure.Draft07 || p == mercure.Draft08
-	return option(!known, "unknown protocol", func(c *Client) { c.protocol = p })
+	return option(!known, "unknown protocol", func(c *config) { c.protocol = p })
 }
 
 // WithKeys decrypts every update with the keys, in place of any key set that a
 // resource links to.
 func WithKeys(keys *encrypt.Keyring) Option {
-	return option(keys == nil, "the keyring is nil", func(c *Client) { c.keys = keys })
+	return option(keys == nil, "the keyring is nil", func(c *config) { c.keys = keys })
 }
 
 // WithIdleTimeout sets how long a server may send nothing, not even a heartbeat,
 // before the client gives the connection up. The default is 90 seconds.
 func WithIdleTimeout(d time.Duration) Option {
-	return option(d <= 0, "the idle timeout must be positive", func(c *Client) { c.idle = d })
+	return option(d <= 0, "the idle timeout must be positive", func(c *config) { c.idle = d })
 }
 
 // WithBackoff sets the delay before reconnecting, which starts at least and
 // doubles with each failure up to most, plus up to half at random. The defaults
 // are half a second and 30 seconds. A stream's "retry" replaces least.
 func WithBackoff(least, most time.Duration) Option {
-	return option(least <= 0 || most < least, "the backoff needs 0 < least <= most", func(c *Client) { c.minDelay, c.maxDelay = least, most })
+	return option(least <= 0 || most < least, "the backoff needs 0 < least <= most", func(c *config) { c.minDelay, c.maxDelay = least, most })
 }
 
 // WithMaxBytes bounds an event, a notification and a resource. The default is
 // 8 MiB. More is [mercure.ErrTooLarge].
 func WithMaxBytes(n int) Option {
-	return option(n <= 0, "the size limit must be positive", func(c *Client) { c.maxBytes = n })
+	return option(n <= 0, "the size limit must be positive", func(c *config) { c.maxBytes = n })
 }
 
 // WithLogger logs each failure that the client will try again after. By default
 // nothing is logged.
 func WithLogger(log *slog.Logger) Option {
-	return option(log == nil, "the logger is nil", func(c *Client) { c.log = log })
+	return option(log == nil, "the logger is nil", func(c *config) { c.log = log })
 }
 
 // New returns a client of the hub at a URL. The URL may be empty for a client
 // that only discovers hubs or watches resources.
 func New(hubURL string, options ...Option) (*Client, error) {
-	c := &Client{
+	c := &Client{config{
 		hub: hubURL, log: slog.New(slog.DiscardHandler),
 		idle: 90 * time.Second, minDelay: 500 * time.Millisecond, maxDelay: 30 * time.Second, maxBytes: 8 << 20,
-	}
+	}}
 	c.auth.origins, c.auth.renewing = map[string]bool{}, make(chan struct{}, 1)
 	if hubURL != "" {
-		options = append([]Option{WithOrigins(hubURL)}, options...)
+		options = append([]Option{WithTokenOrigins(hubURL)}, options...)
 	}
 	for _, option := range options {
-		if err := option(c); err != nil {
+		if err := option(&c.config); err != nil {
 			return nil, fmt.Errorf("client: %w", err)
 		}
 	}
 	if c.auth.source != nil && len(c.auth.origins) == 0 {
-		return nil, errors.New("client: the token would go nowhere; pass the hub's URL, or WithOrigins")
+		return nil, errors.New("client: the token would go nowhere; pass the hub's URL, or WithTokenOrigins")
 	}
 	c.auth.next = cmp.Or(c.http.Transport, http.DefaultTransport)
 	c.http.Transport, c.http.CheckRedirect = &c.auth, c.auth.redirects(c.http.CheckRedirect)
 	return c, nil
+}
+
+// A Request is a GET of a resource, for [Client.Discover] and [Client.Watch].
+type Request struct {
+	URL string
+	// Header may have, say, the Accept that picks a representation, or for Watch
+	// a Last-Event-ID to resume from.
+	Header http.Header
+	// Deltas are the media types in which Watch takes deltas, best first.
+	Deltas []string
+}
+
+func (r Request) header() http.Header {
+	h := http.Header{}
+	for name, values := range r.Header {
+		h[http.CanonicalHeaderKey(name)] = values
+	}
+	return h
 }
 
 // An Error is a server's refusal. With [errors.Is] it matches the mercure

@@ -26,7 +26,7 @@ const hubURL = "http://hub.test" + mercure.Path
 
 var (
 	all   = []mercure.Selector{mercure.All()}
-	topic = client.Subscription{Topics: []mercure.Selector{mercure.Exact("a")}}
+	topic = client.Filter{Topics: []mercure.Selector{mercure.Exact("a")}}
 )
 
 func must[T any](value T, err error) T { return testkit.Must(value, err) }
@@ -75,7 +75,7 @@ func TestEveryGeneration(t *testing.T) {
 			if id := must(c.Publish(t.Context(), u)); id != "1" {
 				t.Errorf("the id is %q", id)
 			}
-			for e, err := range c.Subscribe(t.Context(), client.Subscription{Topics: topic.Topics, After: "earliest"}) {
+			for e, err := range c.Subscribe(t.Context(), client.Filter{Topics: topic.Topics, After: "earliest"}) {
 				if e != (client.Event{ID: "1", Type: "t", Data: u.Data}) {
 					t.Errorf("%v: got %+v, %v", p, e, err)
 				}
@@ -132,7 +132,7 @@ func TestReconnectionDelays(t *testing.T) {
 			{2000, 3000, "", refuse(500, "")},
 			{3000, 4500, "", refuse(429, "60")},
 			{60_000, 90_000, "", stream(":\n", false)},
-			{1000, 1500, "", stream("retry: 7000\nid: 1\ndata: one\n\nid: 2\ndata: cut", false)},
+			{3000, 4500, "", stream("retry: 7000\nid: 1\ndata: one\n\nid: 2\ndata: cut", false)},
 			{7000, 10_500, "1", stream("", true)},
 			{97_000, 100_500, "1", refuse(403, "")},
 		}
@@ -171,11 +171,11 @@ func TestTypedErrors(t *testing.T) {
 			}
 		}
 		must(hub.Publish(t.Context(), mercure.Update{Topic: "a", Data: strings.Repeat("x", 51)}))
-		pull(t, limited.Subscribe(t.Context(), client.Subscription{Topics: all, After: "earliest"}))("WithMaxBytes")
-		pull(t, limited.Subscribe(t.Context(), client.Subscription{}))("no topic")
-		pull(t, limited.Subscribe(t.Context(), client.Subscription{Topics: all, Hub: "ftp://hub.test"}))("not an http")
+		pull(t, limited.Subscribe(t.Context(), client.Filter{Topics: all, After: "earliest"}))("WithMaxBytes")
+		pull(t, limited.Subscribe(t.Context(), client.Filter{}))("no topic")
+		pull(t, limited.Subscribe(t.Context(), client.Filter{Topics: all, Hub: "ftp://hub.test"}))("not an http")
 	})
-	for _, options := range [][]client.Option{{client.WithToken("x")}, {client.WithOrigins("example.com")}, {client.WithBackoff(2, 1)}} {
+	for _, options := range [][]client.Option{{client.WithToken("x")}, {client.WithTokenOrigins("example.com")}, {client.WithBackoff(2, 1)}} {
 		if _, err := client.New("", options...); err == nil {
 			t.Error("a wrong option was taken")
 		}
@@ -213,8 +213,8 @@ func TestTokenGoesOnlyToNamedOrigins(t *testing.T) {
 			default:
 				w.WriteHeader(http.StatusNotFound)
 			}
-		}), client.WithToken("t"), client.WithOrigins("http://app.test"))
-		found := must(c.Discover(t.Context(), "http://app.test/", "")).Hubs[0].Subscription
+		}), client.WithToken("t"), client.WithTokenOrigins("http://app.test"))
+		found := must(c.Discover(t.Context(), client.Request{URL: "http://app.test/"})).Hubs[0].Filter
 		pull(t, c.Subscribe(t.Context(), found))("404")
 		found.KeySet = ""
 		pull(t, c.Subscribe(t.Context(), found))("404")
@@ -235,15 +235,15 @@ func TestDiscoverThenDecryptAcrossARotation(t *testing.T) {
 		keys := must(encrypt.NewKeyring(encrypt.Key{ID: "1", Secret: testkit.Secret}))
 		mux.Handle(mercure.Path, hub)
 		mux.Handle(mercure.Path+"/keys", keys.Handler(hub, "/books/1"))
-		mux.Handle("/books/1", hub.Discovery(mercure.LinkKeySet(mercure.Path+"/keys"), mercure.LinkHints())(http.HandlerFunc(func(http.ResponseWriter, *http.Request) {})))
+		mux.Handle("/books/1", hub.DiscoverMiddleware(mercure.LinkKeySet(mercure.Path+"/keys"), mercure.LinkHints())(http.HandlerFunc(func(http.ResponseWriter, *http.Request) {})))
 		c := connect(t, mux, allowed(hub))
-		found := must(c.Discover(t.Context(), "http://hub.test/books/1", "")).Hubs[0]
+		found := must(c.Discover(t.Context(), client.Request{URL: "http://hub.test/books/1"})).Hubs[0]
 		if found.Link.Hints.AuthSchemes[0] != "Bearer" {
 			t.Errorf("the link is %+v", found.Link)
 		}
 		send := func(topic, data string) { must(hub.Publish(t.Context(), mercure.Update{Topic: topic, Data: data})) }
 		send("/books/1", must(keys.Encrypt("one")))
-		expect := pull(t, c.Subscribe(t.Context(), found.Subscription))
+		expect := pull(t, c.Subscribe(t.Context(), found.Filter))
 		expect("one")
 		testkit.Check(t, keys.Rotate(encrypt.Key{ID: "2", Secret: make([]byte, 32)}))
 		send("/books/1", "not encrypted")
@@ -267,12 +267,12 @@ func TestDiscoverInDocuments(t *testing.T) {
 		r, err := connect(t, http.HandlerFunc(func(w http.ResponseWriter, _ *http.Request) {
 			w.Header()["Content-Type"], w.Header()["Link"] = []string{c.contentType}, []string{c.header}
 			_, _ = io.WriteString(w, c.body)
-		})).Discover(t.Context(), "http://app.test/page#top", "")
+		})).Discover(t.Context(), client.Request{URL: "http://app.test/page#top"})
 		got := fmt.Sprint(err)
 		if err == nil {
 			got = r.Self.Target
 			for _, h := range r.Hubs {
-				got += fmt.Sprintf(" %s %s %s %v;", h.Subscription.Hub, h.Subscription.After, h.ContentType, h.Link.Hints.Allow)
+				got += fmt.Sprintf(" %s %s %s %v;", h.Filter.Hub, h.Filter.After, h.ContentType, h.Link.Hints.Allow)
 			}
 		}
 		if got != c.want {
@@ -297,7 +297,7 @@ func TestWatch(t *testing.T) {
 				}
 			}
 			var got []string
-			for m, err := range c.Watch(t.Context(), "http://app.test/a", "a/b", "text/plain") {
+			for m, err := range c.Watch(t.Context(), client.Request{URL: "http://app.test/a", Deltas: []string{"a/b", "text/plain"}}) {
 				testkit.Check(t, err)
 				switch got = append(got, fmt.Sprint(m.Representation, " ", m.Header.Get("Method"), string(m.Body))); len(got) {
 				case 1:

@@ -28,13 +28,13 @@ type Resource struct {
 	// Self is its rel="self" link, or else its URL. The target is absolute.
 	Self link.Link
 	// Hubs has at least one hub.
-	Hubs []Hub
+	Hubs []HubLink
 }
 
-// A Hub is one of the hubs that a resource links to.
-type Hub struct {
-	// Subscription is ready for [Client.Subscribe].
-	Subscription Subscription
+// A HubLink is one of the hubs that a resource links to.
+type HubLink struct {
+	// Filter is ready for [Client.Subscribe].
+	Filter Filter
 	// ContentType is the media type of the updates, which by default is that of
 	// the resource.
 	ContentType string
@@ -43,14 +43,9 @@ type Hub struct {
 }
 
 // Discover fetches a resource, and finds its hubs in its Link headers, or else
-// in the head of an HTML page or at the top of an Atom or RSS feed. accept, if
-// not empty, is the request's Accept header, which may decide the topic.
-func (c *Client) Discover(ctx context.Context, address, accept string) (*Resource, error) {
-	header := http.Header{}
-	if accept != "" {
-		header.Set("Accept", accept)
-	}
-	resp, err := c.do(ctx, http.MethodGet, address, "", header, false)
+// in the head of an HTML page or at the top of an Atom or RSS feed.
+func (c *Client) Discover(ctx context.Context, request Request) (*Resource, error) {
+	resp, err := c.do(ctx, http.MethodGet, request.URL, "", request.header(), false)
 	if err != nil {
 		return nil, err
 	}
@@ -81,9 +76,9 @@ func (c *Client) Discover(ctx context.Context, address, accept string) (*Resourc
 	base, hubs := find(sources, "mercure")
 	for _, l := range hubs {
 		l.Target = resolve(base, l.Target)
-		hub := Hub{Subscription{Hub: l.Target, Topics: topics, After: l.Params.Get("last-event-id")}, l.Params.Get("content-type"), l}
+		hub := HubLink{Filter{Hub: l.Target, Topics: topics, After: l.Params.Get("last-event-id")}, l.Params.Get("content-type"), l}
 		if keys := l.Params.Get("key-set"); keys != "" {
-			hub.Subscription.KeySet = resolve(base, keys)
+			hub.Filter.KeySet = resolve(base, keys)
 		}
 		if hub.ContentType == "" {
 			hub.ContentType = resp.Header.Get("Content-Type")
@@ -122,16 +117,18 @@ func resolve(base *url.URL, ref string) string {
 	return base.ResolveReference(u).String()
 }
 
+var quoter = strings.NewReplacer(`\`, `\\`, `"`, `\"`)
+
 // add reads an element's attributes by way of the header form, so that hints and
 // the older relation name work as they do there.
 func (s *source) add(attributes map[string]string) {
-	text, quote := "<>", strings.NewReplacer(`\`, `\\`, `"`, `\"`)
+	text := []byte("<>")
 	for name, value := range attributes {
 		if name != "href" && !strings.ContainsAny(name, `";,=`) {
-			text += ";" + name + `="` + quote.Replace(value) + `"`
+			text = append(text, ";"+name+`="`+quoter.Replace(value)+`"`...)
 		}
 	}
-	for _, l := range link.Parse(text) {
+	for _, l := range link.Parse(string(text)) {
 		l.Target = strings.TrimSpace(attributes["href"])
 		s.links = append(s.links, l)
 	}

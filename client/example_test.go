@@ -27,14 +27,14 @@ func Example() {
 	defer server.Close()
 
 	c, _ := client.New("")
-	book, err := c.Discover(ctx, server.URL+"/books/1", "")
+	book, err := c.Discover(ctx, client.Request{URL: server.URL + "/books/1"})
 	if err != nil {
 		log.Fatal(err)
 	}
 	fmt.Println(string(book.Body))
 	_, _ = hub.Publish(ctx, mercure.Update{Topic: "/books/1", Data: "2 in stock"})
 
-	for event, err := range c.Subscribe(ctx, book.Hubs[0].Subscription) {
+	for event, err := range c.Subscribe(ctx, book.Hubs[0].Filter) {
 		if errors.Is(err, mercure.ErrGap) {
 			continue // after fetching the book again
 		}

@@ -18,13 +18,17 @@ var errDone = errors.New("done")
 type session struct {
 	lastID   string
 	retry    time.Duration // what the server asked for
-	failures int           // since a connection last brought something
+	failures int           // since a connection last brought an event, or lasted
 }
 
 // persist connects again and again, until that cannot help.
 func (c *Client) persist(ctx context.Context, s *session, connect func() error) error {
 	for {
+		began, before := time.Now(), s.lastID
 		err := connect()
+		if s.lastID != before || time.Since(began) > c.maxDelay {
+			s.failures = 0
+		}
 		delay := cmp.Or(s.retry, c.minDelay)
 		for range min(s.failures, 32) {
 			delay = max(delay, min(2*delay, c.maxDelay))

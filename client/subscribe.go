@@ -13,6 +13,7 @@ import (
 
 	"github.com/mercure/mercure"
 	"github.com/mercure/mercure/encrypt"
+	"github.com/mercure/mercure/internal/match"
 	"github.com/mercure/mercure/internal/sse"
 )
 
@@ -26,8 +27,8 @@ type Event struct {
 	Data string
 }
 
-// A Subscription says what to subscribe to. [Client.Discover] fills one in.
-type Subscription struct {
+// A Filter says what to subscribe to. [Client.Discover] fills one in.
+type Filter struct {
 	// Hub is the hub's URL; by default, the client's own.
 	Hub string
 	// Topics picks the updates. At least one is required.
@@ -45,9 +46,9 @@ type Subscription struct {
 //
 // It goes on after [mercure.ErrGap], which says that updates may have been
 // missed, and after [ErrDecrypt]. Any other error is the last.
-func (c *Client) Subscribe(ctx context.Context, s Subscription) iter.Seq2[Event, error] {
+func (c *Client) Subscribe(ctx context.Context, s Filter) iter.Seq2[Event, error] {
 	return func(yield func(Event, error) bool) {
-		sub := &subscriber{Client: c, Subscription: s, yield: yield, keyring: c.keys}
+		sub := &subscriber{Client: c, Filter: s, yield: yield, keyring: c.keys}
 		sub.lastID = s.After
 		err := sub.prepare()
 		if err == nil {
@@ -61,7 +62,7 @@ func (c *Client) Subscribe(ctx context.Context, s Subscription) iter.Seq2[Event,
 
 type subscriber struct {
 	*Client
-	Subscription
+	Filter
 	session
 	yield   func(Event, error) bool
 	urls    []string // the ways to ask, of which the first has not been refused
@@ -83,7 +84,9 @@ func (s *subscriber) prepare() error {
 		// Hubs of other makes ignore cursor_events.
 		query := url.Values{"cursor_events": {"1"}}
 		for _, topic := range s.Topics {
-			query.Add(topic.Param(p), topic.String())
+			text, _ := topic.MarshalText() // which is how a selector shows its kind
+			spec, _ := match.ParseSpec(string(text))
+			query.Add(spec.Param(p == mercure.Draft08), spec.Text)
 		}
 		// An old hub would pass over the newer parameters of a mix, and say nothing.
 		mixed := s.protocol == 0 && query.Has("topic") && (query.Has("match") || query.Has("match_urlpattern"))
@@ -153,7 +156,7 @@ func (s *subscriber) connect(ctx context.Context) error {
 	if s.missed(resp.Header) && !s.yield(Event{}, mercure.ErrGap) {
 		return errDone
 	}
-	s.opened, s.failures = true, 0
+	s.opened = true
 
 	events := sse.NewReader(resp.Body, s.maxBytes)
 	events.LastID, events.Retry = s.lastID, s.retry

@@ -29,16 +29,17 @@ type Message struct {
 // Watch yields a resource and then its notifications, by Per Resource Events. It
 // reconnects and resumes by itself; where it cannot resume, the representation
 // comes again. It ends after a DELETE, or with an error that is the last.
-// deltas are the media types in which the caller takes deltas, best first.
-func (c *Client) Watch(ctx context.Context, address string, deltas ...string) iter.Seq2[Message, error] {
+func (c *Client) Watch(ctx context.Context, request Request) iter.Seq2[Message, error] {
 	return func(yield func(Message, error) bool) {
-		w := &watcher{Client: c, yield: yield}
+		w := &watcher{Client: c, yield: yield, header: request.header()}
 		params := ""
-		if len(deltas) > 0 {
-			params = `; accept=("message/rfc822"; delta=` + strconv.QuoteToASCII(strings.Join(deltas, ",")) + `)`
+		if len(request.Deltas) > 0 {
+			params = `; accept=("message/rfc822"; delta=` + strconv.QuoteToASCII(strings.Join(request.Deltas, ",")) + `)`
 		}
-		w.header = http.Header{"Accept-Events": {`"prep"` + params + ", PREP" + params + "; q=0.5"}}
-		if err := c.persist(ctx, &w.session, func() error { return w.connect(ctx, address) }); err != nil {
+		w.header.Set("Accept-Events", `"prep"`+params+", PREP"+params+"; q=0.5")
+		w.lastID = w.header.Get("Last-Event-ID")
+		w.header.Del("Last-Event-ID")
+		if err := c.persist(ctx, &w.session, func() error { return w.connect(ctx, request.URL) }); err != nil {
 			yield(Message{}, err)
 		}
 	}
@@ -73,9 +74,6 @@ func (w *watcher) connect(ctx context.Context, address string) error {
 	parts, err := multiparts(resp.Header.Get("Content-Type"), resp.Body)
 	if err == nil && mediaType(resp.Header.Get("Content-Type")) == "multipart/mixed" {
 		parts, err = w.representation(parts, resp.Header)
-	}
-	if err == nil {
-		w.failures = 0
 	}
 	for err == nil {
 		err = w.notification(parts)

@@ -103,7 +103,6 @@ func result(b []byte, err error) (string, error) {
 // token cookie is sent, and advertise it with [mercure.LinkKeySet].
 func (k *Keyring) Handler(hub *mercure.Hub, topic string) http.Handler {
 	return hub.Guard(topic, http.HandlerFunc(func(w http.ResponseWriter, _ *http.Request) {
-		w.Header().Set("Cache-Control", "no-store")
 		set, err := k.cipher.Load().Set()
 		if err != nil {
 			http.Error(w, "the keys cannot be encoded", http.StatusInternalServerError)

@@ -9,7 +9,7 @@ import (
 
 // Hints says what to expect of a link's target before following it. Hints are
 // advice: the target's own behaviour prevails. A nil list is no hint, and an
-// empty one says "none".
+// empty one says "none". Hints registered later will be extension hints here.
 type Hints struct {
 	Allow           []string // methods
 	Formats         []string // media types of GET and PUT

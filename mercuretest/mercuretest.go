@@ -21,13 +21,16 @@ type Hub struct {
 	t testing.TB
 }
 
-// NewHub returns a hub with a random secret, which closes when the test ends.
-// Pass the application's own options where they decide who gets what.
+// NewHub returns a hub that closes when the test ends. With no options it has a
+// random secret, so that it can sign tokens. Pass the application's own options
+// where they decide who gets what.
 func NewHub(t testing.TB, options ...mercure.Option) *Hub {
 	t.Helper()
 	store := mercure.WithStore(mercure.NewMemoryStore(mercure.Retention{Count: -1, Bytes: -1}))
-	secret := mercure.WithSecret([]byte(rand.Text() + rand.Text())) // last, so that the application's keys sign
-	hub, err := mercure.New(slices.Concat([]mercure.Option{store}, options, []mercure.Option{secret})...)
+	if len(options) == 0 {
+		options = []mercure.Option{mercure.WithSecret([]byte(rand.Text() + rand.Text()))}
+	}
+	hub, err := mercure.New(append([]mercure.Option{store}, options...)...)
 	if err != nil {
 		t.Fatal(err)
 	}
@@ -38,7 +41,7 @@ func NewHub(t testing.TB, options ...mercure.Option) *Hub {
 // seenBy replays the history as a subscriber with the grant would get it.
 func (h *Hub) seenBy(g mercure.Grant, topics mercure.Selector) (updates []mercure.Update) {
 	h.t.Helper()
-	sub, err := h.Subscribe(context.Background(), mercure.Filter{Topics: []mercure.Selector{topics}, After: "earliest", Grant: &g, HistoryOnly: true})
+	sub, err := h.Subscribe(context.Background(), mercure.Filter{Topics: []mercure.Selector{topics}, After: mercure.Earliest, Grant: &g, HistoryOnly: true})
 	if err != nil {
 		h.t.Fatal(err)
 	}

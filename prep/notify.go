@@ -2,6 +2,7 @@ package prep
 
 import (
 	"context"
+	"crypto/rand"
 	"crypto/sha256"
 	"encoding/hex"
 	"encoding/json"
@@ -17,7 +18,7 @@ import (
 
 // A Notification says that a resource has changed.
 type Notification struct {
-	// Resource is what [WithResource] calls it; by default, its path.
+	// Resource is what [WithResource] calls it; by default, its path and query.
 	Resource string
 	// Method is that of the request that made the change, or that would have.
 	// "DELETE" ends the resource's streams.
@@ -30,7 +31,7 @@ type Notification struct {
 	Deltas map[string][]byte
 	// Date is when it happened; now by default.
 	Date time.Time
-	// ID is the Event-ID, which the hub gives.
+	// ID is the Event-ID. Notify sets it, whatever it was.
 	ID string
 }
 
@@ -45,14 +46,27 @@ type stored struct {
 	Deltas   map[string][]byte `json:"deltas,omitempty"`
 }
 
-// topic gives each resource a topic of its own that any hub accepts.
-func topic(resource string) string {
-	if len(resource) > 256 {
-		sum := sha256.Sum256([]byte(resource))
-		return "urn:prep-sha256:" + hex.EncodeToString(sum[:])
+// topic gives each resource a topic of its own that any hub accepts. One with a
+// query is hashed, since queries can hold secrets.
+func (n *Notifier) topic(resource string) string {
+	if n.resource == nil {
+		resource = form.Normalize(resource, form.Unreserved)
+	}
+	if len(resource) > 256 || strings.Contains(resource, "?") {
+		return "urn:prep-sha256:" + digest(resource)
 	}
 	return "urn:prep:" + form.Escape(resource, func(c byte) bool { return c == '/' || form.Unreserved(c) })
 }
+
+func digest(text string) string {
+	sum := sha256.Sum256([]byte(text))
+	return hex.EncodeToString(sum[:])
+}
+
+// idSuffix ends every Event-ID of a topic. Only such an id is resumed from, or
+// anyone could use an old id from elsewhere to replay deltas from before they
+// had access.
+func idSuffix(topic string) string { return ":" + digest(topic)[:16] }
 
 // Notify tells a resource's listeners of a change that came through no request,
 // and returns the Event-ID. Deltas that would make it too large for the hub are
@@ -83,7 +97,8 @@ func (n *Notifier) publish(ctx context.Context, resource string, s stored) (stri
 	if err != nil {
 		return "", fmt.Errorf("prep: %w: %w", mercure.ErrInvalid, err)
 	}
-	return n.hub.Publish(ctx, mercure.Update{Topic: topic(resource), Data: string(data), Private: true})
+	topic := n.topic(resource)
+	return n.hub.Publish(ctx, mercure.Update{Topic: topic, ID: "urn:prep:" + rand.Text() + idSuffix(topic), Data: string(data), Private: true})
 }
 
 // decode believes private updates only, since anyone who may publish at all may

@@ -14,20 +14,24 @@ import (
 	"time"
 
 	"github.com/mercure/mercure"
+	"github.com/mercure/mercure/internal/origin"
 )
 
 // A Notifier sends and streams notifications. Make one with [New].
 type Notifier struct {
-	hub      *mercure.Hub
+	config
+	hub        *mercure.Hub
+	advertised string // the Accept-Events header of a reply
+	turns      turns
+}
+
+type config struct {
 	resource func(*http.Request) string
 	subject  func(*http.Request) string
 	update   func(Notification) (mercure.Update, bool)
 	formats  []format
 	expiry   time.Duration
 	log      *slog.Logger
-
-	advertised string // the Accept-Events header of a reply
-	turns      turns
 }
 
 type format struct {
@@ -38,58 +42,55 @@ type format struct {
 const defaultType = "message/rfc822"
 
 // An Option configures a [Notifier].
-type Option func(*Notifier)
+type Option func(*config)
 
 // WithResource says which resource a request is about. Requests with the same
 // answer share notifications, deltas included, so it must tell apart whatever
 // the handler does: the user for a URL like /me, the host for tenants. An empty
 // answer means that there are no notifications. The default is the path and
-// query, as the client sent them.
+// query, so "/a" and "/a?b" are two resources.
 func WithResource(identify func(*http.Request) string) Option {
-	return func(n *Notifier) { n.resource = identify }
+	return func(c *config) { c.resource = identify }
 }
 
 // WithSubject names a request's user, so that [mercure.Hub.Revoke] and the
 // hub's limit per subject apply to these streams.
 func WithSubject(identify func(*http.Request) string) Option {
-	return func(n *Notifier) { n.subject = identify }
+	return func(c *config) { c.subject = identify }
 }
 
 // WithExpiry sets how long a stream lasts before its client must ask again, and
 // so pass the handler again. The default is an hour, and the least a second.
 func WithExpiry(d time.Duration) Option {
-	return func(n *Notifier) { n.expiry = max(d.Truncate(time.Second), time.Second) }
+	return func(c *config) { c.expiry = max(d.Truncate(time.Second), time.Second) }
 }
 
 // WithFormat offers notifications in another media type than message/rfc822.
 // encode is called for each listener, with only the delta that it asked for.
 // A media type that is not valid is left out, and logged.
 func WithFormat(mediaType string, encode func(Notification) []byte) Option {
-	return func(n *Notifier) { n.formats = append(n.formats, format{strings.ToLower(mediaType), encode}) }
+	return func(c *config) { c.formats = append(c.formats, format{strings.ToLower(mediaType), encode}) }
 }
 
 // WithUpdates also publishes an ordinary Mercure update for each notification
 // that convert accepts. The handler does not guard those: unless the update is
 // private, any subscriber of the hub can read it.
 func WithUpdates(convert func(Notification) (mercure.Update, bool)) Option {
-	return func(n *Notifier) { n.update = convert }
+	return func(c *config) { c.update = convert }
 }
 
 // WithLogger logs the writes whose notification could not be published. By
 // default nothing is logged.
-func WithLogger(log *slog.Logger) Option { return func(n *Notifier) { n.log = log } }
+func WithLogger(log *slog.Logger) Option { return func(c *config) { c.log = log } }
 
 // New returns a notifier that uses the hub, which need not be mounted.
 func New(hub *mercure.Hub, options ...Option) *Notifier {
-	n := &Notifier{hub: hub, expiry: time.Hour}
+	n := &Notifier{hub: hub, config: config{expiry: time.Hour}}
 	for _, option := range options {
-		option(n)
+		option(&n.config)
 	}
 	if n.log == nil {
 		n.log = slog.New(slog.DiscardHandler)
-	}
-	if n.resource == nil {
-		n.resource = requestTarget
 	}
 	offered := []format{{mediaType: defaultType}}
 	for _, f := range n.formats {
@@ -103,13 +104,11 @@ func New(hub *mercure.Hub, options ...Option) *Notifier {
 	return n
 }
 
-// requestTarget is not changed by a router that strips a prefix, so resources
-// of two mounts stay apart.
-func requestTarget(r *http.Request) string {
-	if strings.HasPrefix(r.RequestURI, "/") {
-		return r.RequestURI
+func (n *Notifier) identify(r *http.Request) string {
+	if n.resource != nil {
+		return n.resource(r)
 	}
-	return r.URL.RequestURI()
+	return origin.Target(r)
 }
 
 // Middleware makes the resources of next live. Put it inside whatever
@@ -119,7 +118,7 @@ func (n *Notifier) Middleware(next http.Handler) http.Handler {
 		read := r.Method == http.MethodGet || r.Method == http.MethodHead
 		var resource string
 		if read || triggers(r.Method, http.StatusOK) {
-			resource = n.resource(r)
+			resource = n.identify(r)
 		}
 		switch {
 		case resource == "":

@@ -11,6 +11,7 @@ import (
 	"net/http"
 	"net/http/httptest"
 	"net/textproto"
+	"os"
 	"strconv"
 	"strings"
 	"sync/atomic"
@@ -206,7 +207,7 @@ func TestCompositeResponse(t *testing.T) {
 
 			s.Do("PUT", "/other", "")
 			s.Do("PUT", "/a?query", "")
-			s.Do("PUT", "/a", "delta")
+			s.Do("PUT", "/%61", "delta")
 			h, body := l.next()
 			equal(t, fmt.Sprint(h.Get("Method"), h.Get("Date"), h.Get("ETag"), h.Get("Event-ID")[:4], body), "PUT"+now+`"v1"urn:`)
 			s.Do("POST", "/a", "", "Status: 201")
@@ -275,9 +276,11 @@ func TestAClientsWritesAreNotifiedInItsOrder(t *testing.T) {
 func TestLastEventID(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		s := start(t, resource, []mercure.Option{mercure.WithStore(mercure.NewMemoryStore(mercure.Retention{Count: 3}))})
-		evicted, _, older, current := s.notify("PUT"), s.notify("PUT"), s.notify("PUT"), s.notify("PUT")
+		evicted := s.notify("PUT")
+		foreign := must(s.notifier.Notify(t.Context(), prep.Notification{Resource: "/other", Method: "PUT"}))
+		older, current := s.notify("PUT"), s.notify("PUT")
 		for _, asked := range []string{old, modern} {
-			for last, want := range map[string]string{"*": "", current: "", older: "", evicted: text, "earliest": text} {
+			for last, want := range map[string]string{"*": "", current: "", older: "", evicted: text, foreign: text, "earliest": text, s.hub.Cursor(): text} {
 				l := s.listen("/a", asked, "Last-Event-ID: "+last)
 				equal(t, l.representation, want)
 				equal(t, strings.Join(l.header["Vary"], ", "), "Accept-Events, Last-Event-ID")
@@ -303,6 +306,30 @@ func TestChangeWhileTheRepresentationIsMadeIsNotified(t *testing.T) {
 		s = start(t, func(http.ResponseWriter, *http.Request) { id = s.notify("PUT") }, nil)
 		l := s.listen("/a", old)
 		l.expect(id)
+	})
+}
+
+func TestRepresentationThatIsCutShortDoesNotPassForWhole(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		s := start(t, func(w http.ResponseWriter, _ *http.Request) {
+			w.Header().Set("Content-Length", "100")
+			_, _ = io.WriteString(w, "half")
+		}, nil)
+		if body := s.Do("GET", "/a", "", old).Body; !strings.HasSuffix(body, "half") {
+			t.Errorf("the reply is %q", body)
+		}
+	})
+}
+
+func TestUploadsLeaveNoFiles(t *testing.T) {
+	dir := t.TempDir()
+	t.Setenv("TMPDIR", dir)
+	synctest.Test(t, func(t *testing.T) {
+		s := start(t, func(_ http.ResponseWriter, r *http.Request) { testkit.Check(t, r.ParseMultipartForm(0)) }, nil)
+		s.Do("POST", "/a", "--b\r\nContent-Disposition: form-data; name=f; filename=f\r\n\r\ncontent\r\n--b--\r\n", "Content-Type: multipart/form-data; boundary=b")
+		if synctest.Wait(); len(must(os.ReadDir(dir))) > 0 {
+			t.Error("the upload's file is still there")
+		}
 	})
 }
 

@@ -30,7 +30,8 @@ func (n *Notifier) serveStream(w http.ResponseWriter, r *http.Request, next http
 		}
 	}
 	next.ServeHTTP(out, r)
-	if out.begin(nil); out.streaming {
+	// A representation that is cut short gets no delimiter, so it cannot pass for whole.
+	if out.begin(nil); out.streaming && (out.resumed || out.owed <= 0) {
 		out.stream.Serve(newFramer(t, resource, out.outer, out.inner).framing())
 	}
 }
@@ -38,13 +39,14 @@ func (n *Notifier) serveStream(w http.ResponseWriter, r *http.Request, next http
 // open reports whether the client goes on from where it was, and so needs no
 // representation.
 func (n *Notifier) open(w http.ResponseWriter, r *http.Request, resource string) (s *mercure.Stream, resumed bool, err error) {
-	topics := []mercure.Selector{mercure.Exact(topic(resource))}
+	topic := n.topic(resource)
+	topics := []mercure.Selector{mercure.Exact(topic)}
 	f := mercure.Filter{Topics: topics, Grant: &mercure.Grant{Subscribe: topics, Expires: time.Now().Add(n.expiry)}}
 	if n.subject != nil {
 		f.Grant.Subject = n.subject(r)
 	}
 	last := r.Header.Get("Last-Event-ID")
-	if !slices.Contains([]string{"", "*", "earliest", "-1"}, last) { // the hub's own words are no Event-IDs
+	if strings.HasSuffix(last, idSuffix(topic)) {
 		f.After = last
 		if s, err = n.hub.OpenStream(w, r, f); err != nil || !s.Missed() {
 			return s, true, err
@@ -76,6 +78,7 @@ type readReply struct {
 	encoded            bool // by middleware outside ours, so the whole reply is
 
 	status           int
+	owed             int64 // of the length that the handler declared
 	begun, streaming bool
 	outer, inner     string // boundaries; there is no outer one around notifications alone
 }
@@ -98,6 +101,7 @@ func (w *readReply) Write(p []byte) (int, error) {
 	if w.begin(p); w.streaming && w.resumed {
 		return len(p), nil
 	}
+	w.owed -= int64(len(p))
 	return w.ResponseWriter.Write(p)
 }
 
@@ -164,6 +168,7 @@ func (w *readReply) takePartHeader(body []byte) http.Header {
 	if part["Content-Type"] == nil && len(body) > 0 {
 		part.Set("Content-Type", http.DetectContentType(body))
 	}
+	w.owed, _ = strconv.ParseInt(h.Get("Content-Length"), 10, 64)
 	if delete(h, "Content-Length"); body == nil && !w.resumed {
 		part.Set("Content-Length", "0") // which tells an empty representation from none
 	}

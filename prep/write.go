@@ -25,6 +25,9 @@ type changeKey struct{}
 // SetDelta gives the change that a write made, in a media type, for listeners
 // that ask for deltas. The handler calls it before it returns, once for each
 // type that it has. Outside the middleware it does nothing.
+//
+// Deltas stay in the hub's history. Whoever may read the resource and has an
+// earlier Event-ID of it can replay them.
 func SetDelta(r *http.Request, mediaType string, delta []byte) {
 	if change, ok := r.Context().Value(changeKey{}).(*Notification); ok {
 		if change.Deltas == nil {
@@ -37,12 +40,14 @@ func SetDelta(r *http.Request, mediaType string, delta []byte) {
 func (n *Notifier) serveWrite(w http.ResponseWriter, r *http.Request, next http.Handler, resource string) {
 	change := &Notification{Resource: resource, Method: r.Method}
 	out := &writeReply{ResponseWriter: w, change: change, turns: &n.turns}
+	inner := r.WithContext(context.WithValue(r.Context(), changeKey{}, change))
 	defer func() {
-		if out.turn != nil {
+		// net/http removes an upload's files only if its own request has them.
+		if r.MultipartForm = inner.MultipartForm; out.turn != nil {
 			out.turn.end()
 		}
 	}()
-	next.ServeHTTP(out, r.WithContext(context.WithValue(r.Context(), changeKey{}, change)))
+	next.ServeHTTP(out, inner)
 	if out.WriteHeader(http.StatusOK); out.turn == nil {
 		return
 	}

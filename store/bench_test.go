@@ -42,7 +42,7 @@ func fill(b *testing.B, store mercure.Store, n int) (early string) {
 	batch := make([]mercure.Record, 1000)
 	for done := 0; done < n; done += len(batch) {
 		for i := range batch {
-			batch[i] = must(encoder.Prepare(update))
+			batch[i] = must(encoder.NewRecord(update))
 		}
 		if must(store.Append(b.Context(), batch)); done == n/10 {
 			early = batch[0].ID

@@ -49,7 +49,7 @@ func TestRedisRetryDoesNotPublishTwice(t *testing.T) {
 	proxy := testkit.NewProxy(t, server.Addr)
 	store, hub := open(t, proxy.Addr, "", mercure.Retention{}), newHub(t, open(t, server.Addr, "", mercure.Retention{}))
 	check(t, store.(*redisstore.Store).Close()) // so that the only replies are to Append
-	records := []mercure.Record{must(hub.Prepare(mercure.Update{Topic: "a", Data: "once"}))}
+	records := []mercure.Record{must(hub.NewRecord(mercure.Update{Topic: "a", Data: "once"}))}
 	proxy.DropReply.Store(true)
 	if _, err := store.Append(t.Context(), records); err != nil || records[0].Seq != 1 || proxy.DropReply.Load() {
 		t.Errorf("Append gave %d, %v", records[0].Seq, err)

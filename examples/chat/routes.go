@@ -34,7 +34,7 @@ func routes(hub *mercure.Hub) http.Handler {
 	mux.Handle(mercure.Path, hub)
 	mux.Handle(mercure.Path+"/", hub)
 	mux.HandleFunc("POST /login", login)
-	mux.Handle("GET /rooms/{room}", hub.Discovery()(inRoom(c.read)))
+	mux.Handle("GET /rooms/{room}", hub.DiscoverMiddleware()(inRoom(c.read)))
 	mux.Handle("POST /rooms/{room}", inRoom(c.write))
 	return http.NewCrossOriginProtection().Handler(mux)
 }
@@ -70,7 +70,7 @@ func (c chat) read(w http.ResponseWriter, r *http.Request, me user, room string)
 
 	past, err := c.hub.Subscribe(r.Context(), mercure.Filter{
 		Topics: []mercure.Selector{mercure.Exact(room), mercure.Exact(inbox(me.ID))},
-		Grant:  new(grant(me)), After: "earliest", HistoryOnly: true,
+		Grant:  new(grant(me)), After: mercure.Earliest, HistoryOnly: true,
 	})
 	if err != nil {
 		return err

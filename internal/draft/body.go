@@ -31,12 +31,10 @@ func ReadForm(r *http.Request, limit int) (string, error) {
 		return "", fault.Invalid.Wrap("the body could not be read to its end", err)
 	case len(body) > limit:
 		return "", fault.TooLarge.Exceeds("the body's size", limit, "UpdateBytes")
-	case len(body) == 0 && len(r.PostForm) > 0:
-		// Middleware has called ParseForm, which uses the body up.
-		if text := r.PostForm.Encode(); len(text) <= limit {
-			return text, nil
-		}
-		return "", fault.TooLarge.Exceeds("the body's size", limit, "UpdateBytes")
+	case len(body) == 0 && (r.ContentLength > 0 || len(r.PostForm) > 0):
+		// PostForm is no substitute: it drops the fields that it dislikes, and one
+		// of those may be what restricts the update.
+		return "", fault.Internal.New("middleware has read the body, as ParseForm and FormValue do; mount the hub outside it")
 	}
 	return string(body), nil
 }

@@ -7,6 +7,7 @@ import (
 	"iter"
 	"strconv"
 	"strings"
+	"unicode/utf8"
 )
 
 // MediaType is the content type of a form.
@@ -67,10 +68,33 @@ func Unreserved(c byte) bool {
 	return 'a' <= c|0x20 && c|0x20 <= 'z' || '0' <= c && c <= '9' || c == '-' || c == '.' || c == '_' || c == '~'
 }
 
-// AppendTriplet appends c as "%XX".
-func AppendTriplet(b []byte, c byte) []byte {
+func appendTriplet(b []byte, c byte) []byte {
 	const hex = "0123456789ABCDEF"
 	return append(b, '%', hex[c>>4], hex[c&15])
+}
+
+// Normalize gives equivalent spellings of a URL one form: what is not ASCII is
+// percent-encoded, triplets are in capitals, and those that plain accepts are
+// decoded.
+func Normalize(s string, plain func(byte) bool) string {
+	if !strings.ContainsFunc(s, func(r rune) bool { return r == '%' || r >= utf8.RuneSelf }) {
+		return s
+	}
+	b := make([]byte, 0, len(s)+16)
+	for i := 0; i < len(s); i++ {
+		c, escaped := Triplet(s[i:])
+		if escaped {
+			i += 2
+		} else {
+			c = s[i]
+		}
+		if c >= utf8.RuneSelf || escaped && !plain(c) {
+			b = appendTriplet(b, c)
+		} else {
+			b = append(b, c)
+		}
+	}
+	return string(b)
 }
 
 // Escape percent-encodes every byte of s that keep refuses.
@@ -80,7 +104,7 @@ func Escape(s string, keep func(byte) bool) string {
 		if keep(s[i]) {
 			b = append(b, s[i])
 		} else {
-			b = AppendTriplet(b, s[i])
+			b = appendTriplet(b, s[i])
 		}
 	}
 	return string(b)

@@ -107,9 +107,21 @@ func TestCostlySelectorsAreRefused(t *testing.T) {
 		{Template, "{" + strings.Repeat("a,", 1001) + "a}"},
 		{URLPattern, "/:x((?:abcdefgh){900})"},
 		{URLPattern, "/:x(a{600})/:y(b{600})"},
+		{URLPattern, `/(\pL{400})`},
+		{URLPattern, strings.Repeat("{*}?", 100)},
 	} {
 		if _, err := compile(spec); err == nil {
 			t.Errorf("%.40s compiled", spec.Text)
+		}
+	}
+	for _, heavy := range []Spec{{Template, strings.Repeat("{a*}", maxVariables)}, {URLPattern, strings.Repeat("/a", 2000)}} {
+		var list []Spec
+		for i := range 100 {
+			list = append(list, Spec{heavy.Kind, fmt.Sprint(heavy.Text, i)})
+		}
+		_, one := compile(list[0])
+		if _, all := compile(list...); one != nil || all == nil {
+			t.Errorf("%.20s: one gave %v, and a hundred %v", heavy.Text, one, all)
 		}
 	}
 	if !matches(t, Spec{URLPattern, `/:id([0-9a-f]{8}-[0-9a-f]{4})`}, "/0123abcd-00ff") {

@@ -4,6 +4,7 @@ package match
 
 import (
 	"fmt"
+	"slices"
 	"strings"
 
 	"github.com/mercure/mercure/internal/fault"
@@ -45,6 +46,35 @@ func Literal(text string) bool {
 	return text != "*" && (!strings.Contains(text, "{") || !validTemplate(text))
 }
 
+var kindNames = []string{Exact: "exact", All: "all", Template: "template", URLPattern: "urlpattern"}
+
+// String writes the kind, a colon and the text.
+func (s Spec) String() string { return kindNames[s.Kind] + ":" + s.Text }
+
+// ParseSpec undoes Spec.String.
+func ParseSpec(text string) (Spec, bool) {
+	name, text, found := strings.Cut(text, ":")
+	kind := slices.Index(kindNames, name)
+	return Spec{Kind(kind), text}, found && kind >= 0 && (Kind(kind) != All || text == "*")
+}
+
+// Param returns the query parameter that subscribes to the selector, or "" if
+// there is none. Unless strict, it is "topic" wherever that can say it.
+func (s Spec) Param(strict bool) string {
+	switch literal := Literal(s.Text); {
+	case s.Text == "" || s.Kind == Exact && s.Text == "*":
+		return ""
+	case s.Kind == URLPattern:
+		return "match_urlpattern"
+	case !strict && (s.Kind != Exact || literal):
+		return "topic"
+	case s.Kind == Template && !literal:
+		return ""
+	default:
+		return "match"
+	}
+}
+
 // A Selector is a compiled Spec. It is immutable.
 type Selector struct {
 	Spec
@@ -69,7 +99,10 @@ func (c *Compiler) Compile(specs []Spec) (Set, error) {
 		list     = make([]*Selector, 0, len(specs))
 		seen     = map[Spec]bool{}
 		patterns int
+		// Selectors that are each within their limits must not all be at them.
+		sizeLeft, runsLeft = patternAllowance * min(c.MaxURLPatterns, 1<<20), runAllowance * min(c.MaxSelectors, 1<<20)
 	)
+	sizeLeft, runsLeft = sizeLeft+c.MaxBytes+maxRegexpSize, runsLeft+runAllowance*maxVariables
 	for _, spec := range specs {
 		if seen[spec] {
 			continue
@@ -83,6 +116,12 @@ func (c *Compiler) Compile(specs []Spec) (Set, error) {
 		s, err := c.compile(spec)
 		if err != nil {
 			return Set{}, err
+		}
+		if runsLeft -= s.template.choices(); s.pattern != nil {
+			sizeLeft -= s.pattern.size
+		}
+		if sizeLeft < 0 || runsLeft < 0 {
+			return Set{}, fault.OverLimit.New("the patterns together are too complex; the allowance grows with Limits.Selectors and Limits.URLPatterns")
 		}
 		list = append(list, s)
 	}

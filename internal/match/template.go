@@ -12,6 +12,10 @@ import (
 // maxVariables bounds a template's automaton, and so the cost of a character.
 const maxVariables = 64
 
+// runAllowance is the average number of runs that a list's templates may have. A
+// variable is one, or up to three if it is exploded.
+const runAllowance = 4
+
 func validTemplate(text string) bool {
 	_, err := uritemplate.New(text)
 	return err == nil

@@ -1,9 +1,7 @@
 package match
 
 import (
-	"strings"
 	"sync/atomic"
-	"unicode/utf8"
 
 	whatwg "github.com/nlnwa/whatwg-url/url"
 
@@ -27,24 +25,8 @@ func NewTopics(texts ...string) []Topic {
 	return topics
 }
 
-// normalize percent-encodes what is not ASCII, and writes triplets in capitals.
-func normalize(s string) string {
-	if !strings.ContainsFunc(s, func(r rune) bool { return r == '%' || r >= utf8.RuneSelf }) {
-		return s
-	}
-	b := make([]byte, 0, len(s)+16)
-	for i := 0; i < len(s); i++ {
-		if c, ok := form.Triplet(s[i:]); ok {
-			b = form.AppendTriplet(b, c)
-			i += 2
-		} else if s[i] >= utf8.RuneSelf {
-			b = form.AppendTriplet(b, s[i])
-		} else {
-			b = append(b, s[i])
-		}
-	}
-	return string(b)
-}
+// normalize keeps ASCII that was escaped as it is, since a template's literals do.
+func normalize(s string) string { return form.Normalize(s, func(byte) bool { return false }) }
 
 // urlKeys are a topic's keys for URL Patterns. Both are empty if it is no URL.
 type urlKeys struct{ hosted, anyHost string }
@@ -92,15 +74,5 @@ func (b *Base) Path(ref string) string {
 	if u == nil {
 		return ""
 	}
-	path := u.Pathname()
-	out := make([]byte, 0, len(path))
-	for i := 0; i < len(path); i++ {
-		if c, ok := form.Triplet(path[i:]); ok && form.Unreserved(c) {
-			out = append(out, c)
-			i += 2
-		} else {
-			out = append(out, path[i])
-		}
-	}
-	return string(out)
+	return form.Normalize(u.Pathname(), form.Unreserved)
 }

@@ -13,10 +13,15 @@ import (
 // repeats are written out, which is what they cost to compile and to run.
 const maxRegexpSize = 1000
 
+// patternAllowance is the average size that a list's URL Patterns may have. Each
+// unit of size compiles to a few hundred bytes.
+const patternAllowance = 256
+
 type urlPattern struct {
 	compiled *urlpattern.URLPattern
 	base     *Base
 	weight   int
+	size     int
 }
 
 func (s *Selector) compileURLPattern(base *Base) (err error) {
@@ -29,12 +34,18 @@ func (s *Selector) compileURLPattern(base *Base) (err error) {
 	if size > maxRegexpSize {
 		return fmt.Errorf("its regexp groups expand to more than %d terms", maxRegexpSize)
 	}
+	groups := 0
+	for _, opener := range []string{"*", ":", "(", "{"} {
+		groups += strings.Count(s.Text, opener)
+	}
+	if groups > maxVariables {
+		return fmt.Errorf("a URL Pattern may have at most %d groups and wildcards", maxVariables)
+	}
 	compiled, err := urlpattern.New(s.Text, base.text, nil)
 	if err != nil {
 		return fmt.Errorf("not a valid URL Pattern: %q", err.Error())
 	}
-	wildcards := strings.Count(s.Text, "*") + strings.Count(s.Text, ":")
-	s.pattern = &urlPattern{compiled, base, 8 + wildcards + size/4}
+	s.pattern = &urlPattern{compiled, base, 16 + 2*groups + size/4, len(s.Text) + size + 16*groups}
 
 	path, whole := literalPrefix(compiled.Pathname())
 	if !whole {
@@ -94,8 +105,12 @@ func regexpGroupsSize(pattern string) (size int) {
 
 func regexpSize(re *syntax.Regexp) int {
 	size := 1
-	if re.Op == syntax.OpLiteral {
+	switch re.Op {
+	case syntax.OpLiteral:
 		size = len(re.Rune)
+	case syntax.OpCharClass:
+		size += len(re.Rune) / 4 // a class like \pL is hundreds of ranges
+	default:
 	}
 	for _, sub := range re.Sub {
 		size += regexpSize(sub)

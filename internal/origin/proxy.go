@@ -62,6 +62,15 @@ func (p Proxies) Origin(r *http.Request) string {
 	return Of(u)
 }
 
+// Target returns the path and query as the client sent them, before any router
+// stripped a prefix.
+func Target(r *http.Request) string {
+	if strings.HasPrefix(r.RequestURI, "/") {
+		return r.RequestURI
+	}
+	return r.URL.RequestURI()
+}
+
 // Loopback reports whether a host, with or without a port, is this machine.
 func Loopback(host string) bool {
 	name := strings.ToLower((&url.URL{Host: host}).Hostname())

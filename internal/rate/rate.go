@@ -18,10 +18,10 @@ type Limiter struct {
 }
 
 // New returns a limiter of perSecond actions, of which burst may come at once.
-func New(perSecond float64, burst int) *Limiter {
+func New(perSecond, burst float64) *Limiter {
 	const year = float64(365 * 24 * time.Hour)
 	interval := min(float64(time.Second)/perSecond, year)
-	return &Limiter{interval: time.Duration(interval), burst: time.Duration(min(interval*float64(burst), 100*year)), whole: map[string]time.Time{}}
+	return &Limiter{interval: time.Duration(interval), burst: time.Duration(min(interval*min(burst, 1e12), 100*year)), whole: map[string]time.Time{}}
 }
 
 // Take uses one action, or returns how long the client has to wait.

@@ -72,7 +72,8 @@ func decode(text string) (*signed, error) {
 		algorithm: r.text(header, "alg"), keyID: r.text(header, "kid"), issuer: r.text(claims, "iss"),
 		typ: strings.TrimPrefix(strings.ToLower(r.text(header, "typ")), "application/"),
 	}
-	t.modern = t.typ == "at+jwt" || claims.get(detailsClaim).Exists()
+	// The claims decide, since identity providers gave tokens that type long before draft -08.
+	t.modern = claims.get(detailsClaim).Exists() || t.typ == "at+jwt" && !claims.has(claimName) && !claims.has(namespacedClaim)
 	return t, r.err
 }
 

@@ -39,7 +39,7 @@ type txPublisher struct {
 }
 
 func (p txPublisher) Publish(ctx context.Context, u mercure.Update) (string, error) {
-	r, err := p.hub.Prepare(u)
+	r, err := p.hub.NewRecord(u)
 	if err != nil {
 		return "", err
 	}

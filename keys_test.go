@@ -15,6 +15,7 @@ import (
 	"io"
 	"math/big"
 	"net/http"
+	"net/http/httptest"
 	"strings"
 	"sync"
 	"sync/atomic"
@@ -194,5 +195,27 @@ func TestKeySetURL(t *testing.T) {
 		expect(two, 200, 5) // the last good set stands in
 		time.Sleep(24 * time.Hour)
 		expect(two, 503, 6)
+	})
+}
+
+// Whatever is taken as a key can check a token, and is never taken as a secret.
+func FuzzKeyMaterial(f *testing.F) {
+	f.Add(private(edKey()))
+	f.Add([]byte(`{"keys":[` + edJWK(edKey(), "1") + `]}`))
+	f.Fuzz(func(t *testing.T, material []byte) {
+		hub, err := mercure.New(mercure.WithKeys(mercure.Key{Material: material}))
+		if err != nil {
+			return
+		}
+		defer hub.Close()
+		_, _ = hub.Token(mercure.Grant{})
+		w, r := httptest.NewRecorder(), httptest.NewRequest(http.MethodHead, "/?topic=a", nil)
+		r.Header.Set("Authorization", "Bearer "+testkit.SignWith(material, `{"alg":"EdDSA"}`, `{}`))
+		if hub.ServeHTTP(w, r); w.Code != 401 {
+			t.Errorf("a forged token got %d", w.Code)
+		}
+		if _, err := mercure.New(mercure.WithSecret(material)); err == nil {
+			t.Error("it is taken as a secret too")
+		}
 	})
 }

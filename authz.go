@@ -149,17 +149,24 @@ func (h *Hub) trust(k Key) (t token.Trust, err error) {
 	return t, err
 }
 
-var (
-	anonymous        = &token.Rights{}
-	errNoCredentials = fault.NoCredentials.New("the request has no credentials: send a token in the Authorization header or the cookie, or log in")
-)
+var anonymous = &token.Rights{}
+
+func (h *Hub) noCredentials() error {
+	advice := "the hub has no way to check any (WithAuthorizer or WithSecret; to subscribe without, WithAnonymous)"
+	if h.authorizer != nil {
+		advice = "log in"
+	} else if len(h.keys) > 0 {
+		advice = "send a token in the Authorization header or the cookie"
+	}
+	return fault.NoCredentials.New("the request has no credentials: " + advice)
+}
 
 // authenticate returns the rights of a request, which are anonymous only if it
 // has no credentials and may go without.
 func (h *Hub) authenticate(r *http.Request, role token.Role) (*token.Rights, error) {
 	rights, err := h.identify(r, role)
 	if rights == anonymous && (!h.anonymous || role == token.Publisher) {
-		return nil, errNoCredentials
+		return nil, h.noCredentials()
 	}
 	return rights, err
 }
@@ -168,7 +175,7 @@ func (h *Hub) authenticate(r *http.Request, role token.Role) (*token.Rights, err
 func (h *Hub) known(r *http.Request) (*token.Rights, error) {
 	rights, err := h.identify(r, token.Subscriber)
 	if rights == anonymous {
-		return nil, errNoCredentials
+		return nil, h.noCredentials()
 	}
 	return rights, err
 }

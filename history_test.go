@@ -25,6 +25,7 @@ func TestResuming(t *testing.T) {
 		{"&lastEventID=" + ids[4], "", ids[4], "5"},
 		{"&lastEventId=" + ids[4], "", ids[4], "5"},
 		{"&last_event_id=" + ids[4], ids[6], ids[6], "7"},
+		{"&Last-Event-ID=" + ids[4] + "&lastEventID=" + ids[5], "", ids[5], "6"},
 		{"", "-1", "-1", "3"},
 		{"", "earliest", "earliest", "3"},
 		{"", ids[0], "-1", "3"},

@@ -5,8 +5,9 @@ import (
 	"github.com/mercure/mercure/internal/match"
 )
 
-// A Selector picks topics, to subscribe to or to grant. One that is not valid
-// is an error where it is used. Selectors can be compared with ==.
+// A Selector picks topics, to subscribe to or to grant. One that is empty or over a
+// limit, or a URL Pattern that is not valid, is an error where it is used.
+// Selectors can be compared with ==.
 type Selector struct{ spec match.Spec }
 
 // All matches every topic.

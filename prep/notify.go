@@ -73,7 +73,7 @@ func idSuffix(topic string) string { return ":" + digest(topic)[:16] }
 // left out. The errors are those of [mercure.Hub.Publish].
 func (n *Notifier) Notify(ctx context.Context, change Notification) (id string, err error) {
 	if change.Resource == "" || change.Method == "" || strings.Trim(change.Method, "ABCDEFGHIJKLMNOPQRSTUVWXYZ-") != "" {
-		return "", fmt.Errorf(`prep: a notification needs a Resource, and a Method such as "PUT": %w`, mercure.ErrInvalid)
+		return "", fmt.Errorf(`%w: a notification needs a Resource, and a Method such as "PUT"`, mercure.ErrInvalid)
 	}
 	if change.Date.IsZero() {
 		change.Date = time.Now()

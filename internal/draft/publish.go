@@ -71,7 +71,7 @@ func (v *Validator) Check(u *record.Update, modern bool) error {
 	case u.Topic == "":
 		return fault.Invalid.New(`missing "topic"`)
 	case len(u.Targets) > 0 && !v.Targets:
-		return fault.Invalid.New(`"target" needs WithProtocol(Draft04); later drafts restrict an update with "private"`)
+		return fault.Invalid.New("targets need WithProtocol(Draft04); under later drafts, make the update private")
 	case 1+len(u.Alternates) > v.Topics || len(u.Targets) > v.Topics:
 		return over.Exceeds("the number of topics or targets", v.Topics, "Topics")
 	case len(u.ID) > v.IDBytes || len(u.Type) > v.IDBytes:

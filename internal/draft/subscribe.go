@@ -38,7 +38,7 @@ func (rules Rules) ReadSubscription(r *http.Request, maxBody, maxSelectors int) 
 		if err != nil {
 			return Subscription{}, err
 		}
-		text += "&" + body
+		text = body + "&" + text // of several cursors the last counts, and the query's must
 	}
 	var (
 		s               = Subscription{earliest: rules.Earliest}
@@ -65,9 +65,9 @@ func (rules Rules) ReadSubscription(r *http.Request, maxBody, maxSelectors int) 
 			}
 			s.Selectors = append(s.Selectors, match.Read(kind, value))
 		case "lastEventID", "lastEventId", "last_event_id":
-			s.Cursor, s.earliest = cmp.Or(s.Cursor, value), feed.Earliest
+			s.Cursor, s.earliest = cmp.Or(value, s.Cursor), feed.Earliest
 		case "Last-Event-ID":
-			s.Cursor = cmp.Or(s.Cursor, value)
+			s.Cursor = cmp.Or(value, s.Cursor)
 		case "cursor_events":
 			cursorOn = cmp.Or(value, "1")
 		case "gap_events":

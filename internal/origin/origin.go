@@ -14,16 +14,16 @@ import (
 
 // A Policy says which other origins and which proxies the hub trusts.
 type Policy struct {
-	Own     string // the origin of the hub's configured URL, if it has one
-	Proxies Proxies
-	listed  []string
-	any     bool
+	Own      string // the origin of the hub's configured URL, if it has one
+	Proxies  Proxies
+	listed   []string
+	everyone bool
 }
 
 // Allow adds an origin, a "scheme://*.domain" pattern, or "*".
 func (p *Policy) Allow(origin string) error {
 	if origin == "*" {
-		p.any = true
+		p.everyone = true
 		return nil
 	}
 	u, err := url.Parse(origin)
@@ -58,7 +58,7 @@ func (p *Policy) lists(origin string) bool {
 
 // CORS sets the headers that let an allowed page read the reply.
 func (p *Policy) CORS(h http.Header, r *http.Request, methods string) {
-	if !p.any && p.listed == nil {
+	if !p.everyone && p.listed == nil {
 		return
 	}
 	h.Add("Vary", "Origin")
@@ -66,7 +66,7 @@ func (p *Policy) CORS(h http.Header, r *http.Request, methods string) {
 	case p.lists(origin):
 		h.Set("Access-Control-Allow-Origin", origin)
 		h.Set("Access-Control-Allow-Credentials", "true")
-	case p.any:
+	case p.everyone:
 		h.Set("Access-Control-Allow-Origin", "*")
 	default:
 		return

@@ -20,8 +20,8 @@ func CheckWriter(w http.ResponseWriter) error {
 		case interface{ Unwrap() http.ResponseWriter }:
 			w = wrapper.Unwrap()
 		default:
-			return fault.Internal.Wrap("the response cannot be streamed",
-				fmt.Errorf("%T has no Flush or Unwrap method; mount the hub outside that middleware", w))
+			return fault.Internal.Wrap("the response cannot be streamed: a middleware's ResponseWriter needs an Unwrap or Flush method",
+				fmt.Errorf("%T has neither", w))
 		}
 	}
 }

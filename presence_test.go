@@ -152,6 +152,29 @@ func TestJoinStormDoesNotPushUpdatesOut(t *testing.T) {
 	expectHeader(t, s.get("?topic=*", reader, "Last-Event-ID: "+cursor).Header, "Last-Event-ID", "-1")
 }
 
+func TestJoinStormOnOneNodeLeavesAnothersStreamsAlone(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		a, b, _ := cluster(t, mercure.Retention{Count: 10}, mercure.WithPresence())
+		bystander, watcher := b.Listen("?topic=a"), b.Listen("?topic=*&cursor_events", reader)
+		synctest.Wait()
+		query := "?topic=room"
+		for i := range 100 {
+			query += "&topic=" + strconv.Itoa(i)
+		}
+		a.Listen(query, bearer(sign(`{"sub":"ann"}`)))
+		var last string
+		for block, err := watcher.Block(); err == nil; block, err = watcher.Block() {
+			last = block.ID
+		}
+		expectHeader(t, b.get("?topic=*", reader, "Last-Event-ID: "+last).Header, "Last-Event-ID", "-1")
+		if got := subjects(b); got != "ann" {
+			t.Errorf("%q are online", got)
+		}
+		a.say("a", "still here")
+		bystander.Expect("still here")
+	})
+}
+
 func TestHooksCannotBlockDelivery(t *testing.T) {
 	calls := make(chan string)
 	hook := func(what string) func(context.Context, mercure.Presence) {

@@ -60,8 +60,8 @@ func TestBadDataIsRefused(t *testing.T) {
 	for data, want := range map[string]string{
 		"text":                              "not a compact JWE",
 		sealed[:len(sealed)-8] + "AAAAAAAA": "altered",
-		testkit.Encode(`{"alg":"A256KW","enc":"A256GCM","zip":"DEF"}`) + "." + rest: "compressed",
-		testkit.Encode(`{"alg":"PBES2-HS256+A128KW","enc":"A256GCM"}`) + "." + rest: "no key",
+		testkit.Encode(`{"alg":"A256KW","enc":"A256GCM","zip":"DEF","ZIP":""}`) + "." + rest: "compressed",
+		testkit.Encode(`{"alg":"PBES2-HS256+A128KW","enc":"A256GCM"}`) + "." + rest:          "no key",
 	} {
 		if _, err := keys.Decrypt(data); err == nil || !strings.Contains(err.Error(), want) {
 			t.Errorf("got %v, want %q", err, want)

@@ -49,6 +49,9 @@ func TestPostgres(t *testing.T) {
 			name, retention := pgstore.WithName(rand.Text()), pgstore.WithRetention(r)
 			return pgStore(t, pool, name, retention, pgstore.WithPolling(20*time.Millisecond)), pgStore(t, pool, name, retention)
 		})
+		var channels int
+		check(t, pool.QueryRow(t.Context(), "SELECT count(*) FROM pg_listening_channels()").Scan(&channels))
+		expect(t, strconv.Itoa(channels), "0")
 	})
 	t.Run("Transactions", func(t *testing.T) { testTransactions(t, newPool(t, server.URL())) })
 	t.Run("TransactionsThatCommitOutOfOrder", func(t *testing.T) { testManyTransactions(t, newPool(t, server.URL()+"&pool_max_conns=12")) })

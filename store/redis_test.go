@@ -2,6 +2,7 @@ package store_test
 
 import (
 	"crypto/rand"
+	"errors"
 	"os"
 	"path/filepath"
 	"strings"
@@ -110,9 +111,38 @@ func TestRedisSentinelFailoverThatLostTheTailIsAGap(t *testing.T) {
 
 	say(t, hub, "x", "y") // x takes the sequence number that was lost
 	expect(t, take(t, sub, 4), "GAP kept x y")
-	expect(t, replay(t, hub, before), "x y")
+	// Someone who was away never saw what was lost, and must be told too, on any node.
+	for _, node := range []*mercure.Hub{hub, newHub(t, redisStore(t, client))} {
+		if got := replay(t, node, before); !strings.HasPrefix(got, "GAP ") || !strings.HasSuffix(got, "y") {
+			t.Errorf("from before the loss: %s", got)
+		}
+		expect(t, replay(t, node, mercure.Earliest), "kept x y")
+	}
 	expect(t, replay(t, hub, after), "GAP kept x y")
 	expect(t, replay(t, hub, lost), "GAP kept x y")
+}
+
+func TestNodeThatNeverSawTheLostTailLearnsOfIt(t *testing.T) {
+	server := testkit.Redis(t, "--save", "").Start()
+	proxy := testkit.NewProxy(t, server.Addr)
+	witness, away := newHub(t, open(t, server.Addr, "", mercure.Retention{})), newHub(t, open(t, proxy.Addr, "", mercure.Retention{}))
+	sub := subscribe(t, away)
+	revoked := must(away.Subscribe(t.Context(), mercure.Filter{Topics: []mercure.Selector{mercure.Exact("b")}, Grant: &mercure.Grant{Subject: "ann"}}))
+	say(t, witness, "kept")
+	expect(t, take(t, sub, 1), "kept")
+	check(t, admin(t, server).Save(t.Context()).Err())
+	proxy.SetDown(true)
+	check(t, witness.Revoke(t.Context(), "ann"))
+	server.Crash()
+	server.Start()
+	say(t, witness, "after")
+	proxy.SetDown(false)
+	expect(t, take(t, sub, 2), "GAP after")
+	for _, err := range revoked.Updates() {
+		if !errors.Is(err, mercure.ErrUnauthorized) {
+			t.Errorf("the subject whose revocation was lost got %v", err)
+		}
+	}
 }
 
 func TestRedisRefusesALaterFormat(t *testing.T) {

@@ -128,7 +128,11 @@ func (f *Feed) commit(ctx context.Context, entries []*record.Entry, stored func(
 		e.Seq, e.Seen = records[i].Seq, now
 	}
 	f.mu.Lock()
-	next := x.Epoch == f.tail.Load().Epoch && f.advance(entries, x)
+	next := x.Epoch == f.tail.Load().Epoch
+	if next {
+		f.acked = x.position()
+		next = f.advance(entries, x, false)
+	}
 	f.mu.Unlock()
 	if !next {
 		// Other nodes' records come first. If this fails, the follower goes on trying.

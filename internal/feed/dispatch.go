@@ -3,12 +3,21 @@ package feed
 import "github.com/mercure/mercure/internal/record"
 
 // advance adds entries to the tail and dispatches them. It reports false, and
-// does nothing, if they would leave a hole. f.mu is held.
-func (f *Feed) advance(entries []*record.Entry, x Extent) bool {
+// does nothing, if they would leave a hole, unless they are all that the store
+// has and only presence records can be missing. f.mu is held.
+func (f *Feed) advance(entries []*record.Entry, x Extent, read bool) bool {
 	t := f.tail.Load()
 	entries = after(entries, t.Head)
 	if n := len(entries); n > 0 && entries[n-1].Seq != t.Head+uint64(n) {
-		return false
+		if !read || x.Dropped > t.Head {
+			return false
+		}
+		for s := range f.subs {
+			if s.presence {
+				s.End(Reset)
+			}
+		}
+		f.restartWatcher(nil)
 	}
 	for _, e := range entries {
 		f.remember(e)
@@ -31,6 +40,9 @@ func (f *Feed) dispatch(e *record.Entry) {
 		for s := f.subjects[e.Note]; s != nil; s = s.nextOfSubject {
 			s.End(Revoked)
 		}
+	case record.Loss:
+		f.resetAll()
+		f.restartWatcher(nil)
 	case record.Unreadable:
 		for s := range f.subs {
 			s.mark(e.Seq)
@@ -49,6 +61,21 @@ func (f *Feed) dispatch(e *record.Entry) {
 				}
 			})
 		}
+	}
+}
+
+// resetAll has every subscriber start again, since any update or revocation may
+// have been missed. f.mu is held.
+func (f *Feed) resetAll() {
+	for s := range f.subs {
+		s.End(Reset)
+	}
+	f.revocations.Add(uint64(len(f.revoked)) + 1)
+}
+
+func (f *Feed) restartWatcher(recent []*record.Entry) {
+	if f.config.Watcher != nil {
+		f.config.Watcher.Restart(recent)
 	}
 }
 

@@ -39,7 +39,7 @@ type Store interface {
 // A Watcher is shown the presence records of the log, in order. It is called
 // with dispatch held up, so it must be quick.
 type Watcher interface {
-	// Restart says that what was shown so far no longer counts, and gives the
+	// Restart says that records may have been missed. The first call gives the
 	// newest part of the log.
 	Restart(recent []*record.Entry)
 	Apply(*record.Entry)
@@ -68,6 +68,7 @@ type Feed struct {
 	tail        atomic.Pointer[tail]
 	dispatched  atomic.Uint64 // every subscriber has been told of all up to here
 	unreadable  atomic.Uint64 // the newest record that failed to decode
+	loss        atomic.Uint64 // the newest Loss record that this node has seen
 	revocations atomic.Uint64
 
 	commitMu sync.Mutex   // orders commits to a local store
@@ -86,6 +87,7 @@ type Feed struct {
 	// to the store or a write to a subscriber.
 	mu       sync.Mutex
 	closed   bool
+	acked    Position // the newest that this node has stored, in the tail's epoch
 	index    match.Index[*Sub]
 	subs     map[*Sub]struct{}
 	subjects map[string]*Sub // the first of a linked list

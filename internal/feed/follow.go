@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"math"
+	"strconv"
 	"time"
 
 	"github.com/mercure/mercure/internal/record"
@@ -91,13 +92,16 @@ func (f *Feed) pull(ctx context.Context) error {
 		if err != nil {
 			return err
 		}
+		if err := f.testify(ctx, x); err != nil {
+			return err
+		}
 		goal = min(goal, x.Head)
 
 		f.mu.Lock()
 		if x.Epoch != from.Epoch {
 			from = f.tail.Load().position() // a commit of the old epoch may have come in since
 		}
-		follows := x.contains(from) && (len(entries) > 0 || x.Head == from.Seq) && f.advance(entries, x)
+		follows := x.contains(from) && (len(entries) > 0 || x.Head == from.Seq) && f.advance(entries, x, true)
 		f.mu.Unlock()
 		if !follows {
 			f.config.Log.Warn("mercure: the store no longer has records that this node needs; all subscribers will resume, and be told of any gap")
@@ -121,6 +125,9 @@ func (f *Feed) read(ctx context.Context, seq uint64) ([]*record.Entry, Extent, e
 			f.unreadable.Store(r.Seq)
 			f.config.Log.Error("mercure: a stored record cannot be read, and counts as a gap", "seq", r.Seq, "error", err)
 		}
+		if e.Kind == record.Loss && r.Seq > f.loss.Load() {
+			f.loss.Store(r.Seq)
+		}
 		e.Seq, e.Seen, entries[i] = r.Seq, now, e
 	}
 	return entries, x, nil
@@ -134,6 +141,7 @@ func (f *Feed) restart(ctx context.Context) error {
 		return err
 	}
 	f.unreadable.Store(0)
+	f.loss.Store(0)
 	start := end.Head - min(end.Head, preload)
 	t := &tail{Extent: end, base: start, generation: f.tail.Load().generation + 1}
 	for t.Head = start; t.Head < end.Head; {
@@ -152,18 +160,37 @@ func (f *Feed) restart(ctx context.Context) error {
 	f.mu.Lock()
 	defer f.mu.Unlock()
 	// Subscribers end first, so one that has not ended never sees the new tail.
-	for s := range f.subs {
-		s.End(Reset)
-	}
-	f.revocations.Add(uint64(len(f.revoked)) + 1) // any may have been missed
+	f.resetAll()
 	f.ids = map[string]*indexedID{}
 	for _, e := range t.entries {
 		f.remember(e)
 	}
 	f.dispatched.Store(t.Head)
 	f.tail.Store(t)
-	if f.config.Watcher != nil {
-		f.config.Watcher.Restart(t.entries)
-	}
+	f.restartWatcher(t.entries)
 	return nil
+}
+
+// testify appends a Loss record if this node has seen or stored more of an epoch
+// than survived. Without it, whoever had not yet read that far would carry on
+// as if nothing had been lost.
+func (f *Feed) testify(ctx context.Context, x Extent) error {
+	f.mu.Lock()
+	known := f.tail.Load().position()
+	if f.acked.Epoch == known.Epoch {
+		known.Seq = max(known.Seq, f.acked.Seq)
+	}
+	f.mu.Unlock()
+	if end, continued := x.Ancestors[known.Epoch]; !continued || known.Seq <= end {
+		return nil
+	}
+	ctx, cancel := context.WithTimeout(ctx, storeTimeout)
+	defer cancel()
+	id := CursorPrefix + "-loss-" + strconv.FormatUint(known.Epoch, 10) // so that one witness is enough
+	seq, _, err := f.config.Store.Find(ctx, id)
+	if err == nil && seq == 0 {
+		f.config.Log.Error("mercure: the store has lost records that it had acknowledged; subscribers will be told of a gap")
+		_, err = f.config.Store.Append(ctx, []Record{Stored(record.New(record.Loss, record.Update{ID: id}, ""))})
+	}
+	return err
 }

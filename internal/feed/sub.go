@@ -54,6 +54,7 @@ type Sub struct {
 	lastStretch     Reason // set if it ends at upto
 	forgiven        floors // the loss that it has been told of
 	loss            floors // what it is about to be told of, if gap is set
+	lossesUntil     uint64 // Loss records up to here are no news to it
 	fromOldest, gap bool
 	page            []*record.Entry
 }
@@ -153,7 +154,7 @@ func (s *Sub) Next() (*record.Entry, error) {
 			continue
 		}
 		forgiven := e.Seq <= s.forgiven.of(e.Presence())
-		if e.Kind == record.Unreadable {
+		if e.Kind == record.Unreadable || e.Kind == record.Loss && e.Seq > s.lossesUntil {
 			if s.left = 0; !forgiven {
 				return nil, fault.ErrGap
 			}

@@ -80,10 +80,14 @@ func (f *Feed) Subscribe(ctx context.Context, q Query, waker Waker) (s *Sub, mis
 	gone := f.floors(t.Extent)
 	switch {
 	case found && t.contains(from) && !s.lost(from.Seq, gone):
-		s.at = from.Seq
+		// It goes on from after a loss, or it would meet it again each time it resumed.
+		if s.at = from.Seq; f.loss.Load() <= t.Head {
+			s.at = max(from.Seq, f.loss.Load())
+		}
+		missed = s.at != from.Seq
 	case q.Cursor != "":
 		missed = !IsEarliest(q.Cursor)
-		s.at, s.fromOldest = 0, true
+		s.at, s.fromOldest, s.lossesUntil = 0, true, t.Head
 		s.forgive(gone)
 	}
 	if q.HistoryOnly {

@@ -6,6 +6,7 @@ import (
 	"errors"
 	"fmt"
 	"slices"
+	"strconv"
 	"strings"
 
 	"github.com/lestrrat-go/jwx/v2/jwa"
@@ -25,6 +26,10 @@ func keyAlgorithms(key jwk.Key) []jwa.KeyEncryptionAlgorithm {
 		jwa.EC:       {jwa.ECDH_ES_A256KW, jwa.ECDH_ES_A128KW, jwa.ECDH_ES},
 		jwa.OKP:      {jwa.ECDH_ES_A256KW, jwa.ECDH_ES_A128KW, jwa.ECDH_ES},
 	}[key.KeyType()]
+	if secret, ok := key.(jwk.SymmetricKey); ok { // jwx would use a key of any length under any name
+		bits := strconv.Itoa(8 * len(secret.Octets()))
+		fits = slices.DeleteFunc(fits, func(a jwa.KeyEncryptionAlgorithm) bool { return a != jwa.DIRECT && !strings.Contains(a.String(), bits) })
+	}
 	if named := key.Algorithm().String(); named != "" {
 		return slices.DeleteFunc(fits, func(a jwa.KeyEncryptionAlgorithm) bool { return a.String() != named })
 	}
@@ -78,25 +83,21 @@ var ErrUnknownKey = errors.New("no key has the id and algorithm that the data na
 // Decrypt opens a compact JWE.
 func (c Cipher) Decrypt(sealed string) (plain []byte, err error) {
 	defer recoverAs(&err, "the data is not a valid JWE")
-	var header struct {
-		Algorithm jwa.KeyEncryptionAlgorithm `json:"alg"`
-		KeyID     string                     `json:"kid"`
-		Zip       string                     `json:"zip"`
-	}
+	header := jwe.NewHeaders() // read as jwx will read it
 	first, _, _ := strings.Cut(sealed, ".")
 	text, err := base64.RawURLEncoding.DecodeString(first)
-	if err != nil || strings.Count(sealed, ".") != 4 || json.Unmarshal(text, &header) != nil {
+	if err != nil || strings.Count(sealed, ".") != 4 || json.Unmarshal(text, header) != nil {
 		return nil, errors.New("the data is not a compact JWE")
 	}
-	if header.Zip != "" {
+	if header.Compression() != jwa.NoCompress {
 		return nil, errors.New("compressed JWEs are not accepted")
 	}
 	err = ErrUnknownKey
 	for _, key := range c.keys {
-		if header.KeyID != "" && key.KeyID() != "" && key.KeyID() != header.KeyID || !slices.Contains(keyAlgorithms(key), header.Algorithm) {
+		if header.KeyID() != "" && key.KeyID() != "" && key.KeyID() != header.KeyID() || !slices.Contains(keyAlgorithms(key), header.Algorithm()) {
 			continue
 		}
-		if plain, err = jwe.Decrypt([]byte(sealed), jwe.WithKey(header.Algorithm, key)); err == nil {
+		if plain, err = jwe.Decrypt([]byte(sealed), jwe.WithKey(header.Algorithm(), key)); err == nil {
 			return plain, nil
 		}
 		err = errors.New("the data was altered, or was encrypted with another key")

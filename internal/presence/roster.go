@@ -117,7 +117,7 @@ func (t *Tracker) apply(e *record.Entry) {
 		fallthrough
 	case opBeat:
 		from.complete = len(from.subs) == m.Count
-		t.due.ask = t.due.ask || !from.complete
+		t.due.ask = t.due.ask || !from.complete && m.Op == opBeat // never in answer to an answer
 	}
 	if m.Op == opBeat && m.From == t.id {
 		t.age()

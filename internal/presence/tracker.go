@@ -6,6 +6,7 @@ import (
 	"cmp"
 	"context"
 	"crypto/rand"
+	"encoding/json"
 	"errors"
 	"log/slog"
 	"slices"
@@ -85,6 +86,9 @@ func (t *Tracker) Join(rights *token.Rights, selectors match.Set) (leave func())
 	)
 	for _, s := range selectors.List {
 		sub := &Subscription{t.id, subscriber, rights.Subject, s.Kind, s.Text, rights.Payload(s.Text)}
+		if sub.Payload != nil && !json.Valid(slices.Concat([]byte("[[["), sub.Payload, []byte("]]]"))) {
+			sub.Payload = nil // nested so deeply that a note could not be read back
+		}
 		if !seen[sub.key()] {
 			seen[sub.key()], subs = true, append(subs, sub)
 			t.outbox.push(change{sub: sub, active: true})

@@ -154,6 +154,10 @@ func (t *Tracker) send(entries ...*record.Entry) {
 				break // a note does no harm twice
 			}
 			// The failure may have hidden a success, and an event must not be repeated.
+			// An empty note goes first, to wait behind a write that is still under way.
+			if t.feed.Append(t.ctx, t.silent(note{})) != nil {
+				continue
+			}
 			_, stored, err := t.feed.Find(t.ctx, entries[0].ID)
 			if stored {
 				return

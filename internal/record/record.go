@@ -31,6 +31,7 @@ const (
 	Revocation    Kind = 2    // Note is the subject
 	PresenceEvent Kind = 3    // an update, and a Note for the roster
 	PresenceNote  Kind = 4    // a Note for the roster
+	Loss          Kind = 5    // the store lost records before this one
 	Unreadable    Kind = 0xff // never stored: stands for a record that failed to decode
 )
 

@@ -73,7 +73,7 @@ func verifyContent(tx *bbolt.Tx) (err error) {
 		return l.verify()
 	})
 	if err == nil {
-		for problem := range tx.Check() {
+		for problem := range tx.Check(bbolt.WithKVStringer(unread{})) {
 			err = problem
 		}
 	}
@@ -83,10 +83,30 @@ func verifyContent(tx *bbolt.Tx) (err error) {
 	return nil
 }
 
+// unread keeps Check, whose goroutine we cannot guard, from reading a damaged key
+// to its end in order to print it. The walk before it has touched every key's start.
+type unread struct{}
+
+func (unread) KeyToString([]byte) string   { return "a key" }
+func (unread) ValueToString([]byte) string { return "a value" }
+
+// walk calls check for each entry, and makes sure that a search finds it too.
+func walk(bucket *bbolt.Bucket, check func(key, v []byte) error) error {
+	return bucket.ForEach(func(key, v []byte) error {
+		if found, _ := bucket.Cursor().Seek(key); !bytes.Equal(found, key) {
+			return errors.New("a key is out of order")
+		}
+		return check(key, v)
+	})
+}
+
 func (l *log) verify() error {
+	if err := walk(l.ids, func(_, _ []byte) error { return nil }); err != nil {
+		return err
+	}
 	for i, lane := range l.lanes {
 		count := 0
-		err := lane.ForEach(func(key, v []byte) error {
+		err := walk(lane, func(key, v []byte) error {
 			if err := value(v).check(key); err != nil {
 				return err
 			}

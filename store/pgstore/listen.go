@@ -12,7 +12,9 @@ import (
 func (s *Store) listen(ctx context.Context) {
 	defer close(s.listened)
 	for s.listens && ctx.Err() == nil {
-		s.listenOnce(ctx)
+		if pooler := s.listenOnce(ctx); pooler {
+			return
+		}
 		select {
 		case <-time.After(500 * time.Millisecond):
 		case <-ctx.Done():
@@ -20,21 +22,27 @@ func (s *Store) listen(ctx context.Context) {
 	}
 }
 
-func (s *Store) listenOnce(ctx context.Context) {
+func (s *Store) listenOnce(ctx context.Context) (pooler bool) {
 	pooled, err := s.pool.Acquire(ctx)
 	if err != nil {
-		return
+		return false
 	}
 	conn := pooled.Hijack()
 	defer conn.Close(ctx)
+	// Behind a pooler, LISTEN would stay on a server connection that others then
+	// borrow, and notifications would pile up in theirs.
+	var pid uint32
+	if err := conn.QueryRow(ctx, "SELECT pg_backend_pid()").Scan(&pid); err != nil || pid != conn.PgConn().PID() {
+		return err == nil
+	}
 	if _, err := conn.Exec(ctx, "LISTEN mercure"); err != nil {
-		return
+		return false
 	}
 	s.head.Doubt()
 	for {
 		n, err := conn.WaitForNotification(ctx)
 		if err != nil {
-			return
+			return false
 		}
 		if n == nil { // the pool's own OnNotification took it
 			s.head.Doubt()

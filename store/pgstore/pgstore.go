@@ -30,8 +30,8 @@ func WithName(name string) Option { return func(s *Store) { s.settings.Name = na
 func WithRetention(r mercure.Retention) Option { return func(s *Store) { s.settings.Retention = r } }
 
 // WithPolling looks for other nodes' updates at an interval, of a second at
-// most, and does not use LISTEN, which a pooler in transaction mode cannot
-// carry. By default the store listens, and polls every 250 ms besides.
+// most, and does not use LISTEN. By default the store polls every 250 ms, and
+// also listens unless it finds itself behind a pooler such as PgBouncer.
 func WithPolling(interval time.Duration) Option {
 	return func(s *Store) { s.poll, s.listens = interval, false }
 }

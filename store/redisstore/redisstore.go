@@ -2,8 +2,8 @@
 // hubs are one cluster. It uses the application's own client: single, Sentinel
 // or Cluster.
 //
-// An acknowledged update is as durable as Redis is set to be. Whatever Redis
-// loses, in a crash, a flush or a failover, subscribers are told of as a gap.
+// An acknowledged update is as durable as Redis is set to be. What Redis loses,
+// in a crash, a flush or a failover, is reported to subscribers as a gap.
 package redisstore
 
 import (

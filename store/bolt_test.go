@@ -2,8 +2,10 @@ package store_test
 
 import (
 	"bytes"
+	"fmt"
 	"os"
 	"path/filepath"
+	"slices"
 	"strings"
 	"sync"
 	"sync/atomic"
@@ -79,6 +81,38 @@ func TestBoltLeavesABadFileUntouched(t *testing.T) {
 		if expectOpenError(t, path, c.want); !bytes.Equal(must(os.ReadFile(path)), c.content) {
 			t.Errorf("the file that is %s was changed", c.want)
 		}
+	}
+}
+
+// Damage to the structure must be an error, or harmless: no crash, and no hang.
+func TestBoltSurvivesAFlippedBitInAnyPage(t *testing.T) {
+	path := boltPath(t)
+	store, closeAll, err := connect(path, "", mercure.Retention{})
+	records := make([]mercure.Record, 150)
+	for i := range records {
+		records[i] = mercure.Record{ID: fmt.Sprintf("id-%020d", i), Data: "x"}
+	}
+	must(must(store, err).Append(t.Context(), records))
+	closeAll()
+	good, refused := must(os.ReadFile(path)), 0
+	for start := 2 * os.Getpagesize(); start < len(good); start += os.Getpagesize() {
+		for offset := 8; offset < 32 && good[start+8] != 0; offset++ { // the page's header and first element
+			bad := bytes.Clone(good)
+			bad[start+offset] ^= 1 << (offset % 5)
+			copied := boltPath(t)
+			check(t, os.WriteFile(copied, bad, 0o600))
+			if store, closeAll, err := connect(copied, "", mercure.Retention{}); err != nil {
+				refused++
+			} else {
+				got, _, err := store.Read(t.Context(), mercure.Range{Count: 1000, Bytes: 1000})
+				if closeAll(); err != nil || !slices.Equal(got, records) {
+					t.Errorf("with byte %d damaged, read %d records, %v", start+offset, len(got), err)
+				}
+			}
+		}
+	}
+	if refused == 0 {
+		t.Error("no damage was found")
 	}
 }
 

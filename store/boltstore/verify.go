@@ -51,16 +51,19 @@ func verify(path string) (err error) {
 		if tx.Size() > info.Size() {
 			return damaged(errors.New("it is cut short"))
 		}
+		if err := verifyPages(tx, file); err != nil {
+			return damaged(err)
+		}
 		return verifyContent(tx)
 	})
 }
 
 func verifyContent(tx *bbolt.Tx) (err error) {
 	root := tx.Bucket(rootBucket)
-	if first, _ := tx.Cursor().First(); first == nil {
+	if root == nil && tx.ID() <= 1 {
 		return nil // it was created, and nothing more
 	} else if root == nil {
-		return errors.New("the file holds another program's data; give the hub a file of its own")
+		return errors.New("the file holds another program's data, or is damaged; give the hub a file of its own")
 	}
 	if found := string(root.Get(formatKey)); found != format {
 		return fmt.Errorf("the file has format %q, and this release reads format %s; upgrade", found, format)

@@ -91,7 +91,7 @@ func (r results) bars() string {
 
 // chart draws the three workloads that every server runs, side by side.
 func (r results) chart() string {
-	const left, panel, widest, line = 130, 250, 190, 24
+	const left, panel, widest, line = 150, 250, 190, 24
 	var b strings.Builder
 	fmt.Fprintf(&b, `<svg xmlns="http://www.w3.org/2000/svg" width="%d" height="%d" font-family="sans-serif" font-size="13">`+"\n"+
 		`<rect width="100%%" height="100%%" fill="#fff"/>`+"\n", left+3*panel, 48+line*len(load.Servers))

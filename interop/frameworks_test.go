@@ -43,6 +43,7 @@ var stacks = map[string]func(hub http.Handler, timeout time.Duration, compress b
 	"stdlib": func(hub http.Handler, timeout time.Duration, compress bool) http.Handler {
 		mux := http.NewServeMux()
 		mux.Handle(mercure.Path, hub)
+		mux.Handle(mercure.Path+"/", hub)
 		return http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
 			r, cancel := withTimeout(r, timeout)
 			defer cancel()
@@ -77,6 +78,7 @@ var stacks = map[string]func(hub http.Handler, timeout time.Duration, compress b
 			r.Use(gingzip.Gzip(gingzip.DefaultCompression))
 		}
 		r.Any(mercure.Path, gin.WrapH(hub))
+		r.Any(mercure.Path+"/*rest", gin.WrapH(hub))
 		return r
 	},
 	"echo": func(hub http.Handler, timeout time.Duration, compress bool) http.Handler {
@@ -87,7 +89,7 @@ var stacks = map[string]func(hub http.Handler, timeout time.Duration, compress b
 		if compress {
 			e.Use(echomiddleware.Gzip())
 		}
-		e.Any(mercure.Path, echo.WrapHandler(hub))
+		e.Any(mercure.Path+"*", echo.WrapHandler(hub))
 		return e
 	},
 }
@@ -127,6 +129,12 @@ func TestFrameworks(t *testing.T) {
 				})
 			})
 		}
+		t.Run(name+" presence", func(t *testing.T) {
+			server := serve(t, stack(newHub(t, false, mercure.WithPresence()), time.Hour, false))
+			c := testkit.Client{T: t, HTTP: server.Client(), URL: server.URL + mercure.Path}
+			c.Listen("?topic=/a/b")
+			c.Do("GET", "/subscriptions/%2Fa%2Fb", "", testkit.Bearer(testkit.Sign(`{"mercure":{"subscribe":["*"]}}`))).Expect(t, 200, `"topic":"/a/b"`)
+		})
 		t.Run(name+" timeout", func(t *testing.T) {
 			var logged testkit.Log
 			hub := newHub(t, false, mercure.WithLogger(logged.Logger()))

@@ -19,29 +19,32 @@ import (
 )
 
 // An Option configures a store.
-type Option func(*Store)
+type Option func(*config)
+
+type config struct {
+	settings shared.Settings
+	poll     time.Duration
+	listens  bool
+}
 
 // WithName picks a log, so that unrelated hubs can share the tables. The
 // default is "default".
-func WithName(name string) Option { return func(s *Store) { s.settings.Name = name } }
+func WithName(name string) Option { return func(c *config) { c.settings.Name = name } }
 
 // WithRetention bounds the history. The default is 100,000 updates or 256 MiB.
 // Give every node the same, since the strictest prevails.
-func WithRetention(r mercure.Retention) Option { return func(s *Store) { s.settings.Retention = r } }
+func WithRetention(r mercure.Retention) Option { return func(c *config) { c.settings.Retention = r } }
 
 // WithPolling looks for other nodes' updates at an interval, of a second at
 // most, and does not use LISTEN. By default the store polls every 250 ms, and
 // also listens unless it finds itself behind a pooler such as PgBouncer.
 func WithPolling(interval time.Duration) Option {
-	return func(s *Store) { s.poll, s.listens = interval, false }
+	return func(c *config) { c.poll, c.listens = interval, false }
 }
 
 // Store is a [mercure.Store] in PostgreSQL.
 type Store struct {
-	settings shared.Settings
-	poll     time.Duration
-	listens  bool
-
+	config
 	pool     *pgxpool.Pool
 	schema   string
 	head     shared.Head
@@ -53,9 +56,9 @@ type Store struct {
 // connection of its own, beyond the pool's size, to listen on. Close it after
 // the hub, and the pool after the store.
 func New(ctx context.Context, pool *pgxpool.Pool, options ...Option) (*Store, error) {
-	s := &Store{pool: pool, poll: 250 * time.Millisecond, listens: true, listened: make(chan struct{})}
+	s := &Store{pool: pool, config: config{poll: 250 * time.Millisecond, listens: true}, listened: make(chan struct{})}
 	for _, option := range options {
-		option(s)
+		option(&s.config)
 	}
 	err := s.settings.Complete()
 	switch {

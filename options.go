@@ -265,9 +265,9 @@ func WithStreamLifetime(lifetime time.Duration) Option {
 // and Server.Shutdown does not wait for it: [Hub.Shutdown] does.
 func WithDetachedStreams() Option { return set(func(c *config) { c.detached = true }) }
 
-// WithLogger logs refusals at the Info level, and the end of each stream at
-// Debug, both with a reason. Tokens and updates' data are never logged. By
-// default nothing is.
+// WithLogger logs refusals at the Info level, and the end of each stream at Debug
+// (at Info if its client was too slow), both with a reason. Tokens and updates'
+// data are never logged. By default nothing is.
 func WithLogger(log *slog.Logger) Option {
 	return setUnless(log == nil, "the logger is nil", func(c *config) { c.log = log })
 }

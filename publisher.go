@@ -36,7 +36,7 @@ func (h *Hub) NewRecord(u Update) (Record, error) {
 
 // prepare holds the update to rights, unless they are nil.
 func (h *Hub) prepare(u record.Update, rights *token.Rights) (*record.Entry, error) {
-	if err := h.validator.Check(&u, rights != nil && rights.Source == token.Details); err != nil {
+	if err := h.validator.Check(&u, rights != nil && rights.Modern); err != nil {
 		return nil, err
 	}
 	e := record.New(record.Published, u, "")

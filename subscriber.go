@@ -145,8 +145,9 @@ type Subscription struct{ reader *stream.Reader }
 
 // Updates yields updates in order, waiting for each. After [ErrGap] it goes on.
 // Any other error is the last: the context's, [ErrClosed], or
-// [ErrUnauthorized] if the grant expired or was revoked. It ends without one
-// after Close, or at the end of the history under Filter.HistoryOnly.
+// [ErrUnauthorized] if the grant expired, was revoked, or has a Subject whose
+// revocation this node may have missed. It ends without one after Close, or at
+// the end of the history under Filter.HistoryOnly.
 //
 // Leaving the loop does not close the subscription, and a new loop carries on.
 func (s *Subscription) Updates() iter.Seq2[Update, error] {

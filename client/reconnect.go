@@ -9,6 +9,7 @@ import (
 	"time"
 
 	"github.com/mercure/mercure"
+	"github.com/mercure/mercure/internal/wait"
 )
 
 // errDone ends a stream's reconnections with no error.
@@ -48,10 +49,8 @@ func (c *Client) persist(ctx context.Context, s *session, connect func() error) 
 		delay = min(delay, 24*time.Hour)
 		delay += rand.N(delay/2 + 1)
 		c.log.InfoContext(ctx, "client: the stream is down", "error", err, "retry", delay)
-		select {
-		case <-time.After(delay):
-		case <-ctx.Done():
-			return ctx.Err()
+		if err := wait.For(ctx, delay); err != nil {
+			return err
 		}
 	}
 }

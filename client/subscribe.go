@@ -33,7 +33,7 @@ type Filter struct {
 	Hub string
 	// Topics picks the updates. At least one is required.
 	Topics []mercure.Selector
-	// After is an id to resume from, or "earliest". By default it starts now.
+	// After is an id to resume from, or [mercure.Earliest]. By default it starts now.
 	After string
 	// KeySet is the URL of the keys that the updates are encrypted with, if they are.
 	KeySet string
@@ -99,7 +99,7 @@ func (s *subscriber) prepare() error {
 	if len(s.urls) == 0 {
 		return invalid("there is no topic, or no one draft can write them all (WithProtocol)")
 	}
-	if s.lastID == "earliest" && s.protocol == mercure.Draft05 {
+	if s.lastID == mercure.Earliest && s.protocol == mercure.Draft05 {
 		s.lastID = "-1"
 	}
 	return nil
@@ -130,7 +130,7 @@ func (s *subscriber) missed(h http.Header) bool {
 		return s.opened // and never gave us anything to resume from
 	}
 	from := cmp.Or(h.Get("Mercure-Last-Event-ID"), h.Get("Last-Event-ID"), s.lastID)
-	return from != s.lastID && s.lastID != "earliest" && s.lastID != "-1"
+	return from != s.lastID && s.lastID != mercure.Earliest && s.lastID != "-1"
 }
 
 func (s *subscriber) connect(ctx context.Context) error {

@@ -158,13 +158,3 @@ func (f *Feed) failure(err error) error {
 	}
 	return &fault.Error{Class: fault.Unavailable, Message: "the store is unavailable", Cause: err, RetryAfter: time.Second}
 }
-
-// sleep waits, and reports whether the feed is still open.
-func (f *Feed) sleep(d time.Duration) bool {
-	select {
-	case <-time.After(d):
-		return true
-	case <-f.ctx.Done():
-		return false
-	}
-}

@@ -8,6 +8,7 @@ import (
 	"time"
 
 	"github.com/mercure/mercure/internal/record"
+	"github.com/mercure/mercure/internal/wait"
 )
 
 const (
@@ -49,7 +50,7 @@ func (f *Feed) follow() {
 				pause = 10 * time.Millisecond // a store that cries wolf must not make us spin
 			}
 		}
-		if !f.sleep(pause) {
+		if wait.For(f.ctx, pause) != nil {
 			return
 		}
 	}

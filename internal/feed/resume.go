@@ -51,9 +51,8 @@ func (f *Feed) Find(ctx context.Context, id string) (Position, bool, error) {
 	}
 	f.mu.Lock()
 	t, known := f.tail.Load(), f.ids[id]
-	sure := known != nil && known.oldest
 	f.mu.Unlock()
-	if sure {
+	if f.confirmed(known) {
 		return Position{t.Epoch, known.seq}, true, nil
 	}
 	// Not shared with other callers: a lookup already under way may have begun

@@ -58,29 +58,35 @@ func (t *Tracker) node(id string) *node {
 func (t *Tracker) Restart(recent []*record.Entry) {
 	t.mu.Lock()
 	defer t.mu.Unlock()
-	first := t.nodes == nil
-	if first {
-		// The past is not news to the hooks, but what is left of it is.
-		hooks := t.hooks
-		t.nodes, t.hooks = map[string]*node{}, nil
-		for _, e := range recent {
-			if e.Presence() {
-				t.apply(e)
-			}
+	if t.nodes == nil {
+		t.load(recent)
+		t.unsure = len(recent) > 0
+	} else {
+		for _, n := range t.nodes {
+			n.complete = false
 		}
-		t.hooks = hooks
+		t.unsure = true
 	}
-	for _, n := range t.nodes {
-		n.complete = n.complete && first
-		for _, sub := range n.subs {
-			if first {
-				t.notify(sub, true)
-			}
-		}
-	}
-	t.unsure = !first || len(recent) > 0
 	t.asked, t.due = time.Time{}, duties{ask: t.unsure}
 	t.outbox.signal()
+}
+
+// load builds the first roster. The past is not news to the hooks, but what is
+// left of it is.
+func (t *Tracker) load(recent []*record.Entry) {
+	hooks := t.hooks
+	t.nodes, t.hooks = map[string]*node{}, nil
+	for _, e := range recent {
+		if e.Presence() {
+			t.apply(e)
+		}
+	}
+	t.hooks = hooks
+	for _, n := range t.nodes {
+		for _, sub := range n.subs {
+			t.notify(sub, true)
+		}
+	}
 }
 
 // Apply implements feed.Watcher.

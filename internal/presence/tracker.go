@@ -19,6 +19,7 @@ import (
 	"github.com/mercure/mercure/internal/match"
 	"github.com/mercure/mercure/internal/record"
 	"github.com/mercure/mercure/internal/token"
+	"github.com/mercure/mercure/internal/wait"
 )
 
 const (
@@ -139,7 +140,7 @@ func (t *Tracker) catchUp(ctx context.Context) error {
 		if settled {
 			return nil
 		}
-		err = sleep(ctx, 20*time.Millisecond)
+		err = wait.For(ctx, 20*time.Millisecond)
 	}
 	if t.ctx.Err() != nil {
 		return feed.ErrClosed
@@ -148,15 +149,6 @@ func (t *Tracker) catchUp(ctx context.Context) error {
 		return err
 	}
 	return fault.Unavailable.Wrap("the list of subscriptions is not ready", err)
-}
-
-func sleep(ctx context.Context, d time.Duration) error {
-	select {
-	case <-time.After(d):
-		return nil
-	case <-ctx.Done():
-		return ctx.Err()
-	}
 }
 
 func (t *Tracker) callHooks() {

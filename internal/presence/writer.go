@@ -7,6 +7,7 @@ import (
 	"time"
 
 	"github.com/mercure/mercure/internal/record"
+	"github.com/mercure/mercure/internal/wait"
 )
 
 // A batch of events, or a part of the state, stops growing at about this size.
@@ -77,7 +78,7 @@ func (t *Tracker) anyone() bool {
 // sendChanges sends one batch, and returns the mark that it stopped at, if any.
 func (t *Tracker) sendChanges() (reached chan struct{}) {
 	var entries []*record.Entry
-	for bytes := 0; reached == nil && bytes < batchBytes; {
+	for bytes := 0; bytes < batchBytes; {
 		c, ok := t.outbox.pop()
 		if !ok {
 			break
@@ -147,7 +148,7 @@ func (t *Tracker) event(sub *Subscription, active bool) *record.Entry {
 func (t *Tracker) send(entries ...*record.Entry) {
 	for len(entries) > 0 && t.feed.Append(t.ctx, entries...) != nil {
 		for {
-			if sleep(t.ctx, 250*time.Millisecond) != nil {
+			if wait.For(t.ctx, 250*time.Millisecond) != nil {
 				return
 			}
 			if entries[0].ID == "" {

@@ -4,11 +4,11 @@ import (
 	"context"
 	"errors"
 	"sync"
-	"time"
 
 	"github.com/mercure/mercure/internal/fault"
 	"github.com/mercure/mercure/internal/feed"
 	"github.com/mercure/mercure/internal/record"
+	"github.com/mercure/mercure/internal/wait"
 )
 
 // A Reader is a subscriber in this process. It does for itself what an HTTP
@@ -126,9 +126,4 @@ func (r *Reader) resume() error {
 }
 
 // pause waits before another try at the store, a little differently each time.
-func pause(ctx context.Context) {
-	select {
-	case <-time.After(RetryDelay() / 16):
-	case <-ctx.Done():
-	}
-}
+func pause(ctx context.Context) { _ = wait.For(ctx, RetryDelay()/16) }

@@ -38,10 +38,8 @@ func claimRights(claims object, c *match.Compiler) (*Rights, error) {
 	if err != nil {
 		return nil, err
 	}
-	rights.Source, rights.HasPublishList = Claim, claim.has("publish")
-	if len(publish) > 0 && len(rights.Publish.List) == 0 {
-		rights.HasPublishList = false // a list of empty strings must not become the empty list, which is a right
-	}
+	// A list of empty strings must not become the empty list, which is a right.
+	rights.HasPublishList = claim.has("publish") && (len(publish) == 0 || len(rights.Publish.List) > 0)
 	return rights, nil
 }
 
@@ -104,7 +102,7 @@ func detailRights(claims object, c *match.Compiler) (*Rights, error) {
 	for i, specs := range entries {
 		payloads[i].topics = new(rights.Subscribe.Subset(specs))
 	}
-	rights.Source, rights.payloads = Details, payloads
+	rights.Modern, rights.payloads = true, payloads
 	return rights, nil
 }
 

@@ -18,17 +18,6 @@ const (
 	Publisher
 )
 
-// Source says where rights came from, which decides the rules for them.
-type Source uint8
-
-// The sources.
-const (
-	Anonymous   Source = iota
-	Application        // a Grant from Go code
-	Claim              // the mercure claim, up to draft -07
-	Details            // authorization_details, from draft -08
-)
-
 // A Grant is rights as the application writes them.
 type Grant struct {
 	Subject            string
@@ -39,7 +28,7 @@ type Grant struct {
 
 // Rights is what a client may do. It is immutable.
 type Rights struct {
-	Source             Source
+	Modern             bool // from a draft -08 token, whose holder is held to that draft
 	Subject            string
 	Subscribe, Publish match.Set
 	HasPublishList     bool // even an empty one
@@ -65,7 +54,7 @@ func (r *Rights) Payload(selector string) json.RawMessage {
 
 // Compile returns the rights that a grant gives.
 func (g Grant) Compile(c *match.Compiler) (*Rights, error) {
-	r := &Rights{Source: Application, Subject: g.Subject, Expires: g.Expires}
+	r := &Rights{Subject: g.Subject, Expires: g.Expires}
 	if g.Payload != nil {
 		r.payloads = []payload{{value: g.Payload}}
 	}

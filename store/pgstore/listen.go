@@ -5,6 +5,8 @@ import (
 	"fmt"
 	"strings"
 	"time"
+
+	"github.com/mercure/mercure/internal/wait"
 )
 
 // listen keeps a connection listening until ctx ends. While it has none,
@@ -15,10 +17,7 @@ func (s *Store) listen(ctx context.Context) {
 		if pooler := s.listenOnce(ctx); pooler {
 			return
 		}
-		select {
-		case <-time.After(500 * time.Millisecond):
-		case <-ctx.Done():
-		}
+		_ = wait.For(ctx, 500*time.Millisecond)
 	}
 }
 

@@ -5,6 +5,7 @@ import (
 	"context"
 	"fmt"
 	"math"
+	"net"
 	"net/http"
 	"strings"
 	"sync"
@@ -16,6 +17,7 @@ import (
 	"github.com/mercure/mercure/internal/form"
 	"github.com/mercure/mercure/internal/match"
 	"github.com/mercure/mercure/internal/origin"
+	"github.com/mercure/mercure/internal/peer"
 	"github.com/mercure/mercure/internal/presence"
 	"github.com/mercure/mercure/internal/rate"
 	"github.com/mercure/mercure/internal/reply"
@@ -195,6 +197,17 @@ func (h *Hub) readOnly(serve func(http.ResponseWriter, *http.Request) error) htt
 		}
 	})
 }
+
+// ConnContext lets a hub drop a client that vanishes without closing, once it has
+// acknowledged nothing for the time given to [WithWriteTimeout]. Without it that
+// takes the kernel about 15 minutes, unless the stream is detached. Give it to
+// the server:
+//
+//	server := &http.Server{Handler: mux, ConnContext: mercure.ConnContext}
+//
+// It works on Linux, with TLS and through wrapping listeners too, and changes a
+// connection only while that carries a stream.
+func ConnContext(ctx context.Context, conn net.Conn) context.Context { return peer.WithConn(ctx, conn) }
 
 // Health returns nil if the hub is open and can read its store. Otherwise the
 // error is [ErrUnavailable] or [ErrClosed].

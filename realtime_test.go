@@ -2,12 +2,14 @@ package mercure_test
 
 import (
 	"bufio"
+	"errors"
 	"fmt"
 	"io"
 	"net"
 	"net/http"
 	"net/http/httptest"
 	"runtime"
+	"slices"
 	"strings"
 	"testing"
 	"time"
@@ -16,6 +18,7 @@ import (
 	"golang.org/x/net/netutil"
 
 	"github.com/mercure/mercure"
+	"github.com/mercure/mercure/internal/testkit"
 )
 
 // These tests use real sockets and the real clock, with short settings. They
@@ -130,5 +133,23 @@ func TestHTTP10AsNginxSendsIt(t *testing.T) {
 	check(t, s.hub.Shutdown(t.Context()))
 	if body := string(must(io.ReadAll(resp.Body))); !strings.HasPrefix(body, ":\nid: 1\ndata: x\n\nretry: ") {
 		t.Errorf("the body is %q", body)
+	}
+}
+
+// Python's clients and Varnish wait for more of a body that is not chunked, and
+// fetch cannot tell its end from a crash.
+func TestHTTP11StreamsAreChunkedSoThatACutShows(t *testing.T) {
+	s := start(t, open()...)
+	proxy := testkit.NewProxy(t, s.server.Listener.Addr().String())
+	s.URL = "http://" + proxy.Addr + mercure.Path
+	stream := s.Listen("?topic=a")
+	if !slices.Equal(stream.TransferEncoding, []string{"chunked"}) {
+		t.Errorf("the transfer encoding is %q", stream.TransferEncoding)
+	}
+	s.say("a", "1")
+	stream.Expect("1")
+	proxy.SetDown(true)
+	if _, err := stream.Block(); !errors.Is(err, io.ErrUnexpectedEOF) {
+		t.Errorf("the cut looks like %v", err)
 	}
 }

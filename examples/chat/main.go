@@ -49,7 +49,7 @@ func run(addr string, detached bool) error {
 	}
 	fmt.Printf("Chat at http://%s\nOpen a private window too, to be someone else.\n", listener.Addr())
 
-	server := &http.Server{Handler: routes(hub), ReadHeaderTimeout: 10 * time.Second}
+	server := &http.Server{Handler: routes(hub), ReadHeaderTimeout: 10 * time.Second, ConnContext: mercure.ConnContext}
 	ctx, stop := signal.NotifyContext(context.Background(), os.Interrupt, syscall.SIGTERM)
 	defer stop()
 	failed := make(chan error, 1)

@@ -93,7 +93,7 @@ func serve(ctx context.Context, addr string, store mercure.Store) error {
 		return err
 	}
 	fmt.Printf("Node at http://%[1]s\n  curl -N 'http://%[1]s%[2]s?topic=news'\n  curl -d text=hello http://%[1]s/say\n", listener.Addr(), mercure.Path)
-	server := &http.Server{Handler: mux, ReadHeaderTimeout: 10 * time.Second}
+	server := &http.Server{Handler: mux, ReadHeaderTimeout: 10 * time.Second, ConnContext: mercure.ConnContext}
 	go func() { log.Print(server.Serve(listener)) }()
 	<-ctx.Done()
 	ctx, cancel := context.WithTimeout(context.Background(), 10*time.Second)

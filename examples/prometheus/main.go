@@ -38,5 +38,5 @@ func main() {
 		log.Fatal(err)
 	}
 	fmt.Printf("Metrics at http://%s/metrics\n", listener.Addr())
-	log.Fatal((&http.Server{Handler: mux, ReadHeaderTimeout: 10 * time.Second}).Serve(listener))
+	log.Fatal((&http.Server{Handler: mux, ReadHeaderTimeout: 10 * time.Second, ConnContext: mercure.ConnContext}).Serve(listener))
 }

@@ -38,7 +38,7 @@ func main() {
 	notes := &notes{texts: map[string][]byte{"1": []byte("Buy milk")}}
 	mux := http.NewServeMux()
 	mux.Handle("/notes/{id}", prep.New(hub).Middleware(notes))
-	log.Fatal((&http.Server{Handler: mux, ReadHeaderTimeout: 10 * time.Second}).Serve(listener))
+	log.Fatal((&http.Server{Handler: mux, ReadHeaderTimeout: 10 * time.Second, ConnContext: mercure.ConnContext}).Serve(listener))
 }
 
 type notes struct {

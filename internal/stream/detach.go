@@ -6,6 +6,8 @@ import (
 	"net"
 	"net/http"
 	"strconv"
+
+	"github.com/mercure/mercure/internal/peer"
 )
 
 // detach sends the headers and tries to take the connection from net/http. If
@@ -20,13 +22,20 @@ func (s *Stream) detach(w http.ResponseWriter, r *http.Request) bool {
 	h.Set("Connection", "close")
 	chunked := r.ProtoMinor > 0
 	encoded := h.Get("Transfer-Encoding") != ""
-	w.WriteHeader(http.StatusOK)
-	if control.Flush() != nil || encoded || h.Get("Content-Encoding") != "" {
+	// The first bytes go with the headers, so that a stream never opens without its cursor.
+	_, err := w.Write(s.rest)
+	s.rest = nil
+	if err != nil || control.Flush() != nil || encoded || h.Get("Content-Encoding") != "" {
 		return false
 	}
 	conn := hijack(control)
 	if conn == nil {
 		return false
+	}
+	if timeout := s.manager.WriteTimeout; timeout > 0 {
+		if _, err := peer.Limit(conn, timeout); err != nil {
+			s.manager.warnHiddenSocket(err)
+		}
 	}
 	if !s.manager.sockets.adopt(s, conn, chunked) {
 		s.pumpConn(conn, chunked)

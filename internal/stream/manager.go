@@ -38,7 +38,7 @@ type Manager struct {
 	closed  chan struct{}
 	sockets *sockets // nil unless streams can be detached
 
-	warnNoDeadlines, warnTimeout sync.Once
+	warnNoDeadlines, warnTimeout, warnHidden sync.Once
 
 	mu        sync.Mutex
 	streams   map[*Stream]struct{}

@@ -9,6 +9,7 @@ import (
 
 	"github.com/mercure/mercure/internal/fault"
 	"github.com/mercure/mercure/internal/feed"
+	"github.com/mercure/mercure/internal/peer"
 )
 
 // CheckWriter refuses a writer that would hold a stream's bytes back.
@@ -40,12 +41,15 @@ func (s *Stream) Serve(w http.ResponseWriter, r *http.Request, framer Framer, fi
 				"writer", fmt.Sprintf("%T", w))
 		})
 	}
-	switch {
-	case !fresh:
-	case m.sockets == nil || s.Sub.Costly():
-		out.goDirect(r, m.WriteTimeout)
-	case s.detach(w, r):
+	if fresh && m.sockets != nil && !s.Sub.Costly() && s.detach(w, r) {
 		return
+	}
+	if conn := peer.From(r.Context()); conn != nil && m.WriteTimeout > 0 {
+		if err := conn.Hold(m.WriteTimeout); err != nil {
+			m.warnHiddenSocket(err)
+		} else {
+			defer conn.Release()
+		}
 	}
 	if _, ok := r.Context().Deadline(); ok {
 		m.warnTimeout.Do(func() {
@@ -53,6 +57,12 @@ func (s *Stream) Serve(w http.ResponseWriter, r *http.Request, framer Framer, fi
 		})
 	}
 	s.pump(r.Context(), out)
+}
+
+func (m *Manager) warnHiddenSocket(err error) {
+	m.warnHidden.Do(func() {
+		m.Log.Warn("mercure: a client that vanishes is dropped only when the kernel gives up; give the listener's connections a NetConn method", "error", err)
+	})
 }
 
 // start begins heartbeats and the watch on writes.

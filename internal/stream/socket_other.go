@@ -2,13 +2,7 @@
 
 package stream
 
-import (
-	"net"
-	"time"
-)
-
-// limitSilence needs TCP_USER_TIMEOUT.
-func limitSilence(net.Conn, time.Duration) {}
+import "net"
 
 // Streams are detached on Linux only. Elsewhere Manager.sockets stays nil, and
 // nothing below is called.

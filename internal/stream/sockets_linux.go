@@ -4,7 +4,6 @@ import (
 	"context"
 	"fmt"
 	"maps"
-	"math"
 	"net"
 	"os"
 	"runtime"
@@ -70,18 +69,6 @@ func duplicate(conn net.Conn) (fd int) {
 	return fd
 }
 
-// limitSilence has the kernel drop a peer that acknowledges nothing for so long.
-// Writes to one that has vanished succeed, so no deadline would notice.
-func limitSilence(conn net.Conn, timeout time.Duration) {
-	if plain, ok := conn.(syscall.Conn); ok && timeout > 0 {
-		if raw, err := plain.SyscallConn(); err == nil {
-			_ = raw.Control(func(fd uintptr) {
-				_ = unix.SetsockoptInt(int(fd), unix.IPPROTO_TCP, unix.TCP_USER_TIMEOUT, int(min(timeout.Milliseconds(), math.MaxInt32)))
-			})
-		}
-	}
-}
-
 // adopt takes the connection over, or leaves it untouched and reports false.
 func (p *sockets) adopt(s *Stream, conn net.Conn, chunked bool) bool {
 	k := &socket{pool: p, stream: s, fd: duplicate(conn), chunked: chunked}
@@ -93,7 +80,6 @@ func (p *sockets) adopt(s *Stream, conn net.Conn, chunked bool) bool {
 		_ = unix.Close(k.fd)
 		return false
 	}
-	limitSilence(conn, s.manager.WriteTimeout)
 	_ = conn.Close()
 	s.socket.Store(k)
 	s.start(k.cutOff)

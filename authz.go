@@ -64,12 +64,15 @@ type Key struct {
 	Secret []byte
 	// Material is the content of a key file: an RSA, ECDSA or Ed25519 key, public
 	// or private, as PKIX, PKCS#1, PKCS#8, SEC 1 or a certificate (PEM or DER),
-	// or a JWK or JWK set.
+	// or a JWK or JWK set. In a set, a key of an unknown kind is passed over.
 	Material []byte
 	// URL is the https address of a JWK set, or of RFC 8414 metadata that names
 	// one. It is fetched when first needed, every ten minutes while in use, and
 	// at most every ten seconds for an unknown "kid".
 	URL string
+	// AllowHTTP lets URL be plain http on other hosts than this one, as inside a
+	// cluster. Whoever can tamper with that traffic can then sign any token.
+	AllowHTTP bool
 	// Client fetches URL. By default it is like http.DefaultClient.
 	Client *http.Client
 
@@ -131,11 +134,12 @@ func (h *Hub) trust(k Key) (t token.Trust, err error) {
 	case min(len(k.Secret), 1)+min(len(k.Material), 1)+min(len(k.URL), 1) != 1:
 		err = errors.New("a key needs exactly one of Secret, Material and URL, and it must not be empty")
 	case k.URL != "":
-		t.Remote, err = jose.NewRemote(k.URL, t.Issuer, k.Algorithm, k.Client, func(err error) {
-			h.log.Warn("mercure: a key set cannot be fetched", "error", err)
+		t.Remote, err = jose.NewRemote(jose.Source{
+			URL: k.URL, Issuer: t.Issuer, Algorithm: k.Algorithm, AllowHTTP: k.AllowHTTP, Client: k.Client, Log: h.log,
 		})
 	case len(k.Material) > 0:
-		t.Keys, err = jose.Parse(k.Material, k.Algorithm)
+		t.Set, err = jose.Parse(k.Material, k.Algorithm)
+		t.WarnOfUnusable(h.log, jose.Set{})
 	default:
 		if bytes.HasSuffix(k.Secret, []byte("\n")) || bytes.HasPrefix(k.Secret, []byte("\ufeff")) {
 			h.log.Warn("mercure: the secret ends with a line break or starts with a byte-order mark, which counts as part of it")
@@ -151,12 +155,12 @@ func (h *Hub) trust(k Key) (t token.Trust, err error) {
 
 var anonymous = &token.Rights{}
 
-func (h *Hub) noCredentials() error {
+func (h *Hub) noCredentials(r *http.Request) error {
 	advice := "the hub has no way to check any (WithAuthorizer or WithSecret; to subscribe without, WithAnonymous)"
 	if h.authorizer != nil {
 		advice = "log in"
 	} else if len(h.keys) > 0 {
-		advice = "send a token in the Authorization header or the cookie"
+		advice = h.carriers.Advice(r)
 	}
 	return fault.NoCredentials.New("the request has no credentials: " + advice)
 }
@@ -166,7 +170,7 @@ func (h *Hub) noCredentials() error {
 func (h *Hub) authenticate(r *http.Request, role token.Role) (*token.Rights, error) {
 	rights, err := h.identify(r, role)
 	if rights == anonymous && (!h.anonymous || role == token.Publisher) {
-		return nil, h.noCredentials()
+		return nil, h.noCredentials(r)
 	}
 	return rights, err
 }
@@ -175,34 +179,38 @@ func (h *Hub) authenticate(r *http.Request, role token.Role) (*token.Rights, err
 func (h *Hub) known(r *http.Request) (*token.Rights, error) {
 	rights, err := h.identify(r, token.Subscriber)
 	if rights == anonymous {
-		return nil, h.noCredentials()
+		return nil, h.noCredentials(r)
 	}
 	return rights, err
 }
 
 func (h *Hub) identify(r *http.Request, role token.Role) (*token.Rights, error) {
-	var text string
-	if h.authorizer == nil || len(h.keys) > 0 {
-		var err error
-		// Another scheme than Bearer may be the application's own.
-		if text, err = h.carriers.Find(r); err != nil && (h.authorizer == nil || fault.From(err).Class != fault.NoCredentials) {
-			return nil, err
-		}
-	}
-	if text == "" && h.authorizer == nil {
+	found, err := h.credentials(r)
+	switch {
+	case err != nil:
+		return nil, err
+	case found.Tokens == nil && h.authorizer == nil && token.Bare(r):
+		// To pass it over would be to serve its holder as anonymous, and say nothing.
+		return nil, fault.NoCredentials.New(`the Authorization header must have "Bearer " before the token`)
+	case found.Tokens == nil && h.authorizer == nil:
 		return anonymous, nil
 	}
-	// A browser adds cookies and Basic credentials by itself, but never a token
-	// in a header or in the URL.
-	if role == token.Publisher && !h.carriers.Explicit(r, text) {
+	if role == token.Publisher && !found.Explicit {
 		if err := h.origins.CheckCSRF(r); err != nil {
 			return nil, err
 		}
 	}
-	if text != "" {
-		return h.authority.Verify(r.Context(), text, role)
+	if found.Tokens != nil {
+		return h.authority.VerifyAny(r.Context(), found.Tokens, role)
 	}
 	return h.askAuthorizer(r)
+}
+
+func (h *Hub) credentials(r *http.Request) (token.Credentials, error) {
+	if h.authorizer != nil && len(h.keys) == 0 {
+		return token.Credentials{Explicit: token.HasBearer(r)}, nil // any token is the application's own
+	}
+	return h.carriers.Find(r)
 }
 
 func (h *Hub) askAuthorizer(r *http.Request) (*token.Rights, error) {

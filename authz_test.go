@@ -79,7 +79,7 @@ func TestBadTokensAreNeverDemotedToAnonymous(t *testing.T) {
 		}
 	}
 	s.get("?topic=a", "Cookie: mercureAuthorization=junk").Expect(t, 401, "compact")
-	s.get("?topic=a", "Authorization: Basic YTpi").Expect(t, 401, "Bearer")
+	s.get("?topic=a", "Authorization: "+sign(all)).Expect(t, 401, "Bearer")
 	s.get("?topic=a", reader, reader).Expect(t, 401, "one Authorization")
 	s.get("?topic=a&authorization="+sign(all)).Expect(t, 401, "WithQueryToken")
 	start(t, mercure.WithSecret(testkit.Secret)).get("?topic=a").Expect(t, 401, "no credentials")

@@ -163,7 +163,7 @@ func TestDraft08(t *testing.T) {
 		{"no actions", "POST", "topic=a", changed(`"publish","later"`, ``), 401, invalid},
 		{"unknown match type", "POST", "topic=a", changed(`"*"}`, `"*"},{"match":"a","match_type":"Exact"}`), 401, invalid},
 		{"one bad pattern", "POST", "topic=a", changed(`"*"}`, `"*"},{"match":"(","match_type":"urlpattern"}`), 401, invalid},
-		{"payload that is no object", "POST", "topic=a", changed(`"topics"`, `"payload":1,"topics"`), 401, invalid},
+		{"payload that is no object", "POST", "topic=a", changed(`"topics"`, `"payload":1,"topics"`), 200, ""},
 	})
 }
 

@@ -64,7 +64,7 @@ func TestCursorOnlyEvents(t *testing.T) {
 		s.send(mercure.Update{Topic: "other", ID: "a-publishers-id", Private: true})
 		browser, asking, plain := s.Listen("?topic=a", native...), s.Listen("?topic=a&cursor_events"), s.Listen("?topic=a")
 		first := must(browser.Block())
-		if !first.Cursor || first != must(asking.Block()) || url.QueryEscape(first.ID) != first.ID || strings.Contains(first.ID, "publisher") {
+		if !first.Cursor || first.ID != must(asking.Block()).ID || url.QueryEscape(first.ID) != first.ID || strings.Contains(first.ID, "publisher") {
 			t.Fatalf("the first block is %+v", first)
 		}
 		browser.Close()

@@ -43,6 +43,7 @@ func TestWrongOptionsSayWhatToDo(t *testing.T) {
 		"WithCookie":                            {mercure.WithCookie(http.Cookie{Name: "a b"})},
 		"MustParsePrefix":                       {mercure.WithTrustedProxies(netip.Prefix{})},
 		"exactly one of":                        {mercure.WithKeys(mercure.Key{})},
+		"set Key.AllowHTTP":                     {mercure.WithKeys(mercure.Key{URL: "http://keycloak:8080/certs"})},
 		"must start with https://":              {mercure.WithKeys(mercure.Key{URL: "http://example.com/keys"})},
 	} {
 		if _, err := mercure.New(options...); err == nil || !strings.Contains(err.Error(), want) {

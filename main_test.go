@@ -43,7 +43,7 @@ var (
 
 	publisher = bearer(sign(`{"mercure":{"publish":["*"]}}`))
 	reader    = bearer(sign(`{"mercure":{"subscribe":["*"]}}`))
-	native    = []string{"Sec-Fetch-Mode: cors", "Cache-Control: no-cache"}
+	native    = []string{"Accept: text/event-stream", "Cache-Control: no-cache", "Pragma: no-cache"}
 
 	everything = []mercure.Selector{mercure.All()}
 )

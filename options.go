@@ -174,8 +174,9 @@ func WithOrigins(origins ...string) Option {
 	}
 }
 
-// WithTrustedProxies believes X-Forwarded-For, X-Forwarded-Proto and
-// X-Forwarded-Host from these addresses. By default they are ignored, so behind
+// WithTrustedProxies believes the X-Forwarded headers from these addresses, or
+// without those, X-Real-IP or Forwarded. Name every proxy of a chain. A peer on a
+// Unix socket counts as 127.0.0.1. By default the headers are ignored, so behind
 // a proxy all clients share its address.
 func WithTrustedProxies(proxies ...netip.Prefix) Option {
 	return func(c *config) error {
@@ -247,7 +248,8 @@ func WithHeartbeat(interval time.Duration) Option {
 }
 
 // WithWriteTimeout drops a client when a write to it makes no progress for this
-// long. The default is 30 seconds; zero waits for ever.
+// long, or with [ConnContext], when it acknowledges nothing for this long. The
+// default is 30 seconds; zero waits for ever.
 func WithWriteTimeout(timeout time.Duration) Option {
 	return setDuration("WithWriteTimeout", timeout, func(c *config) *time.Duration { return &c.writeTimeout })
 }

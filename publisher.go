@@ -74,11 +74,7 @@ func (h *Hub) servePublish(w http.ResponseWriter, r *http.Request) error {
 	if err := h.throttle(r, rights); err != nil {
 		return err
 	}
-	body, err := draft.ReadForm(r, h.limits.UpdateBytes)
-	if err != nil {
-		return err
-	}
-	u, err := draft.ReadUpdate(body)
+	u, err := draft.ReadUpdate(r, h.limits.UpdateBytes)
 	if err != nil {
 		return err
 	}

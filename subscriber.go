@@ -16,7 +16,6 @@ import (
 	"github.com/mercure/mercure/internal/match"
 	"github.com/mercure/mercure/internal/presence"
 	"github.com/mercure/mercure/internal/record"
-	"github.com/mercure/mercure/internal/sse"
 	"github.com/mercure/mercure/internal/stream"
 	"github.com/mercure/mercure/internal/token"
 )
@@ -24,17 +23,31 @@ import (
 func (h *Hub) serveSubscribe(w http.ResponseWriter, r *http.Request) error {
 	s, events, err := h.openEvents(w, r)
 	if draft.Native(r) && (errors.Is(err, ErrClosed) || errors.Is(err, ErrUnavailable)) {
-		// EventSource gives up for good on a 503, but comes back after a stream ends.
-		h.refuser.Record(r, err)
-		draft.SetStreamHeaders(w.Header())
-		w.Header().Set("Connection", "close")
-		_, _ = w.Write(sse.AppendRetry(nil, stream.RetryDelay()))
-		return nil
+		return h.sendAway(w, r, err)
 	}
 	if s != nil {
 		s.Serve(w, r, events, events.Open(s.Sub.Position(), s.Missed), true)
 	}
 	return err
+}
+
+// sendAway answers a native EventSource, which gives up for good on a 503 but
+// comes back after a stream ends. The page sees the stream open, so one that has
+// nothing to resume from is given a cursor.
+func (h *Hub) sendAway(w http.ResponseWriter, r *http.Request, why error) error {
+	asked, err := h.rules.ReadSubscription(r, h.limits.UpdateBytes, h.limits.Selectors)
+	if err != nil {
+		return err
+	}
+	var events stream.Events
+	if asked.Cursor == "" {
+		events.Cursors = asked.CursorEvents
+	}
+	h.refuser.Record(r, why)
+	draft.SetStreamHeaders(w.Header())
+	w.Header().Set("Connection", "close")
+	_, _ = w.Write(events.End(h.feed.Position(), feed.Closed))
+	return nil
 }
 
 // openEvents does all that comes before a stream's first byte. It returns no

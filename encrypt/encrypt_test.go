@@ -106,3 +106,12 @@ func FuzzDecrypt(f *testing.F) {
 		}
 	})
 }
+
+func TestKeySetMayHoldNullsAndKeysOfUnknownKinds(t *testing.T) {
+	own := testkit.Must(encrypt.NewKeyring(encrypt.Key{ID: "1", Secret: testkit.Secret}))
+	parsed, err := encrypt.ParseKeySet([]byte(`{"keys":[{"kty":"future"},{"kty":"oct","kid":"1","alg":null,"d":null,"k":"` + testkit.Encode(string(testkit.Secret)) + `"}]}`))
+	testkit.Check(t, err)
+	if got, err := parsed.Decrypt(testkit.Must(own.Encrypt("text"))); got != "text" {
+		t.Errorf("got %q, %v", got, err)
+	}
+}

@@ -4,6 +4,7 @@ import (
 	"io"
 	"net/http"
 	"strings"
+	"unicode/utf8"
 
 	"github.com/mercure/mercure/internal/fault"
 	"github.com/mercure/mercure/internal/form"
@@ -12,14 +13,15 @@ import (
 // ReadForm returns the text of a request's form body.
 func ReadForm(r *http.Request, limit int) (string, error) {
 	contentType := r.Header.Get("Content-Type")
-	mediaType, _, _ := strings.Cut(contentType, ";")
+	mediaType, params, _ := strings.Cut(contentType, ";")
+	encoding := r.Header.Get("Content-Encoding")
 	switch {
 	case contentType == "" && r.Method != http.MethodPost:
 		return "", fault.Invalid.New("the request needs Content-Type: " + form.MediaType)
 	case !strings.EqualFold(strings.TrimSpace(mediaType), form.MediaType):
 		return "", fault.MediaType.New("the body must be " + form.MediaType + ", not " + fault.Quote(contentType))
-	case r.Header.Get("Content-Encoding") != "" && r.Header.Get("Content-Encoding") != "identity":
-		return "", fault.MediaType.New("the body must not be compressed")
+	case encoding != "" && !strings.EqualFold(encoding, "identity"):
+		return "", fault.MediaType.New("the body must not be compressed, and its Content-Encoding is " + fault.Quote(encoding))
 	case r.ContentLength > int64(limit):
 		return "", fault.TooLarge.Exceeds("the body's size", limit, "UpdateBytes")
 	case r.Body == nil:
@@ -36,7 +38,24 @@ func ReadForm(r *http.Request, limit int) (string, error) {
 		// of those may be what restricts the update.
 		return "", fault.Internal.New("middleware has read the body, as ParseForm and FormValue do; mount the hub outside it")
 	}
-	return string(body), nil
+	// A byte-order mark would hide the first field, which may be "private".
+	text := strings.TrimPrefix(string(body), "\ufeff")
+	return text, checkCharset(text, params)
+}
+
+// checkCharset refuses a form that says it is in another charset than UTF-8, and
+// is. Many clients name one that they do not use, so the name alone says nothing.
+func checkCharset(text, params string) error {
+	_, charset, _ := strings.Cut(strings.ToLower(params), "charset=")
+	if charset == "" || strings.Contains(charset, "utf-8") {
+		return nil
+	}
+	for _, value := range form.Fields(text) {
+		if !utf8.ValidString(value) {
+			return fault.Invalid.New("the form must be in UTF-8, and its charset is " + fault.Quote(charset))
+		}
+	}
+	return nil
 }
 
 // readAll believes a small declared length, which saves growing a buffer.

@@ -1,6 +1,7 @@
 package draft
 
 import (
+	"net/http"
 	"path"
 	"slices"
 	"strings"
@@ -18,12 +19,16 @@ import (
 // ReservedType is the event type that only the hub sends.
 const ReservedType = "mercure"
 
-// ReadUpdate reads a publisher's form. Of a repeated single field the first counts.
-func ReadUpdate(text string) (u record.Update, err error) {
+// ReadUpdate reads a publisher's request. Of a repeated single field the first counts.
+func ReadUpdate(r *http.Request, maxBody int) (u record.Update, err error) {
+	text, err := ReadForm(r, maxBody)
+	if err != nil {
+		return u, err
+	}
 	var topic, data, id, kind, retry bool
 	first := func(seen *bool) bool { defer func() { *seen = true }(); return !*seen }
 	for name, value := range form.Fields(text) {
-		switch {
+		switch name := plainName(name); {
 		case name == "topic" && first(&topic):
 			u.Topic = value
 		case name == "topic":
@@ -48,7 +53,22 @@ func ReadUpdate(text string) (u record.Update, err error) {
 			}
 		}
 	}
+	if !topic {
+		return u, fault.Invalid.New(`missing "topic"` + whyNoTopic(r, text))
+	}
 	return u, nil
+}
+
+func whyNoTopic(r *http.Request, body string) string {
+	switch start := strings.TrimSpace(body); {
+	case strings.HasPrefix(start, "{") || strings.HasPrefix(start, "%7B"):
+		return "; the body is JSON, and must be a form such as topic=...&data=..."
+	case r.URL.Query().Has("topic"):
+		return "; it is in the URL, and belongs in the body"
+	case start == "":
+		return "; the body is empty"
+	}
+	return misspelt(body)
 }
 
 // A Validator holds an update to the same rules however it is published.

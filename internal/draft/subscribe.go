@@ -3,6 +3,7 @@ package draft
 import (
 	"cmp"
 	"net/http"
+	"slices"
 	"strconv"
 	"strings"
 	"unicode/utf8"
@@ -19,15 +20,44 @@ const MethodQuery = "QUERY"
 
 // A Subscription is what a subscriber's request asks for.
 type Subscription struct {
-	Selectors               []match.Spec
-	Cursor                  string
-	CursorEvents, GapEvents bool
-	earliest                string
+	Selectors []match.Spec
+	// Cursor is where to resume: an id, a cursor, the start of history, or empty.
+	Cursor       string
+	CursorEvents CursorEvents
+	GapEvents    bool
+
+	sent     string // Cursor as the request spelt it
+	earliest string // what the reply calls the start of history
 }
 
+// CursorEvents is the form in which a client is given cursors.
+type CursorEvents uint8
+
+// The forms.
+const (
+	NoCursors CursorEvents = iota
+	// BareCursors are blocks with an id and no data, which dispatch no event.
+	BareCursors
+	// NamedCursors are events of [CursorType]. Firefox and WebKit ignore the id of
+	// a block with no data.
+	NamedCursors
+)
+
+// CursorType is the event type of [NamedCursors]. It is not [ReservedType],
+// since pages take any such event for a gap.
+const CursorType = "mercure-cursor"
+
 // Native reports whether the request comes from a browser's own EventSource.
+//
+// That always bypasses the cache, for which browsers send Pragma, and other
+// clients of event streams do not. Sec-Fetch-Mode is missing on plain HTTP, and
+// Varnish removes Cache-Control.
 func Native(r *http.Request) bool {
-	return r.Header.Get("Sec-Fetch-Mode") != "" && r.Header.Get("Cache-Control") == "no-cache"
+	return r.Method == http.MethodGet && headerHolds(r, "Pragma", "no-cache") && headerHolds(r, "Accept", sse.MediaType)
+}
+
+func headerHolds(r *http.Request, name, text string) bool {
+	return slices.ContainsFunc(r.Header[name], func(value string) bool { return strings.Contains(strings.ToLower(value), text) })
 }
 
 // ReadSubscription reads the query, and the body of a QUERY request.
@@ -41,14 +71,17 @@ func (rules Rules) ReadSubscription(r *http.Request, maxBody, maxSelectors int) 
 		text = body + "&" + text // of several cursors the last counts, and the query's must
 	}
 	var (
-		s               = Subscription{earliest: rules.Earliest}
-		old, modern     bool
-		stray, cursorOn string
+		s            = Subscription{earliest: rules.Earliest}
+		old, modern  bool   // it has a "topic"; a matcher of draft -08
+		stray        string // an unknown parameter that looks like a matcher
+		native       = Native(r)
+		wantsCursors = native
 	)
 	for name, value := range form.Fields(text) {
-		switch name {
+		switch name := plainName(name); name {
 		case "topic":
-			if old = true; rules.Strict {
+			old = true
+			if rules.Strict {
 				return s, fault.Invalid.New(`this hub runs Draft08: subscribe with "match" or "match_urlpattern", not "topic"`)
 			}
 			if !utf8.ValidString(value) {
@@ -56,7 +89,8 @@ func (rules Rules) ReadSubscription(r *http.Request, maxBody, maxSelectors int) 
 			}
 			s.Selectors = append(s.Selectors, match.Read(match.Template, value))
 		case "match", "match_exact", "match_urlpattern":
-			if modern = true; !clean(value) {
+			modern = true
+			if !clean(value) {
 				return s, fault.Invalid.New("the selector " + fault.Quote(value) + " holds a control character or invalid UTF-8")
 			}
 			kind := match.Exact
@@ -65,11 +99,11 @@ func (rules Rules) ReadSubscription(r *http.Request, maxBody, maxSelectors int) 
 			}
 			s.Selectors = append(s.Selectors, match.Read(kind, value))
 		case "lastEventID", "lastEventId", "last_event_id":
-			s.Cursor, s.earliest = cmp.Or(value, s.Cursor), feed.Earliest
+			s.sent, s.earliest = cmp.Or(value, s.sent), feed.Earliest
 		case "Last-Event-ID":
-			s.Cursor = cmp.Or(value, s.Cursor)
+			s.sent = cmp.Or(value, s.sent)
 		case "cursor_events":
-			cursorOn = cmp.Or(value, "1")
+			wantsCursors = on(value)
 		case "gap_events":
 			s.GapEvents = on(value)
 		default:
@@ -81,34 +115,54 @@ func (rules Rules) ReadSubscription(r *http.Request, maxBody, maxSelectors int) 
 			return s, fault.OverLimit.Exceeds("the number of selectors", maxSelectors, "Selectors")
 		}
 	}
-	s.Cursor = cmp.Or(r.Header.Get("Last-Event-ID"), s.Cursor)
+	s.sent = cmp.Or(r.Header.Get("Last-Event-ID"), s.sent)
+	s.Cursor = fromLatin1(s.sent)
 	if modern || s.Cursor == feed.Earliest {
 		s.earliest = feed.Earliest
 	}
-	if s.CursorEvents = Native(r); cursorOn != "" {
-		s.CursorEvents = on(cursorOn)
+	switch {
+	case wantsCursors && native:
+		s.CursorEvents = NamedCursors
+	case wantsCursors:
+		s.CursorEvents = BareCursors
 	}
 	switch {
 	case stray != "" && (modern || !old):
 		return s, fault.Invalid.New("unknown parameter " + fault.Quote(stray) + `; the matchers are "match", "match_exact" and "match_urlpattern"`)
 	case len(s.Selectors) == 0 && rules.Strict:
-		return s, fault.Invalid.New(`missing "match" parameter`)
+		return s, fault.Invalid.New(`missing "match" parameter` + misspelt(text))
 	case len(s.Selectors) == 0:
-		return s, fault.Invalid.New(`missing "topic" parameter`)
+		return s, fault.Invalid.New(`missing "topic" parameter` + misspelt(text))
 	case modern && !acceptsEvents(r.Header.Values("Accept")):
-		return s, fault.NotAcceptable.New("the Accept header rules out " + sse.MediaType)
+		return s, fault.NotAcceptable.New("the Accept header, " + fault.Quote(strings.Join(r.Header.Values("Accept"), ", ")) + ", rules out " + sse.MediaType)
 	}
 	return s, nil
 }
 
-func on(value string) bool { return value != "0" && value != "false" }
+// on reads a switch as any language writes a boolean. Its name alone turns it on.
+func on(value string) bool {
+	return !slices.Contains([]string{"0", "false", "off", "no"}, strings.ToLower(value))
+}
+
+// fromLatin1 reads an id as Python, Java and fetch put it in a header. Ids are
+// UTF-8, so text that is not can mean nothing else.
+func fromLatin1(id string) string {
+	if utf8.ValidString(id) {
+		return id
+	}
+	runes := make([]rune, len(id))
+	for i := range len(id) {
+		runes[i] = rune(id[i])
+	}
+	return string(runes)
+}
 
 // acceptsEvents lets the most specific range that covers event streams decide.
 func acceptsEvents(headers []string) bool {
 	all := strings.ToLower(strings.Join(headers, ","))
 	best, accepted := 0, strings.TrimSpace(all) == ""
 	for item := range strings.SplitSeq(all, ",") {
-		name, params, _ := strings.Cut(strings.ReplaceAll(item, " ", ""), ";")
+		name, params, _ := strings.Cut(strings.Join(strings.Fields(item), ""), ";")
 		rank := map[string]int{"*/*": 1, "text/*": 2, sse.MediaType: 3}[name]
 		if rank <= best {
 			continue
@@ -134,7 +188,7 @@ func (s Subscription) SetCursorHeaders(h http.Header, missed bool) {
 	if s.Cursor == "" {
 		return
 	}
-	old, modern := s.Cursor, s.Cursor
+	old, modern := s.sent, s.sent
 	if missed || feed.IsEarliest(s.Cursor) {
 		old, modern = s.earliest, feed.Earliest
 	}

@@ -39,12 +39,24 @@ func keyAlgorithms(key jwk.Key) []jwa.KeyEncryptionAlgorithm {
 // NewCipher reads a JWK set, or one JWK.
 func NewCipher(set []byte) (c Cipher, err error) {
 	defer recoverAs(&err, "the key set is not valid")
-	parsed, err := jwk.Parse([]byte(clean(set)))
+	all, err := splitSet([]byte(clean(set)))
 	if err != nil {
 		return c, fmt.Errorf("the key set is not valid: %w", err)
 	}
-	for i := range parsed.Len() {
-		if key, _ := parsed.Key(i); key.KeyUsage() != "sig" && len(keyAlgorithms(key)) > 0 {
+	for _, m := range all {
+		key, err := m.parse()
+		if _, passOver := errors.AsType[unsupported](err); passOver || m.text("use") == "sig" {
+			continue
+		}
+		for _, name := range []string{jwk.KeyIDKey, jwk.AlgorithmKey, jwk.KeyUsageKey} {
+			if err == nil && m.text(name) != "" {
+				err = key.Set(name, m.text(name))
+			}
+		}
+		if err != nil {
+			return Cipher{}, fmt.Errorf("the key set is not valid: %w", err)
+		}
+		if len(keyAlgorithms(key)) > 0 {
 			c.keys = append(c.keys, key)
 		}
 	}

@@ -15,6 +15,8 @@ import (
 
 	"github.com/lestrrat-go/jwx/v2/jwa"
 	"github.com/lestrrat-go/jwx/v2/jws"
+
+	"github.com/mercure/mercure/internal/fault"
 )
 
 // A Key verifies, and perhaps makes, signatures of one algorithm.
@@ -27,7 +29,7 @@ type Key struct {
 
 // Secret returns an HMAC key. algorithm may be empty.
 func Secret(secret []byte, algorithm string) (Key, error) {
-	if _, err := parse(secret); err == nil || bytes.Contains(secret, []byte("-----BEGIN")) || bytes.HasPrefix(secret, []byte("ssh-")) {
+	if isKey(secret) || bytes.Contains(secret, []byte("-----BEGIN")) || bytes.HasPrefix(secret, []byte("ssh-")) {
 		return Key{}, errors.New("the secret is the text of a key, which anyone who has seen it could sign with; pass it as Key.Material")
 	}
 	secret = bytes.Clone(secret)
@@ -45,11 +47,17 @@ func (k Key) pin(asked string) (Key, error) {
 		if bits := public.N.BitLen(); bits < 2048 {
 			return k, fmt.Errorf("the RSA key has %d bits, and needs at least 2048", bits)
 		}
+		if public.N.Bit(0) == 0 || public.E < 3 || public.E%2 == 0 {
+			return k, errors.New("the RSA key is damaged: its modulus or its exponent is not possible")
+		}
 		fits = []string{"RS256", "RS384", "RS512", "PS256", "PS384", "PS512"}
 	case *ecdsa.PublicKey:
 		name, ok := map[string]string{"P-256": "ES256", "P-384": "ES384", "P-521": "ES512"}[public.Params().Name]
 		if !ok {
 			return k, fmt.Errorf("the curve %s is not supported; use P-256, P-384 or P-521", public.Params().Name)
+		}
+		if _, err := public.Bytes(); err != nil {
+			return k, errors.New("the ECDSA key is damaged: its point is not on its curve")
 		}
 		fits = []string{name}
 	case ed25519.PublicKey:
@@ -58,7 +66,7 @@ func (k Key) pin(asked string) (Key, error) {
 		}
 		fits = []string{"EdDSA"}
 	default:
-		return k, fmt.Errorf("a key of type %T cannot check tokens; use HMAC, RSA, ECDSA or Ed25519", public)
+		return k, unsupported{fmt.Errorf("a key of type %T cannot check tokens; use HMAC, RSA, ECDSA or Ed25519", public)}
 	}
 	if asked != "" {
 		k.algorithm = asked
@@ -68,7 +76,7 @@ func (k Key) pin(asked string) (Key, error) {
 	}
 	i := slices.Index(fits, k.algorithm)
 	if i < 0 {
-		return k, fmt.Errorf("the algorithm %q does not fit the key, which takes %s", k.algorithm, strings.Join(fits, ", "))
+		return k, unsupported{fmt.Errorf("the algorithm %s does not fit the key, which takes %s", fault.Quote(k.algorithm), strings.Join(fits, ", "))}
 	}
 	if secret, ok := k.public.([]byte); ok && len(secret) < 32+16*i {
 		return k, fmt.Errorf("the secret has %d bytes, %s needs at least %d", len(secret), k.algorithm, 32+16*i)

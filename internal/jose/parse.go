@@ -5,47 +5,57 @@ import (
 	"crypto"
 	"crypto/x509"
 	"encoding/base64"
-	"encoding/json"
 	"errors"
 	"fmt"
 	"regexp"
 	"slices"
 	"strings"
 
-	"github.com/lestrrat-go/jwx/v2/jwk"
 	"golang.org/x/text/encoding/unicode"
 	"golang.org/x/text/transform"
 )
 
 // Parse reads keys from PEM, DER, a JWK or a JWK set. algorithm may be empty.
-func Parse(material []byte, algorithm string) ([]Key, error) {
-	keys, err := parse(material)
+func Parse(material []byte, algorithm string) (Set, error) {
+	keys, jwks, err := parse(material)
+	if jwks != nil {
+		return parseOwnSet(jwks, algorithm)
+	}
 	for i := 0; err == nil && i < len(keys); i++ {
 		keys[i], err = keys[i].pin(algorithm)
 	}
-	return keys, err
+	return Set{Keys: keys}, err
 }
 
-func parse(material []byte) ([]Key, error) {
+// isKey reports whether the material is a key in some form, usable or not.
+func isKey(material []byte) bool {
+	keys, jwks, _ := parse(material)
+	all, _ := splitSet(jwks)
+	return keys != nil || slices.ContainsFunc(all, func(m members) bool { return m.text("kty") != "" })
+}
+
+// parse returns the keys of PEM or DER, or else the text of JSON.
+func parse(material []byte) (keys []Key, jwks []byte, err error) {
 	if key, ok := parseDER(material); ok {
-		return []Key{key}, nil
+		return []Key{key}, nil, nil
 	}
 	text := clean(material)
 	if decoded, ok := unbase64(text); ok { // a whole file, packed into one line
 		if key, ok := parseDER(decoded); ok {
-			return []Key{key}, nil
+			return []Key{key}, nil, nil
 		}
 		text = clean(decoded)
 	}
 	switch {
 	case strings.HasPrefix(text, "{"):
-		return parseJSON([]byte(text), false)
+		return nil, []byte(text), nil
 	case strings.Contains(text, "-----BEGIN"):
-		return parsePEM(text)
+		keys, err = parsePEM(text)
+		return keys, nil, err
 	case strings.HasPrefix(text, "ssh-") || strings.HasPrefix(text, "ecdsa-sha2-"):
-		return nil, errors.New("the key is in OpenSSH format; convert it with `ssh-keygen -e -m PKCS8`")
+		return nil, nil, errors.New("the key is in OpenSSH format; convert it with `ssh-keygen -e -m PKCS8`")
 	}
-	return nil, errors.New("the key is not PEM, DER or a JWK; pass a file's content rather than its path, and an HMAC secret as Key.Secret")
+	return nil, nil, errors.New("the key is not PEM, DER or a JWK; pass a file's content rather than its path, and an HMAC secret as Key.Secret")
 }
 
 // clean undoes what editors and shells do to a text file: a byte-order mark,
@@ -134,46 +144,4 @@ func fromRaw(raw crypto.PublicKey) Key {
 	default:
 		return Key{public: raw}
 	}
-}
-
-// parseJSON reads a JWK or a set. A published set may hold keys that are not
-// for us, and nothing in it is secret.
-func parseJSON(data []byte, published bool) (keys []Key, err error) {
-	var set struct{ Keys []json.RawMessage }
-	if err := json.Unmarshal(data, &set); err != nil {
-		return nil, errors.New("the JWK is not valid JSON")
-	}
-	if set.Keys == nil {
-		set.Keys = []json.RawMessage{data}
-	}
-	for _, raw := range set.Keys {
-		key, signs, err := parseJWK(raw)
-		if err != nil && !published {
-			return nil, err
-		}
-		if _, secret := key.public.([]byte); err == nil && signs && (!published || !secret && !key.CanSign()) {
-			keys = append(keys, key)
-		}
-	}
-	if len(keys) == 0 && !published {
-		return nil, errors.New("the JWK set holds no key for signatures")
-	}
-	return keys, nil
-}
-
-func parseJWK(data []byte) (key Key, signs bool, err error) {
-	defer recoverAs(&err, "the JWK is not valid")
-	var raw crypto.PublicKey
-	parsed, err := jwk.ParseKey(data)
-	if err == nil {
-		err = parsed.Raw(&raw)
-	}
-	if err != nil {
-		return Key{}, false, fmt.Errorf("the JWK is not valid: %w", err)
-	}
-	key = fromRaw(raw)
-	key.ID, key.algorithm = parsed.KeyID(), parsed.Algorithm().String()
-	ops := parsed.KeyOps()
-	signs = len(ops) == 0 || slices.Contains(ops, jwk.KeyOpVerify) || slices.Contains(ops, jwk.KeyOpSign)
-	return key, signs && parsed.KeyUsage() != "enc", nil
 }

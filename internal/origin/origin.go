@@ -3,11 +3,16 @@
 package origin
 
 import (
+	"cmp"
 	"fmt"
+	"net"
 	"net/http"
 	"net/url"
 	"slices"
 	"strings"
+
+	"golang.org/x/net/http/httpguts"
+	"golang.org/x/net/idna"
 
 	"github.com/mercure/mercure/internal/fault"
 )
@@ -38,6 +43,9 @@ func (p *Policy) Allow(origin string) error {
 // Of returns a URL's origin as a browser writes it.
 func Of(u *url.URL) string {
 	host := strings.ToLower(u.Host)
+	if ascii, err := idna.ToASCII(strings.ToLower(u.Hostname())); err == nil {
+		host = strings.Replace(host, strings.ToLower(u.Hostname()), ascii, 1)
+	}
 	if port, ok := map[string]string{"http": ":80", "https": ":443"}[u.Scheme]; ok {
 		host = strings.TrimSuffix(host, port)
 	}
@@ -76,8 +84,23 @@ func (p *Policy) CORS(h http.Header, r *http.Request, methods string) {
 		return
 	}
 	h.Set("Access-Control-Allow-Methods", methods)
-	h.Set("Access-Control-Allow-Headers", "Authorization, Cache-Control, Content-Type, If-None-Match, Last-Event-ID")
+	h.Add("Vary", "Access-Control-Request-Headers")
+	h.Set("Access-Control-Allow-Headers", allowedHeaders(r))
 	h.Set("Access-Control-Max-Age", "600")
+}
+
+// allowedHeaders lists the headers that the hub reads, and those that a preflight
+// asks for: libraries add their own, for tracing above all.
+func allowedHeaders(r *http.Request) string {
+	own := []string{"Authorization", "Cache-Control", "Content-Type", "If-None-Match", "Last-Event-ID"}
+	allowed := own
+	for _, name := range listed(r, "Access-Control-Request-Headers") {
+		isOwn := slices.ContainsFunc(own, func(o string) bool { return strings.EqualFold(o, name) })
+		if !isOwn && httpguts.ValidHeaderFieldName(name) {
+			allowed = append(allowed, name)
+		}
+	}
+	return strings.Join(allowed, ", ")
 }
 
 // CheckCSRF refuses a write that a foreign page could have had a browser send.
@@ -100,16 +123,39 @@ func (p *Policy) CheckCSRF(r *http.Request) error {
 		return fault.CrossSite.New("publishing with a cookie needs an Origin or Referer header")
 	}
 	// Where the browser has said that the page is foreign, Host proves nothing.
-	if p.lists(source) || source == p.Own || site == "" && p.isHost(r, source) {
+	own := p.ownOrigins(r)
+	if p.lists(source) || source == p.Own || site == "" && slices.Contains(own, source) {
 		return nil
 	}
-	return fault.CrossSite.New("the origin " + fault.Quote(source) + " may not publish with a browser's credentials (WithOrigins)")
+	refusal := "the origin " + fault.Quote(source) + " may not publish with a browser's credentials (WithOrigins)"
+	switch {
+	case source == "null":
+		refusal += "; browsers send it from a file, a sandboxed frame, a redirect, or a page whose Referrer-Policy is no-referrer"
+	case site == "":
+		refusal += "; this request is for " + fault.Quote(own[0]) + ", so if a proxy has changed the host or scheme, use WithURL or WithTrustedProxies"
+	}
+	return fault.CrossSite.New(refusal)
 }
 
-func (p *Policy) isHost(r *http.Request, source string) bool {
-	if forwarded := p.Proxies.Origin(r); forwarded != "" {
-		return source == forwarded
+// ownOrigins returns the origins that the request may have been sent to.
+func (p *Policy) ownOrigins(r *http.Request) (origins []string) {
+	asked := p.Proxies.asked(r)
+	schemes, hosts := []string{asked.scheme}, []string{cmp.Or(asked.host, r.Host)}
+	if asked.scheme == "" {
+		schemes = []string{"https"} // an unknown proxy may have ended TLS
+		if r.TLS == nil {
+			schemes = []string{"http", "https"}
+		}
+		hosts = append(hosts, r.Host)
 	}
-	// An unknown proxy may have ended TLS, so https is always a candidate.
-	return source == Of(&url.URL{Scheme: "https", Host: r.Host}) || r.TLS == nil && source == Of(&url.URL{Scheme: "http", Host: r.Host})
+	// Proxies often give the port that they listen on, which need not be the public one.
+	if asked.port != "" {
+		hosts = append(hosts, net.JoinHostPort((&url.URL{Host: hosts[0]}).Hostname(), asked.port))
+	}
+	for _, host := range hosts {
+		for _, scheme := range schemes {
+			origins = append(origins, Of(&url.URL{Scheme: scheme, Host: host}))
+		}
+	}
+	return origins
 }

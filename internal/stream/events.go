@@ -9,7 +9,8 @@ import (
 
 // Events frames a stream as server-sent events.
 type Events struct {
-	Cursors, Gaps bool // the client takes cursor-only events; gap events
+	Cursors draft.CursorEvents
+	Gaps    bool // the client takes gap events
 
 	told      feed.Position // the last cursor sent
 	ambiguous bool          // the last id sent was a publisher's, and may not be unique
@@ -29,10 +30,13 @@ func (f *Events) Open(at feed.Position, missed bool) []byte {
 }
 
 func (f *Events) appendCursor(b []byte, at feed.Position) []byte {
-	if !f.Cursors || at == f.told {
+	if f.Cursors == draft.NoCursors || at == f.told {
 		return b
 	}
 	f.told, f.ambiguous = at, false
+	if f.Cursors == draft.NamedCursors {
+		return sse.Event{Type: draft.CursorType, ID: at.Cursor(), Data: `{"type":"cursor"}`}.Append(b)
+	}
 	return sse.AppendCursor(b, at.Cursor())
 }
 

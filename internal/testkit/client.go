@@ -145,7 +145,7 @@ func Read(t testing.TB, resp *http.Response) *Stream {
 	return &Stream{Response: resp, t: t, lines: bufio.NewReader(resp.Body)}
 }
 
-// A Block is an event, or a cursor if it has no data field.
+// A Block is an event, or a cursor in either of its forms.
 type Block struct {
 	ID, Type, Data string
 	Cursor         bool
@@ -176,7 +176,7 @@ func (s *Stream) Block() (b Block, err error) {
 		case "data":
 			data = append(data, value)
 		case "":
-			b.Data, b.Cursor = strings.Join(data, "\n"), data == nil
+			b.Data, b.Cursor = strings.Join(data, "\n"), data == nil || b.Type == "mercure-cursor"
 			return b, nil
 		}
 	}

@@ -25,10 +25,7 @@ func claimRights(claims object, c *match.Compiler) (*Rights, error) {
 	if claims.has(namespacedClaim) {
 		name = namespacedClaim
 	}
-	var claim object
-	if claims.get(name).Raw != "[]" { // which is how PHP writes an empty object
-		claim = r.object(claims, name)
-	}
+	claim := r.object(claims, name)
 	publish := r.texts(claim, "publish")
 	grant := Grant{Subscribe: claimSpecs(r.texts(claim, "subscribe")), Publish: claimSpecs(publish), Payload: claim.raw("payload")}
 	if r.err != nil {
@@ -38,8 +35,8 @@ func claimRights(claims object, c *match.Compiler) (*Rights, error) {
 	if err != nil {
 		return nil, err
 	}
-	// A list of empty strings must not become the empty list, which is a right.
-	rights.HasPublishList = claim.has("publish") && (len(publish) == 0 || len(rights.Publish.List) > 0)
+	// Neither {} nor a list of empty strings may become the empty list, which is a right.
+	rights.HasPublishList = claim.get("publish").IsArray() && (len(publish) == 0 || len(rights.Publish.List) > 0)
 	return rights, nil
 }
 
@@ -77,14 +74,10 @@ func detailRights(claims object, c *match.Compiler) (*Rights, error) {
 		if slices.Contains(actions, "publish") {
 			grant.Publish = append(grant.Publish, specs...)
 		}
-		var p payload
-		if r.object(entry, "payload") != "" {
-			p.value = entry.raw("payload")
-		}
 		switch {
 		case slices.Contains(actions, "subscribe"):
 			grant.Subscribe = append(grant.Subscribe, specs...)
-			entries, payloads = append(entries, specs), append(payloads, p)
+			entries, payloads = append(entries, specs), append(payloads, payload{value: entry.raw("payload")})
 		case !slices.Contains(actions, "publish"):
 			unused = append(unused, specs...)
 		}
@@ -113,7 +106,7 @@ func (r *reader) detailTopics(entry object) (specs []match.Spec) {
 		case name == "urlpattern":
 			kind = match.URLPattern
 		case name != "exact" && topic.has("match_type"):
-			r.fail("match_type", "cannot be "+fault.Quote(name))
+			r.fail("match_type", `must be "exact" or "urlpattern", not `+fault.Quote(name))
 		}
 		specs = append(specs, match.Read(kind, r.text(topic, "match")))
 	}

@@ -3,6 +3,7 @@ package token
 import (
 	"encoding/json"
 	"fmt"
+	"strconv"
 	"strings"
 	"time"
 	"unicode/utf8"
@@ -58,14 +59,50 @@ func (r *reader) fail(name, problem string) {
 func (r *reader) member(o object, name string, fits func(gjson.Result) bool, want string) gjson.Result {
 	value := o.get(name)
 	if value.Type != gjson.Null && !fits(value) {
-		r.fail(name, "must be "+want)
+		r.fail(name, "must be "+want+", and is "+kindOf(value))
 		return gjson.Result{}
 	}
 	return value
 }
 
+func kindOf(v gjson.Result) string {
+	switch {
+	case v.IsObject():
+		return "an object"
+	case v.IsArray():
+		return "an array"
+	case v.IsBool():
+		return "a boolean"
+	case isText(v):
+		return "a string"
+	case isNumber(v):
+		return "a number"
+	}
+	return "null"
+}
+
 func isText(v gjson.Result) bool   { return v.Type == gjson.String }
 func isNumber(v gjson.Result) bool { return v.Type == gjson.Number }
+
+// isEmpty reports whether v is {} or []. PHP and Lua have one value for both, so
+// either may be written for the other.
+func isEmpty(v gjson.Result) bool {
+	return v.Type == gjson.JSON && strings.Trim(v.Raw, "[]{} \t\r\n") == "" && strings.Count(v.Raw, "[")+strings.Count(v.Raw, "{") == 1
+}
+
+// name returns an identifier, which may be written as a number. All of a whole
+// number's digits are kept, and 2.0 is "2".
+func (r *reader) name(o object, name string) string {
+	value := o.get(name)
+	if !isNumber(value) {
+		return r.text(o, name)
+	}
+	digits, fraction, _ := strings.Cut(value.Raw, ".")
+	if strings.ContainsAny(value.Raw, "eE") || strings.Trim(fraction, "0") != "" {
+		return strconv.FormatFloat(value.Num, 'f', -1, 64)
+	}
+	return strings.Clone(digits)
+}
 
 // text returns a copy, which does not keep the token in memory.
 func (r *reader) text(o object, name string) string {
@@ -73,6 +110,9 @@ func (r *reader) text(o object, name string) string {
 }
 
 func (r *reader) object(o object, name string) object {
+	if isEmpty(o.get(name)) {
+		return ""
+	}
 	if value := r.member(o, name, gjson.Result.IsObject, "an object"); value.Type != gjson.Null {
 		return object(value.Raw)
 	}
@@ -80,10 +120,13 @@ func (r *reader) object(o object, name string) object {
 }
 
 func (r *reader) each(o object, name string, fits func(gjson.Result) bool, want string, use func(gjson.Result)) {
+	if isEmpty(o.get(name)) {
+		return
+	}
 	if list := r.member(o, name, gjson.Result.IsArray, want); list.Type != gjson.Null {
 		list.ForEach(func(_, v gjson.Result) bool {
 			if !fits(v) {
-				r.fail(name, "must be "+want)
+				r.fail(name, "must be "+want+", and holds "+kindOf(v))
 				return false
 			}
 			use(v)
@@ -105,10 +148,18 @@ func (r *reader) objects(o object, name string) (list []object) {
 // time returns the zero Time only for a member that is absent: "exp":0 is 1970.
 func (r *reader) time(o object, name string) time.Time {
 	const year9999 = 253402300799
-	if seconds := r.member(o, name, isNumber, "a number"); isNumber(seconds) {
-		return time.UnixMilli(int64(1000 * min(max(seconds.Num, 0), year9999)))
+	// Some libraries put the number in quotes.
+	isSeconds := func(v gjson.Result) bool {
+		return isNumber(v) || isText(v) && gjson.Valid(v.Str) && isNumber(gjson.Parse(v.Str))
 	}
-	return time.Time{}
+	seconds := r.member(o, name, isSeconds, "a number of seconds")
+	switch {
+	case isText(seconds):
+		seconds = gjson.Parse(seconds.Str)
+	case !isNumber(seconds):
+		return time.Time{}
+	}
+	return time.UnixMilli(int64(1000 * min(max(seconds.Num, 0), year9999)))
 }
 
 func (r *reader) audiences(o object) []string {

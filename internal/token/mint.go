@@ -104,8 +104,7 @@ func (a *Authority) signer(g Grant) (Trust, jose.Key, error) {
 			return trust, trust.Keys[i], nil
 		}
 	}
-	who := map[Role]string{Subscriber: "subscribers", Publisher: "publishers", Subscriber | Publisher: "both publishers and subscribers"}[roles]
-	return Trust{}, jose.Key{}, fault.Invalid.New("the hub has no secret or private key that signs for " + who + " (WithSecret or WithKeys)")
+	return Trust{}, jose.Key{}, fault.Invalid.New("the hub has no secret or private key that signs for " + roles.String() + " (WithSecret or WithKeys)")
 }
 
 func inexpressible(s match.Spec, why string) error {

@@ -18,6 +18,17 @@ const (
 	Publisher
 )
 
+func (r Role) String() string {
+	switch r {
+	case Subscriber:
+		return "subscribers"
+	case Publisher:
+		return "publishers"
+	default:
+		return "both publishers and subscribers"
+	}
+}
+
 // A Grant is rights as the application writes them.
 type Grant struct {
 	Subject            string

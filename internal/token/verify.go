@@ -3,11 +3,9 @@ package token
 import (
 	"cmp"
 	"context"
-	"encoding/base64"
 	"errors"
 	"fmt"
 	"slices"
-	"strings"
 	"time"
 
 	"github.com/mercure/mercure/internal/fault"
@@ -21,8 +19,8 @@ const earlyBy = 5 * time.Second
 
 // Trust is a group of keys and what they may vouch for.
 type Trust struct {
-	Keys   []jose.Key
-	Remote *jose.Remote // in place of Keys
+	jose.Set
+	Remote *jose.Remote // in place of Set
 	Roles  Role
 	Issuer string // if set, the only iss that they may sign
 }
@@ -42,50 +40,24 @@ type Authority struct {
 	cache cache
 }
 
-// signed is a compact JWS, decoded but not yet believed.
-type signed struct {
-	input, signature []byte
-	algorithm, keyID string
-	typ, issuer      string
-	claims           object
-	modern           bool // under the rules of draft -08
+// VerifyAny returns the rights of the first good token. Without one, the refusal
+// is that of a token which could not be checked, or else of the first.
+func (a *Authority) VerifyAny(ctx context.Context, tokens []string, role Role) (*Rights, error) {
+	var refusal error
+	for _, text := range tokens {
+		rights, err := a.verifyCached(ctx, text, role)
+		if err == nil {
+			return rights, nil
+		}
+		if refusal == nil || errors.Is(err, fault.ErrUnavailable) {
+			refusal = err
+		}
+	}
+	return nil, refusal
 }
 
-var encoding = base64.RawURLEncoding.Strict()
-
-func decode(text string) (*signed, error) {
-	parts := strings.SplitN(text, ".", 4)
-	var header, claims object
-	if len(parts) != 3 || !decodeObject(parts[0], &header) || !decodeObject(parts[1], &claims) {
-		return nil, errors.New("it is not a JWT in compact JWS form")
-	}
-	signature, err := encoding.DecodeString(parts[2])
-	if err != nil {
-		return nil, errors.New("its signature is not base64url")
-	}
-	if header.get("crit").Exists() {
-		return nil, errors.New(`it has a "crit" header, and no extension is supported`)
-	}
-	var r reader
-	t := &signed{
-		input: []byte(text[:len(parts[0])+1+len(parts[1])]), signature: signature, claims: claims,
-		algorithm: r.text(header, "alg"), keyID: r.text(header, "kid"), issuer: r.text(claims, "iss"),
-		typ: strings.TrimPrefix(strings.ToLower(r.text(header, "typ")), "application/"),
-	}
-	// The claims decide, since identity providers gave tokens that type long before draft -08.
-	t.modern = claims.get(detailsClaim).Exists() || t.typ == "at+jwt" && !claims.has(claimName) && !claims.has(namespacedClaim)
-	return t, r.err
-}
-
-func decodeObject(part string, o *object) (ok bool) {
-	if b, err := encoding.DecodeString(part); err == nil {
-		*o, ok = parseObject(b)
-	}
-	return ok
-}
-
-// Verify returns the rights that a token gives in a role.
-func (a *Authority) Verify(ctx context.Context, text string, role Role) (*Rights, error) {
+// verifyCached returns the rights that a token gives in a role.
+func (a *Authority) verifyCached(ctx context.Context, text string, role Role) (*Rights, error) {
 	if len(text) > a.MaxBytes {
 		return nil, fault.BadToken.Exceeds("the token's length", a.MaxBytes, "TokenBytes")
 	}
@@ -136,7 +108,7 @@ func (a *Authority) verify(ctx context.Context, text string, role Role) (*Rights
 	case a.Strict && !t.modern:
 		return nil, errors.New(`this hub runs Draft08, which takes "at+jwt" tokens with authorization_details and not the mercure claim`)
 	case t.modern && t.typ != "at+jwt":
-		return nil, errors.New(`a token with authorization_details must have the typ "at+jwt"`)
+		return nil, errors.New(`a token with authorization_details must have the typ "at+jwt", not ` + fault.Quote(t.typ))
 	case t.modern && a.Resource == "":
 		return nil, errors.New(`this hub has no audience to check "at+jwt" tokens against (WithURL or WithAudience)`)
 	}
@@ -145,81 +117,43 @@ func (a *Authority) verify(ctx context.Context, text string, role Role) (*Rights
 	}
 
 	var r reader
-	subject, expires, notBefore := r.text(t.claims, "sub"), r.time(t.claims, "exp"), r.time(t.claims, "nbf")
+	subject, expires, notBefore := r.name(t.claims, "sub"), r.time(t.claims, "exp"), r.time(t.claims, "nbf")
 	audience, read := a.Audience, claimRights
 	if t.modern {
 		audience, read = a.Resource, detailRights
 	}
-	if !expires.IsZero() {
-		expires = expires.Add(a.Skew)
+	var audiences []string
+	if audience != "" {
+		audiences = r.audiences(t.claims)
 	}
 	switch now := time.Now(); {
 	case r.err != nil:
 		return nil, r.err
 	case expires.IsZero() && t.modern:
 		return nil, errors.New(`it has no "exp"`)
-	case !expires.IsZero() && !now.Before(expires):
-		return nil, errors.New("it has expired")
+	case !expires.IsZero() && !now.Before(expires.Add(a.Skew)):
+		return nil, fmt.Errorf(`it has expired: its "exp" is %s, and the hub's clock says %s`, stamp(expires), stamp(now))
 	case now.Add(max(a.Skew, earlyBy)).Before(notBefore):
-		return nil, errors.New(`it is not valid yet ("nbf")`)
-	case audience != "" && !slices.Contains(r.audiences(t.claims), audience):
-		return nil, fmt.Errorf("its audience is not %q", audience)
+		return nil, fmt.Errorf(`it is not valid yet: its "nbf" is %s, and the hub's clock says %s`, stamp(notBefore), stamp(now))
+	case audience != "" && !slices.Contains(audiences, audience):
+		return nil, fmt.Errorf("its audience is not %q: it names %s", audience, quoteAll(audiences))
 	}
 	rights, err := read(t.claims, a.Compiler)
 	if err != nil {
 		return nil, err
 	}
-	rights.Subject, rights.Expires = subject, expires
+	rights.Subject = subject
+	if !expires.IsZero() {
+		rights.Expires = expires.Add(a.Skew)
+	}
 	return rights, nil
 }
+
+func stamp(t time.Time) string { return t.UTC().Format(time.RFC3339) }
 
 func (a *Authority) issuer(trust Trust, modern bool) string {
 	if modern {
 		return cmp.Or(trust.Issuer, a.Resource)
 	}
 	return trust.Issuer
-}
-
-// checkSignature tries the keys of the role and the issuer. The key id only
-// says when to look for new keys.
-func (a *Authority) checkSignature(ctx context.Context, t *signed, role Role) error {
-	// The error is about the nearest miss.
-	var (
-		forRole, forIssuer, forAlgorithm bool
-		unreachable                      error
-	)
-	for _, trust := range a.Trusts {
-		if trust.Roles&role == 0 {
-			continue
-		}
-		forRole = true
-		if issuer := a.issuer(trust, t.modern); issuer != "" && issuer != t.issuer {
-			continue
-		}
-		forIssuer = true
-		keys := trust.Keys
-		if trust.Remote != nil {
-			var err error
-			keys, err = trust.Remote.Keys(ctx, t.keyID)
-			unreachable = cmp.Or(unreachable, err)
-		}
-		for _, key := range keys {
-			if key.Uses(t.algorithm) {
-				if forAlgorithm = true; key.Verify(t.input, t.signature) {
-					return nil
-				}
-			}
-		}
-	}
-	switch {
-	case unreachable != nil:
-		return &fault.Error{Class: fault.Unavailable, Message: "the key set cannot be fetched", Cause: unreachable, RetryAfter: 10 * time.Second}
-	case !forRole:
-		return errors.New("the hub has no key to check it with (WithSecret or WithKeys)")
-	case !forIssuer:
-		return errors.New("its issuer is not trusted")
-	case !forAlgorithm:
-		return errors.New("no key uses its algorithm")
-	}
-	return errors.New("its signature does not match")
 }

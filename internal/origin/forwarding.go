@@ -1,0 +1,54 @@
+package origin
+
+import (
+	"net/http"
+	"strings"
+)
+
+// forwarding is what a chain of proxies says of a request. In each list the
+// nearest proxy's value is last, and the first ones may be the client's own.
+type forwarding struct{ clients, schemes, hosts, ports []string }
+
+// readForwarding prefers the X-Forwarded headers, since a proxy that sets them
+// passes on any Forwarded or X-Real-IP that a client makes up.
+func readForwarding(r *http.Request) forwarding {
+	f := forwarding{
+		clients: listed(r, "X-Forwarded-For"), schemes: listed(r, "X-Forwarded-Proto"),
+		hosts: listed(r, "X-Forwarded-Host"), ports: listed(r, "X-Forwarded-Port"),
+	}
+	if f.clients == nil {
+		f.clients = listed(r, "X-Real-IP")
+	}
+	if f.clients != nil || f.schemes != nil || f.hosts != nil {
+		return f
+	}
+	// None of these three values can hold a comma or a semicolon (RFC 7239).
+	for _, element := range listed(r, "Forwarded") {
+		var client, scheme, host string
+		for pair := range strings.SplitSeq(element, ";") {
+			name, value, _ := strings.Cut(strings.TrimSpace(pair), "=")
+			switch value := strings.Trim(value, `"`); strings.ToLower(name) {
+			case "for":
+				client = value
+			case "proto":
+				scheme = value
+			case "host":
+				host = value
+			}
+		}
+		f.clients, f.schemes, f.hosts = append(f.clients, client), append(f.schemes, scheme), append(f.hosts, host)
+	}
+	return f
+}
+
+// listed returns the items of a header that is a list, on one line or several.
+func listed(r *http.Request, name string) (items []string) {
+	for _, line := range r.Header.Values(name) {
+		for item := range strings.SplitSeq(line, ",") {
+			if item := strings.TrimSpace(item); item != "" {
+				items = append(items, item)
+			}
+		}
+	}
+	return items
+}

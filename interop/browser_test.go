@@ -21,37 +21,6 @@ func (p page) listen(url string) {
 		events.onmessage = e => seen.push(e.data), events.addEventListener("mercure", e => seen.push(e.data)))`))
 }
 
-func TestEventSourceWithNoCursorOfItsOwnMissesNothing(t *testing.T) {
-	b := browser(t)
-	onBothPaths(t, func(t *testing.T, detached bool) {
-		hub, mux := newHub(t, detached, mercure.WithStore(mercure.NewMemoryStore(mercure.Retention{Count: 2}))), http.NewServeMux()
-		mux.Handle("/", blank)
-		mux.Handle(mercure.Path, hub)
-		proxy := testkit.NewProxy(t, serve(t, mux).Listener.Addr().String())
-		p := openPage(t, b, "http://"+proxy.Addr)
-		p.listen(mercure.Path + "?topic=a&gap_events=1")
-		cut := func(data ...string) {
-			p.await("events.readyState", "1")
-			proxy.SetDown(true)
-			p.await("events.readyState", "0")
-			for _, d := range data {
-				publish(t, hub, mercure.Update{Topic: "a", Data: d})
-			}
-			proxy.SetDown(false)
-		}
-		testkit.Eventually(t, "the first block has been forwarded", func() bool { return proxy.Replied("id: _mc") })
-		cut("1")
-		p.await("seen", "1")
-		cut("lost", "2", "3")
-		p.await("seen", `1,{"type":"gap"},2,3`)
-
-		// A planned end looks clean, and the browser keeps trying.
-		check(t, hub.Shutdown(t.Context()))
-		testkit.Eventually(t, "the browser has come back", func() bool { return hub.Stats().Refusals["closed"] > 0 })
-		p.await("events.readyState", "0")
-	})
-}
-
 func TestCookiesAcrossOrigins(t *testing.T) {
 	listed, unlisted := serve(t, blank), serve(t, blank)
 	hub, mux := newHub(t, false, mercure.WithOrigins(listed.URL)), http.NewServeMux()

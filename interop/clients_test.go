@@ -4,6 +4,7 @@ import (
 	"encoding/json"
 	"net/http"
 	"os"
+	"os/exec"
 	"sync/atomic"
 	"testing"
 	"time"
@@ -23,6 +24,21 @@ func TestSymfony(t *testing.T) {
 			got := run(t, "php", "symfony.php", server.URL+mercure.Path, testkit.Sign(`{"mercure":{"publish":["*"],"subscribe":["/alternate"]}}`))
 			if want := `["urn:own","book","two\nlines é"]` + "\n" + `["urn:last","message","live"]`; got != want {
 				t.Errorf("%v: got\n%s\nwant\n%s", protocol, got, want)
+			}
+		}
+	})
+}
+
+func TestPythonReadsEachEventAtOnce(t *testing.T) {
+	const python = "/usr/bin/python3" // the one that has Debian's packages
+	if exec.Command(python, "-c", "import requests, tornado").Run() != nil {
+		testkit.Missing(t, "python3-requests or python3-tornado")
+	}
+	onBothPaths(t, func(t *testing.T, detached bool) {
+		for _, library := range []string{"requests", "tornado"} {
+			server := serve(t, newHub(t, detached, mercure.WithHeartbeat(0)))
+			if got := run(t, python, "clients.py", library, server.URL, testkit.Sign(`{"mercure":{"publish":["*"]}}`)); got != "0\n1\n2\n3" {
+				t.Errorf("%s got %q", library, got)
 			}
 		}
 	})

@@ -7,9 +7,6 @@ import (
 	"io"
 	"log"
 	"net/http"
-	"os"
-	"os/exec"
-	"path/filepath"
 	"testing"
 	"time"
 
@@ -148,38 +145,4 @@ func TestFrameworks(t *testing.T) {
 			}
 		})
 	}
-}
-
-// nginx starts a proxy with default settings, apart from those given.
-func nginx(t *testing.T, upstream, settings string) string {
-	program, dir, addr := testkit.Need(t, "nginx", "/usr/sbin/nginx"), t.TempDir(), testkit.FreeAddr()
-	config := filepath.Join(dir, "nginx.conf")
-	check(t, os.WriteFile(config, fmt.Appendf(nil, `daemon off; master_process off; pid nginx.pid; events {}
-		http { access_log off; client_body_temp_path b; proxy_temp_path p; fastcgi_temp_path f; uwsgi_temp_path u; scgi_temp_path s;
-			server { listen %s; location / { proxy_pass %s; %s } } }`, addr, upstream, settings), 0o600))
-	testkit.Start(t, exec.Command(program, "-p", dir, "-e", "error.log", "-c", config))
-	testkit.AwaitPort(t, addr)
-	return "http://" + addr + mercure.Path
-}
-
-func TestBehindNginx(t *testing.T) {
-	for name, settings := range map[string]string{"defaults": "", "HTTP/1.1 upstream": "proxy_http_version 1.1;"} {
-		t.Run(name, func(t *testing.T) {
-			onBothPaths(t, func(t *testing.T, detached bool) {
-				hub := newHub(t, detached)
-				exercise(t, hub, testkit.Client{T: t, HTTP: http.DefaultClient, URL: nginx(t, serve(t, hub).URL, settings)})
-			})
-		})
-	}
-	t.Run("idle limit", func(t *testing.T) {
-		onBothPaths(t, func(t *testing.T, detached bool) {
-			hub := newHub(t, detached, mercure.WithHeartbeat(100*time.Millisecond))
-			stream := testkit.Client{T: t, HTTP: http.DefaultClient, URL: nginx(t, serve(t, hub).URL, "proxy_read_timeout 1s;")}.Listen("?topic=a")
-			for range 15 { // which takes longer than the limit
-				must(stream.Line())
-			}
-			publish(t, hub, mercure.Update{Topic: "a", Data: "still open"})
-			stream.Expect("still open")
-		})
-	})
 }

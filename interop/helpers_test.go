@@ -8,6 +8,7 @@ import (
 	"os/exec"
 	"strings"
 	"testing"
+	"time"
 
 	"github.com/chromedp/chromedp"
 
@@ -47,11 +48,22 @@ func publish(t *testing.T, hub *mercure.Hub, u mercure.Update) {
 	must(hub.Publish(t.Context(), u))
 }
 
+func needModules(t *testing.T) {
+	if _, err := os.Stat("node_modules"); err != nil {
+		testkit.Missing(t, "node_modules (run npm ci)")
+	}
+}
+
+// serveModule serves npm's packages, whose imports may leave out ".js".
+func serveModule(w http.ResponseWriter, r *http.Request) {
+	http.ServeFile(w, r, "."+strings.TrimSuffix(r.URL.Path, ".js")+".js")
+}
+
 // run runs a script from testdata, and returns what it prints.
 func run(t *testing.T, program, script string, args ...string) string {
 	t.Helper()
-	if _, err := os.Stat("node_modules"); program == "node" && err != nil {
-		testkit.Missing(t, "node_modules (run npm ci)")
+	if program == "node" {
+		needModules(t)
 	}
 	ctx, cancel := context.WithTimeout(t.Context(), 2*testkit.Patience)
 	defer cancel()
@@ -109,14 +121,19 @@ func (p page) eval(expression string) (string, error) {
 // await waits until an expression has a value.
 func (p page) await(expression, want string) {
 	p.t.Helper()
-	var got string
-	defer func() {
-		if got != want {
-			p.t.Logf("its value is %q", got)
-		}
-	}()
-	testkit.Eventually(p.t, expression+" is "+want, func() bool {
-		got, _ = p.eval(expression) // it fails while the page loads
-		return got == want
+	awaitValue(p.t, expression, want, func() string {
+		got, _ := p.eval(expression) // it fails while the page loads
+		return got
 	})
+}
+
+func awaitValue(t *testing.T, expression, want string, eval func() string) {
+	t.Helper()
+	var got string
+	for start := time.Now(); time.Since(start) < testkit.Patience; time.Sleep(50 * time.Millisecond) {
+		if got = eval(); got == want {
+			return
+		}
+	}
+	t.Fatalf("%s is %q, want %q", expression, got, want)
 }

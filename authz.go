@@ -296,7 +296,7 @@ func (h *Hub) Revoke(ctx context.Context, subject string) error {
 	if subject == "" {
 		return fault.Invalid.New("the subject to revoke is empty")
 	}
-	return h.feed.Append(ctx, record.New(record.Revocation, record.Update{}, subject))
+	return h.journal.Append(ctx, record.New(record.Revocation, record.Update{}, subject))
 }
 
 // Guard returns a handler that passes GET and HEAD requests to next only if

@@ -295,7 +295,7 @@ func TestRestrictedReading(t *testing.T) {
 	s.say("mine", "mine")
 	live.Expect("mine")
 	s.Listen("?topic=*&lastEventID=-1", token).Expect("mine")
-	if trusted, limited := len(history(t, s.hub, nil)), len(history(t, s.hub, &mercure.Grant{})); trusted != 2 || limited != 0 {
+	if trusted, limited := len(kept(t, s.hub, nil)), len(kept(t, s.hub, &mercure.Grant{})); trusted != 2 || limited != 0 {
 		t.Errorf("Go code sees %d updates without a grant and %d with an empty one", trusted, limited)
 	}
 }

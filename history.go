@@ -8,7 +8,9 @@ import (
 	"sync"
 	"time"
 
-	"github.com/mercure/mercure/internal/feed"
+	"github.com/mercure/mercure/internal/journal"
+	"github.com/mercure/mercure/internal/position"
+	"github.com/mercure/mercure/internal/sizes"
 )
 
 // A Store is an ordered log of records, which one or more hubs append to and
@@ -209,13 +211,13 @@ func (s *memoryStore) Wait(ctx context.Context, epoch, head uint64) error {
 	}
 }
 
-// feedStore presents a Store in the feed's types, and times its calls.
-type feedStore struct {
+// journalStore presents a Store in the journal's types, and times its calls.
+type journalStore struct {
 	Store
 	observe func(operation string, took time.Duration, err error)
 }
 
-func (s feedStore) timed(operation string, call func() error) error {
+func (s journalStore) timed(operation string, call func() error) error {
 	if s.observe == nil {
 		return call()
 	}
@@ -225,7 +227,7 @@ func (s feedStore) timed(operation string, call func() error) error {
 	return err
 }
 
-func (s feedStore) Append(ctx context.Context, records []feed.Record) (feed.Extent, error) {
+func (s journalStore) Append(ctx context.Context, records []journal.Record) (position.Extent, error) {
 	var x Extent
 	converted := make([]Record, len(records))
 	for i, r := range records {
@@ -235,24 +237,27 @@ func (s feedStore) Append(ctx context.Context, records []feed.Record) (feed.Exte
 	for i, r := range converted {
 		records[i].Seq = r.Seq
 	}
-	return feed.Extent(x), err
+	return position.Extent(x), err
 }
 
-func (s feedStore) Read(ctx context.Context, after uint64, count, bytes int) ([]feed.Record, feed.Extent, error) {
+func (s journalStore) Read(ctx context.Context, after uint64, most sizes.Bound) ([]journal.Record, position.Extent, error) {
 	var (
 		records []Record
 		x       Extent
 	)
-	err := s.timed("read", func() (err error) { records, x, err = s.Store.Read(ctx, Range{after, count, bytes}); return err })
-	converted := make([]feed.Record, len(records))
+	err := s.timed("read", func() (err error) {
+		records, x, err = s.Store.Read(ctx, Range{after, most.Records, most.Bytes})
+		return err
+	})
+	converted := make([]journal.Record, len(records))
 	for i, r := range records {
-		converted[i] = feed.Record(r)
+		converted[i] = journal.Record(r)
 	}
-	return converted, feed.Extent(x), err
+	return converted, position.Extent(x), err
 }
 
-func (s feedStore) Find(ctx context.Context, id string) (seq uint64, _ feed.Extent, err error) {
+func (s journalStore) Find(ctx context.Context, id string) (seq uint64, _ position.Extent, err error) {
 	var x Extent
 	err = s.timed("find", func() (err error) { seq, x, err = s.Store.Find(ctx, id); return err })
-	return seq, feed.Extent(x), err
+	return seq, position.Extent(x), err
 }

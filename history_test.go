@@ -125,13 +125,13 @@ func TestResumingFarBehindWhilePublishingGoesOn(t *testing.T) {
 func TestHistoryIsBoundedByDefault(t *testing.T) {
 	s := start(t)
 	s.count("a", 10_050)
-	if all := history(t, s.hub, nil); len(all) != 10_000 || all[0].Data != "50" {
+	if all := kept(t, s.hub, nil); len(all) != 10_000 || all[0].Data != "50" {
 		t.Errorf("%d updates are kept", len(all))
 	}
 	for range 70 {
 		s.say("a", strings.Repeat("x", 1<<20-100))
 	}
-	if n := len(history(t, s.hub, nil)); n != 64 {
+	if n := len(kept(t, s.hub, nil)); n != 64 {
 		t.Errorf("%d large updates are kept", n)
 	}
 }

@@ -15,12 +15,15 @@ import (
 	"github.com/mercure/mercure/internal/fault"
 	"github.com/mercure/mercure/internal/feed"
 	"github.com/mercure/mercure/internal/form"
+	"github.com/mercure/mercure/internal/history"
+	"github.com/mercure/mercure/internal/journal"
 	"github.com/mercure/mercure/internal/match"
 	"github.com/mercure/mercure/internal/origin"
 	"github.com/mercure/mercure/internal/peer"
 	"github.com/mercure/mercure/internal/presence"
 	"github.com/mercure/mercure/internal/rate"
 	"github.com/mercure/mercure/internal/reply"
+	"github.com/mercure/mercure/internal/sizes"
 	"github.com/mercure/mercure/internal/stream"
 	"github.com/mercure/mercure/internal/token"
 )
@@ -36,6 +39,7 @@ type Hub struct {
 	refuser   reply.Refuser
 	rate      *rate.Limiter // nil without a limit
 
+	journal *journal.Journal
 	feed    *feed.Feed
 	streams *stream.Manager
 	tracker *presence.Tracker // nil without presence
@@ -93,16 +97,24 @@ func (h *Hub) setUpEdge() error {
 }
 
 func (h *Hub) start() (err error) {
+	z := sizes.Default()
+	if chooser, ok := h.store.(sizes.Chooser); ok {
+		z = chooser.Sizes()
+	}
 	_, local := h.store.(*memoryStore)
+	h.journal = journal.New(journal.Config{
+		Store: journalStore{h.store, h.observer.Store}, Local: local, Timed: h.observer.Deliver != nil, Sizes: z, Log: h.log,
+	})
 	config := feed.Config{
-		Store: feedStore{h.store, h.observer.Store}, Local: local, Timed: h.observer.Deliver != nil,
-		PresencePath: h.url.Path + presence.Segment + "/", Log: h.log,
+		History:      history.Config{Journal: h.journal, Base: h.compiler.Base, Sizes: z},
+		PresencePath: h.url.Path + presence.Segment + "/",
 	}
 	if h.presence {
 		h.tracker = presence.New(presence.Shape{Draft: h.rules.Presence, Path: h.url.Path}, h.presenceHook(), h.log)
 		config.Watcher = h.tracker
 	}
-	if h.feed, err = feed.Open(config); err != nil {
+	h.feed = feed.New(config)
+	if err := h.journal.Start(h.feed); err != nil {
 		return err
 	}
 	h.streams, err = stream.NewManager(stream.Config{
@@ -112,10 +124,11 @@ func (h *Hub) start() (err error) {
 	})
 	if err != nil {
 		h.feed.Close(false)
+		h.journal.Close()
 		return fmt.Errorf("mercure: WithDetachedStreams: %w", err)
 	}
 	if h.tracker != nil {
-		h.tracker.Start(h.feed)
+		h.tracker.Start(h.journal, h.feed)
 	}
 	return nil
 }
@@ -211,7 +224,7 @@ func ConnContext(ctx context.Context, conn net.Conn) context.Context { return pe
 
 // Health returns nil if the hub is open and can read its store. Otherwise the
 // error is [ErrUnavailable] or [ErrClosed].
-func (h *Hub) Health(ctx context.Context) error { return h.feed.Sync(ctx) }
+func (h *Hub) Health(ctx context.Context) error { return h.journal.Sync(ctx) }
 
 // Stats returns the hub's counters. It is cheap.
 func (h *Hub) Stats() Stats {
@@ -250,6 +263,7 @@ func (h *Hub) close(drained bool) {
 	h.closeOnce.Do(func() {
 		h.streams.Close()
 		h.feed.Close(drained)
+		h.journal.Close()
 		if h.tracker != nil {
 			h.tracker.Close()
 		}

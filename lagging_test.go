@@ -64,10 +64,11 @@ func (s slowStore) Read(ctx context.Context, r mercure.Range) ([]mercure.Record,
 
 func TestCursorKeepsAGapThatWasNotReported(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
-		s := inBubble(t, new(http.Server), mercure.WithStore(slowStore{mercure.NewMemoryStore(mercure.Retention{Count: 100}), 1}))
+		s := inBubble(t, new(http.Server), keep(100))
 		expiring := must(s.hub.Subscribe(t.Context(), mercure.Filter{Topics: everything, Grant: &mercure.Grant{Expires: time.Now().Add(time.Second / 2)}}))
 		unread := must(s.hub.Subscribe(t.Context(), mercure.Filter{Topics: everything, After: "unknown"}))
 		s.count("a", 2000)
+		time.Sleep(time.Second)
 		if _, err := next(expiring); !errors.Is(err, mercure.ErrUnauthorized) {
 			t.Fatalf("got %v", err)
 		}

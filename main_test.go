@@ -154,8 +154,8 @@ func (s *site) awaitStreams(n int) {
 	testkit.Eventually(s.T, fmt.Sprint(n, " streams are open"), func() bool { return s.hub.Stats().Streams == n })
 }
 
-// history returns all the updates that the hub keeps and the grant may read.
-func history(t testing.TB, hub *mercure.Hub, grant *mercure.Grant) (all []mercure.Update) {
+// kept returns all the updates that the hub keeps and the grant may read.
+func kept(t testing.TB, hub *mercure.Hub, grant *mercure.Grant) (all []mercure.Update) {
 	t.Helper()
 	sub, err := hub.Subscribe(t.Context(), mercure.Filter{Topics: everything, After: "earliest", Grant: grant, HistoryOnly: true})
 	check(t, err)

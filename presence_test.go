@@ -217,7 +217,7 @@ func TestPresenceAcrossNodes(t *testing.T) {
 		expect := func(s *site, want string, leaves int) {
 			t.Helper()
 			got := subjects(s)
-			n := len(slices.DeleteFunc(history(t, s.hub, &mercure.Grant{Subscribe: everything}), func(u mercure.Update) bool { return !strings.Contains(u.Data, `"active":false`) }))
+			n := len(slices.DeleteFunc(kept(t, s.hub, &mercure.Grant{Subscribe: everything}), func(u mercure.Update) bool { return !strings.Contains(u.Data, `"active":false`) }))
 			if got != want || n != leaves {
 				t.Errorf("%q are online after %d leaves, want %q after %d", got, n, want, leaves)
 			}

@@ -8,7 +8,7 @@ import (
 
 	"github.com/mercure/mercure/internal/draft"
 	"github.com/mercure/mercure/internal/fault"
-	"github.com/mercure/mercure/internal/feed"
+	"github.com/mercure/mercure/internal/journal"
 	"github.com/mercure/mercure/internal/record"
 	"github.com/mercure/mercure/internal/token"
 )
@@ -31,7 +31,7 @@ func (h *Hub) NewRecord(u Update) (Record, error) {
 	if err != nil {
 		return Record{}, err
 	}
-	return Record(feed.Stored(e)), nil
+	return Record(journal.Stored(e)), nil
 }
 
 // prepare holds the update to rights, unless they are nil.
@@ -56,7 +56,7 @@ func (h *Hub) publish(ctx context.Context, u record.Update, rights *token.Rights
 	if err != nil {
 		return "", err
 	}
-	if err := h.feed.Append(ctx, e); err != nil {
+	if err := h.journal.Append(ctx, e); err != nil {
 		return "", err
 	}
 	h.published.Add(1)

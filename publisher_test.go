@@ -30,7 +30,7 @@ func TestEveryFieldReachesTheStream(t *testing.T) {
 		t.Errorf("the stream has %q, want %q", got, want)
 	}
 	want := mercure.Update{Topic: "main", Alternates: []string{"alternate"}, ID: "urn:1", Type: "stock", Retry: 1500 * time.Millisecond, Data: " a\r\n\nid: forged\rb\n"}
-	if all := history(t, s.hub, nil); !reflect.DeepEqual(all, []mercure.Update{want}) {
+	if all := kept(t, s.hub, nil); !reflect.DeepEqual(all, []mercure.Update{want}) {
 		t.Errorf("Go code gets %+v", all)
 	}
 }
@@ -81,7 +81,7 @@ func TestBadUpdatesAreRefusedAlikeByPOSTAndPublish(t *testing.T) {
 	if _, err := s.hub.Publish(t.Context(), mercure.Update{Topic: "a", Data: strings.Repeat("x", 1<<20)}); !errors.Is(err, mercure.ErrTooLarge) {
 		t.Errorf("a large update gave %v", err)
 	}
-	if all := history(t, s.hub, nil); len(all) > 0 {
+	if all := kept(t, s.hub, nil); len(all) > 0 {
 		t.Errorf("published %+v", all)
 	}
 	for _, topic := range []string{"#general", "mercure", "https://mercure.rocks/x", mercure.Path + "x", "a b", "100%"} {
@@ -129,7 +129,7 @@ func TestPublisherRights(t *testing.T) {
 		}
 	}
 	s.post("topic=a").Expect(t, 401, "no credentials")
-	if n := len(history(t, s.hub, &mercure.Grant{Subscribe: everything})); n != 2 {
+	if n := len(kept(t, s.hub, &mercure.Grant{Subscribe: everything})); n != 2 {
 		t.Errorf("%d updates were published, want 2", n)
 	}
 

@@ -26,7 +26,7 @@ func (h *Hub) serveSubscribe(w http.ResponseWriter, r *http.Request) error {
 		return h.sendAway(w, r, err)
 	}
 	if s != nil {
-		s.Serve(w, r, events, events.Open(s.Sub.Position(), s.Missed), true)
+		s.ServeEvents(w, r, events)
 	}
 	return err
 }
@@ -95,7 +95,7 @@ func (h *Hub) openEvents(w http.ResponseWriter, r *http.Request) (*stream.Stream
 func (h *Hub) query(selectors match.Set, cursor string, rights *token.Rights) feed.Query {
 	return feed.Query{
 		Selectors: selectors, Cursor: cursor, Subject: rights.Subject, Revocations: h.feed.Revocations(),
-		Audience: feed.Audience{Grant: rights.Subscribe, Restricted: h.restricted && rights != anonymous},
+		Grant: rights.Subscribe, Restricted: h.restricted && rights != anonymous,
 	}
 }
 
@@ -128,7 +128,7 @@ func (h *Hub) open(ctx context.Context, f Filter, r *http.Request) (*stream.Stre
 		rights, err = h.rights(*f.Grant)
 	}
 	if err == nil && f.HistoryOnly {
-		err = h.feed.Sync(ctx)
+		err = h.journal.Sync(ctx)
 	}
 	if err != nil {
 		return nil, feed.Query{}, err
@@ -228,7 +228,7 @@ func (s *Stream) Serve(f Framing) {
 	if f.Update != nil {
 		framer.Frame = func(e *record.Entry) ([]byte, bool) { return f.Update(exported(e)) }
 	}
-	s.stream.Serve(s.w, s.r, framer, f.Start, false)
+	s.stream.ServeCustom(s.w, s.r, framer, f.Start)
 }
 
 // Close ends the stream. It may be called more than once.

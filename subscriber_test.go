@@ -134,7 +134,7 @@ func TestVanishedClientIsDroppedWithOneLeave(t *testing.T) {
 		if after := s.hub.Stats().Streams; before != 1 || after != 0 || s.log.Count("reason=write_timeout") != 1 {
 			t.Errorf("%d streams at 49 s and %d at 51 s:\n%s", before, after, s.log)
 		}
-		events := history(t, s.hub, &mercure.Grant{Subscribe: everything})
+		events := kept(t, s.hub, &mercure.Grant{Subscribe: everything})
 		if len(events) != 2 || !strings.Contains(events[1].Data, `"active":false`) {
 			t.Errorf("the events are %+v", events)
 		}

@@ -276,18 +276,21 @@ func TestAClientsWritesAreNotifiedInItsOrder(t *testing.T) {
 func TestLastEventID(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		s := start(t, resource, []mercure.Option{mercure.WithStore(mercure.NewMemoryStore(mercure.Retention{Count: 3}))})
-		evicted := s.notify("PUT")
+		evicted, newestEvicted := s.notify("PUT"), s.notify("PUT")
 		foreign := must(s.notifier.Notify(t.Context(), prep.Notification{Resource: "/other", Method: "PUT"}))
 		older, current := s.notify("PUT"), s.notify("PUT")
 		for _, asked := range []string{old, modern} {
-			for last, want := range map[string]string{"*": "", current: "", older: "", evicted: text, foreign: text, "earliest": text, s.hub.Cursor(): text} {
+			for last, want := range map[string]string{"*": "", current: "", older: "", newestEvicted: "", evicted: text, foreign: text, "earliest": text, s.hub.Cursor(): text} {
 				l := s.listen("/a", asked, "Last-Event-ID: "+last)
 				equal(t, l.representation, want)
 				equal(t, strings.Join(l.header["Vary"], ", "), "Accept-Events, Last-Event-ID")
 				if digestOnly := l.outer == nil; digestOnly != (asked == old && want == "") {
 					t.Errorf("%s after %s: the reply is %s", asked, last, l.header.Get("Content-Type"))
 				}
-				if last == older {
+				if last == newestEvicted {
+					l.expect(older)
+				}
+				if last == older || last == newestEvicted {
 					l.expect(current)
 				}
 				defer l.expectEnd()

@@ -8,9 +8,9 @@ import (
 	"unicode/utf8"
 
 	"github.com/mercure/mercure/internal/fault"
-	"github.com/mercure/mercure/internal/feed"
 	"github.com/mercure/mercure/internal/form"
 	"github.com/mercure/mercure/internal/match"
+	"github.com/mercure/mercure/internal/position"
 	"github.com/mercure/mercure/internal/record"
 	"github.com/mercure/mercure/internal/sse"
 	"github.com/mercure/mercure/internal/token"
@@ -170,7 +170,7 @@ func (v *Validator) checkID(id string, modern bool) error {
 		return refuse("id", id, unclean)
 	case strings.Trim(id, " ") != id:
 		return refuse("id", id, "starts or ends with a space")
-	case feed.IsEarliest(id) || strings.HasPrefix(id, feed.CursorPrefix):
+	case position.IsEarliest(id) || strings.HasPrefix(id, position.CursorPrefix):
 		return refuse("id", id, "is reserved: it could pass for a cursor")
 	case strings.HasPrefix(id, "#") && (modern || !v.FragmentIDs):
 		return refuse("id", id, `is reserved: it starts with "#"`)

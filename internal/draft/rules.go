@@ -6,7 +6,7 @@ import (
 	"unicode"
 	"unicode/utf8"
 
-	"github.com/mercure/mercure/internal/feed"
+	"github.com/mercure/mercure/internal/position"
 )
 
 // Rules say who wins where the drafts conflict.
@@ -31,10 +31,10 @@ const (
 func For(number int) (Rules, bool) {
 	both := []string{oldCookie, newCookie}
 	rules, ok := map[int]Rules{
-		4: {Targets: true, EmptyPublish: true, FragmentIDs: true, Earliest: feed.Earliest05, CursorParam: "Last-Event-ID", Cookies: both, Presence: 5},
-		5: {EmptyPublish: true, FragmentIDs: true, Earliest: feed.Earliest05, CursorParam: "Last-Event-ID", Cookies: both, Presence: 5},
-		7: {QueryToken: true, Earliest: feed.Earliest, CursorParam: "lastEventID", Cookies: both, Presence: 7},
-		8: {Strict: true, Earliest: feed.Earliest, CursorParam: "last_event_id", Cookies: []string{newCookie}, Presence: 8},
+		4: {Targets: true, EmptyPublish: true, FragmentIDs: true, Earliest: position.Earliest05, CursorParam: "Last-Event-ID", Cookies: both, Presence: 5},
+		5: {EmptyPublish: true, FragmentIDs: true, Earliest: position.Earliest05, CursorParam: "Last-Event-ID", Cookies: both, Presence: 5},
+		7: {QueryToken: true, Earliest: position.Earliest, CursorParam: "lastEventID", Cookies: both, Presence: 7},
+		8: {Strict: true, Earliest: position.Earliest, CursorParam: "last_event_id", Cookies: []string{newCookie}, Presence: 8},
 	}[number]
 	return rules, ok
 }

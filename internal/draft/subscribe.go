@@ -9,9 +9,9 @@ import (
 	"unicode/utf8"
 
 	"github.com/mercure/mercure/internal/fault"
-	"github.com/mercure/mercure/internal/feed"
 	"github.com/mercure/mercure/internal/form"
 	"github.com/mercure/mercure/internal/match"
+	"github.com/mercure/mercure/internal/position"
 	"github.com/mercure/mercure/internal/sse"
 )
 
@@ -99,7 +99,7 @@ func (rules Rules) ReadSubscription(r *http.Request, maxBody, maxSelectors int) 
 			}
 			s.Selectors = append(s.Selectors, match.Read(kind, value))
 		case "lastEventID", "lastEventId", "last_event_id":
-			s.sent, s.earliest = cmp.Or(value, s.sent), feed.Earliest
+			s.sent, s.earliest = cmp.Or(value, s.sent), position.Earliest
 		case "Last-Event-ID":
 			s.sent = cmp.Or(value, s.sent)
 		case "cursor_events":
@@ -117,8 +117,8 @@ func (rules Rules) ReadSubscription(r *http.Request, maxBody, maxSelectors int) 
 	}
 	s.sent = cmp.Or(r.Header.Get("Last-Event-ID"), s.sent)
 	s.Cursor = fromLatin1(s.sent)
-	if modern || s.Cursor == feed.Earliest {
-		s.earliest = feed.Earliest
+	if modern || s.Cursor == position.Earliest {
+		s.earliest = position.Earliest
 	}
 	switch {
 	case wantsCursors && native:
@@ -189,8 +189,8 @@ func (s Subscription) SetCursorHeaders(h http.Header, missed bool) {
 		return
 	}
 	old, modern := s.sent, s.sent
-	if missed || feed.IsEarliest(s.Cursor) {
-		old, modern = s.earliest, feed.Earliest
+	if missed || position.IsEarliest(s.Cursor) {
+		old, modern = s.earliest, position.Earliest
 	}
 	h.Set("Last-Event-ID", old)
 	h.Set("Mercure-Last-Event-ID", modern)

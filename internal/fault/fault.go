@@ -106,3 +106,11 @@ func Quote(s string) string {
 	}
 	return strconv.Quote(s)
 }
+
+// HubClosed is the refusal of a hub that has been closed.
+var HubClosed = Closed.New("the hub is closed")
+
+// StoreFailed returns the refusal for a store's error.
+func StoreFailed(cause error) *Error {
+	return &Error{Class: Unavailable, Message: "the store is unavailable", Cause: cause, RetryAfter: time.Second}
+}

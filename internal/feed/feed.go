@@ -1,40 +1,14 @@
-// Package feed is the hub's core: it appends to a store, follows it, and tells
-// each subscriber which stretch of the log to read. It knows nothing of HTTP
-// or of drafts.
 package feed
 
 import (
-	"context"
-	"log/slog"
 	"sync"
 	"sync/atomic"
-	"time"
 
-	"github.com/mercure/mercure/internal/fault"
+	"github.com/mercure/mercure/internal/history"
 	"github.com/mercure/mercure/internal/match"
+	"github.com/mercure/mercure/internal/position"
 	"github.com/mercure/mercure/internal/record"
 )
-
-const (
-	storeTimeout = 10 * time.Second // for any one call
-	lookups      = 4                // store calls at once on behalf of subscribers
-)
-
-// Record mirrors the root package's type, which documents it.
-type Record struct {
-	Seq      uint64
-	ID       string
-	Data     string
-	Presence bool
-}
-
-// Store mirrors the root package's interface, which documents it.
-type Store interface {
-	Append(ctx context.Context, records []Record) (Extent, error)
-	Read(ctx context.Context, after uint64, count, bytes int) ([]Record, Extent, error)
-	Find(ctx context.Context, id string) (uint64, Extent, error)
-	Wait(ctx context.Context, epoch, head uint64) error
-}
 
 // A Watcher is shown the presence records of the log, in order. It is called
 // with dispatch held up, so it must be quick.
@@ -47,81 +21,74 @@ type Watcher interface {
 
 // Config configures a Feed.
 type Config struct {
-	Store Store
-	// Local says that the store is in this process and never blocks.
-	Local bool
-	// Timed asks for Entry.Seen.
-	Timed bool
+	History history.Config
 	// PresencePath starts the topic of every presence event.
 	PresencePath string
 	Watcher      Watcher // may be nil
-	Log          *slog.Logger
 }
 
-// A Feed is one node's view of the log.
+// A view is one log's history, and how far the feed has come in it.
+type view struct {
+	*history.History
+	// dispatched is the record up to which all subscribers have been marked.
+	dispatched atomic.Uint64
+}
+
+// A Feed is one node's subscribers. It is a journal.Sink, and is of no use until
+// the journal has started it.
 type Feed struct {
-	config Config
-	ctx    context.Context
-	cancel context.CancelFunc
-	wg     sync.WaitGroup
-
-	tail        atomic.Pointer[tail]
-	dispatched  atomic.Uint64 // every subscriber has been told of all up to here
-	unreadable  atomic.Uint64 // the newest record that failed to decode
-	loss        atomic.Uint64 // the newest Loss record that this node has seen
-	revocations atomic.Uint64
-
-	commitMu sync.Mutex   // orders commits to a local store
-	commits  chan *commit // to the goroutine that commits to any other
-
-	pulling chan struct{} // held by the one pull that may run
-	pulls   atomic.Uint64 // how many have begun
-	// The outcome of the last pull, guarded by pulling. If its caller gave up, it
-	// says nothing about the store.
-	pullErr       error
-	pullCancelled bool
-
-	slots chan struct{} // see acquire
+	config   Config
+	view     atomic.Pointer[view] // changed under mu
+	replaced sync.WaitGroup       // histories that are closing
 
 	// mu orders dispatch against subscribing. It is never held across a call
 	// to the store or a write to a subscriber.
-	mu       sync.Mutex
-	closed   bool
-	acked    Position // the newest that this node has stored, in the tail's epoch
-	index    match.Index[*Sub]
-	subs     map[*Sub]struct{}
-	subjects map[string]*Sub // the first of a linked list
-	revoked  [256]string     // the newest revocations, by number
-	ids      map[string]*indexedID
-	pages    map[pageKey]*page // being read
+	mu          sync.Mutex
+	closed      bool
+	index       match.Index[*Sub]
+	subs        map[*Sub]struct{}
+	subjects    map[string]*Sub // the first of a linked list
+	revocations revocations
 }
 
-// Open loads the newest part of the log and starts to follow it.
-func Open(config Config) (*Feed, error) {
-	f := &Feed{
-		config:   config,
-		commits:  make(chan *commit),
-		pulling:  make(chan struct{}, 1),
-		slots:    make(chan struct{}, lookups),
-		subs:     map[*Sub]struct{}{},
-		subjects: map[string]*Sub{},
-		pages:    map[pageKey]*page{},
-	}
-	f.ctx, f.cancel = context.WithCancel(context.Background())
-	f.tail.Store(&tail{})
-	if err := f.restart(f.ctx); err != nil {
-		defer f.cancel()
-		return nil, f.failure(err)
-	}
-	f.wg.Go(f.follow)
-	if !config.Local {
-		f.wg.Go(f.commitBatches)
-	}
-	return f, nil
+// New returns a feed with no subscribers.
+func New(config Config) *Feed {
+	return &Feed{config: config, subs: map[*Sub]struct{}{}, subjects: map[string]*Sub{}}
 }
 
-// Close ends every subscriber and waits for the feed's goroutines. With drain,
-// subscribers may still read what is pending and in memory.
+// Restart implements journal.Sink.
+func (f *Feed) Restart(base uint64, recent []*record.Entry, x position.Extent) {
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	if f.closed {
+		return
+	}
+	f.resetAll()
+	v := &view{History: history.New(f.config.History, base, recent, x)}
+	v.dispatched.Store(x.Head)
+	if old := f.view.Swap(v); old != nil {
+		f.replaced.Go(old.Close)
+	}
+	f.restartWatcher(recent)
+}
+
+// Advance implements journal.Sink.
+func (f *Feed) Advance(entries []*record.Entry, x position.Extent) {
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	if f.closed {
+		return
+	}
+	v := f.view.Load()
+	v.Add(entries, x)
+	for _, e := range entries {
+		f.dispatch(e)
+		v.dispatched.Store(e.Seq)
+	}
+}
+
+// Close ends every subscriber, and closes the history. With drain, subscribers may
+// still read what is pending and in memory.
 func (f *Feed) Close(drain bool) {
 	f.mu.Lock()
 	f.closed = true
@@ -133,28 +100,12 @@ func (f *Feed) Close(drain bool) {
 		}
 	}
 	f.mu.Unlock()
-	f.cancel()
-	f.wg.Wait()
+	f.view.Load().Close()
+	f.replaced.Wait()
 }
 
 // Position returns the place up to which this node has dispatched the log.
-func (f *Feed) Position() Position {
-	for {
-		t := f.tail.Load()
-		seq := f.dispatched.Load()
-		if f.tail.Load().generation == t.generation {
-			return Position{t.Epoch, min(seq, t.Head)}
-		}
-	}
-}
-
-// ErrClosed is the refusal of a closed feed.
-var ErrClosed = fault.Closed.New("the hub is closed")
-
-// failure turns a store's error into the one that the caller should see.
-func (f *Feed) failure(err error) error {
-	if f.ctx.Err() != nil {
-		return ErrClosed
-	}
-	return &fault.Error{Class: fault.Unavailable, Message: "the store is unavailable", Cause: err, RetryAfter: time.Second}
+func (f *Feed) Position() position.Position {
+	v := f.view.Load()
+	return v.Position(v.dispatched.Load())
 }

@@ -1,271 +1,211 @@
 package feed
 
 import (
-	"cmp"
-	"context"
 	"errors"
 	"sync"
 	"sync/atomic"
 
 	"github.com/mercure/mercure/internal/fault"
+	"github.com/mercure/mercure/internal/history"
 	"github.com/mercure/mercure/internal/match"
+	"github.com/mercure/mercure/internal/position"
 	"github.com/mercure/mercure/internal/record"
 )
 
-// What [Sub.Next] returns beside fault.ErrGap.
-var (
-	// ErrEnded is final. [Sub.Reason] says why.
-	ErrEnded = errors.New("the subscription has ended")
-	// ErrCold asks for a call to [Sub.Fetch].
-	ErrCold = errors.New("the next record is not in memory")
-)
+// ErrEnded is the last answer of [Sub.Next]. [Sub.Reason] says why.
+var ErrEnded = errors.New("the subscription has ended")
 
-// A Sub is a position in the log. It owns no queue: dispatch only notes the
-// stretch that holds its updates, and the reader walks that stretch.
+// A Sub is a subscriber.
 //
 // End, Finish, Reason and Close may be called from anywhere. The other methods
-// belong to one reader at a time.
+// belong to one goroutine at a time, which is called its reader.
 type Sub struct {
 	// What dispatch touches comes first, to share a cache line.
-	offered uint64 // guarded by feed.mu
-	mu      sync.Mutex
-	pending stretch
-	costly  bool
-	covered bool // each of its selectors is in its grant, so a match is a right
-	Audience
-	waker      Waker
-	reason     atomic.Uint32
-	finishing  Reason   // guarded by mu
-	quietUntil Position // where the log was if it ended with nothing pending; guarded by mu
 
-	feed       *Feed
-	selectors  match.Set
-	subject    string
-	presence   bool // it may get presence events, so losing one is a gap
-	generation int
-
-	// Guarded by feed.mu.
-	slots                        []match.Slot[*Sub]
-	prevOfSubject, nextOfSubject *Sub
+	offered uint64 // the last record that dispatch looked at for it; guarded by feed.mu
+	inbox   inbox
+	// costly says that its patterns take long to match, so that it is marked for every
+	// update and matches them in its own time.
+	costly bool
+	reason atomic.Uint32 // why it has ended, or 0; set under inbox.mu
+	reader history.Reader
 
 	// The reader's own.
-	epoch, at, upto uint64
-	left            uint64 // matches between at and upto; 0 if not known
-	lastStretch     Reason // set if it ends at upto
-	forgiven        floors // the loss that it has been told of
-	loss            floors // what it is about to be told of, if gap is set
-	lossesUntil     uint64 // Loss records up to here are no news to it
-	fromOldest, gap bool
-	page            []*record.Entry
+	taken     stretch // that it is reading
+	lastTaken Reason  // if not 0, it ends for this reason after taken
+
+	feed    *Feed
+	view    *view
+	subject string
+	listing
 }
 
-// A stretch holds count matches, among them first and last.
-type stretch struct{ first, last, count uint64 }
+// An inbox is what others leave for the reader.
+type inbox struct {
+	mu      sync.Mutex
+	pending stretch
+	// finishing, if not 0, is why it is to end once it has read what is pending.
+	finishing Reason
+	// quietUntil is what had been dispatched when it ended, if nothing was pending.
+	quietUntil uint64
+}
+
+// A stretch is a part of the log that has something for a subscriber, and before
+// which it has nothing to read.
+type stretch struct {
+	first, last uint64
+	// marks is how many of its records were marked, among them first and last. As a
+	// stretch is read, it may stay too high, and never gets too low. It is 0 for one
+	// that came before the subscriber, and so was never dispatched to it.
+	marks uint64
+	dense bool // all its records were marked; set when it is taken
+}
+
+// nextMark returns the next marked record after a position, if that is known.
+func (st stretch) nextMark(at uint64) (seq uint64, known bool) {
+	switch {
+	case st.marks == 0:
+		return 0, false
+	case at < st.first:
+		return st.first, true
+	case st.marks == 1:
+		return st.last, true
+	case st.dense:
+		return at + 1, true
+	}
+	return 0, false
+}
+
+// A listing is where the feed has a subscriber. It is guarded by feed.mu.
+type listing struct {
+	slots                        []match.Slot[*Sub]
+	prevOfSubject, nextOfSubject *Sub
+}
 
 func (s *Sub) mark(seq uint64) {
-	s.mu.Lock()
-	idle := s.pending.count == 0
+	in := &s.inbox
+	in.mu.Lock()
+	idle := in.pending.marks == 0
 	if idle {
-		s.pending.first = seq
+		in.pending.first = seq
 	}
-	s.pending.last = seq
-	s.pending.count++
-	s.mu.Unlock()
+	in.pending.last = seq
+	in.pending.marks++
+	in.mu.Unlock()
 	if idle {
-		s.waker.Wake()
+		s.reader.Waker.Wake()
 	}
 }
 
 // End ends the subscription now. The first reason stands.
 func (s *Sub) End(reason Reason) {
-	now := s.feed.Position() // first, for the same reason as in take
-	s.mu.Lock()
+	dispatched := s.view.dispatched.Load() // first, for the same reason as in take
+	s.inbox.mu.Lock()
 	first := s.reason.CompareAndSwap(0, uint32(reason))
-	if first && s.pending.count == 0 {
-		s.quietUntil = now
+	if first && s.inbox.pending.marks == 0 {
+		s.inbox.quietUntil = dispatched
 	}
-	s.mu.Unlock()
+	s.inbox.mu.Unlock()
 	if first {
-		s.waker.Wake()
+		s.reader.Waker.Wake()
 	}
 }
 
 // Finish ends the subscription once the reader has had what is pending.
 func (s *Sub) Finish(reason Reason) {
-	s.mu.Lock()
-	s.finishing = reason
-	s.mu.Unlock()
-	s.waker.Wake()
-}
-
-// Finishing reports whether Finish has been called.
-func (s *Sub) Finishing() bool {
-	s.mu.Lock()
-	defer s.mu.Unlock()
-	return s.finishing != 0
+	s.inbox.mu.Lock()
+	s.inbox.finishing = reason
+	s.inbox.mu.Unlock()
+	s.reader.Waker.Wake()
 }
 
 // Reason returns why the subscription ended, or 0.
 func (s *Sub) Reason() Reason { return Reason(s.reason.Load()) }
 
 // Position returns where to resume after what Next has returned.
-func (s *Sub) Position() Position {
-	// An idle reader's position is as old as its last wake-up, and may have left
-	// the history since.
-	if s.Reason() != 0 && s.at >= s.upto {
-		s.mu.Lock()
-		defer s.mu.Unlock()
-		if s.quietUntil.Seq > s.at {
-			return s.quietUntil
-		}
+func (s *Sub) Position() position.Position {
+	at := s.reader.At()
+	// An idle reader's position is as old as its last wake-up.
+	if s.Reason() != 0 && at >= s.taken.last {
+		s.inbox.mu.Lock()
+		at = max(at, s.inbox.quietUntil)
+		s.inbox.mu.Unlock()
 	}
-	return Position{s.epoch, s.at}
+	return s.view.Position(at)
 }
 
 // Costly reports whether Next may spend long on matching.
 func (s *Sub) Costly() bool { return s.costly }
 
-// Next returns the next update, or nil if there is none yet. It never blocks.
-// After fault.ErrGap it goes on with what is kept.
+// Next returns the next update. It never blocks: if there is none yet it returns
+// nil, and the waker is told when to ask again. After fault.ErrGap it goes on.
 func (s *Sub) Next() (*record.Entry, error) {
 	for s.Reason() == 0 {
-		if s.gap {
-			// Only now does the position cross the hole, so a cursor taken before the
-			// gap was reported still has it ahead.
-			s.gap = false
-			s.forgive(s.loss)
-			return nil, fault.ErrGap
-		}
-		if s.at >= s.upto {
-			if !s.take() {
+		if s.reader.At() >= s.taken.last {
+			if more := s.take(); !more {
 				return nil, nil
 			}
 			continue
 		}
-		if s.left == 1 {
-			s.at = s.upto - 1
-		}
-		dense := s.left == s.upto-s.at
-		e, err := s.step()
-		if err != nil {
-			return nil, err
-		}
-		if e == nil {
-			continue
-		}
-		forgiven := e.Seq <= s.forgiven.of(e.Presence())
-		if e.Kind == record.Unreadable || e.Kind == record.Loss && e.Seq > s.lossesUntil {
-			if s.left = 0; !forgiven {
-				return nil, fault.ErrGap
-			}
-			continue
-		}
-		// Counting can spare a match, but never decides on what is not for everyone.
-		known := dense && !e.Private && len(e.Targets) == 0 && !s.Restricted
-		if !known && (!s.selectors.MatchesAny(e.Topics) || !s.mayRead(e)) {
-			continue
-		}
-		s.left -= min(s.left, 1)
-		if !forgiven {
+		e, err := s.read()
+		switch {
+		case e != nil:
 			return e, nil
+		case err == nil:
+		case errors.Is(err, fault.ErrGap):
+			return nil, err
+		case !errors.Is(err, history.ErrWait):
+			s.End(Closed)
+		case s.reader.Stuck() && s.finishing():
+			s.End(Shutdown) // it can catch up on another node
+		default:
+			return nil, nil
 		}
 	}
 	return nil, ErrEnded
 }
 
-// take starts on the pending stretch, and reports whether there is more to do.
-func (s *Sub) take() bool {
-	s.page, s.fromOldest = nil, false
-	if s.lastStretch != 0 {
-		s.End(s.lastStretch)
+func (s *Sub) finishing() bool {
+	s.inbox.mu.Lock()
+	defer s.inbox.mu.Unlock()
+	return s.inbox.finishing != 0
+}
+
+// read goes on in the stretch that was taken.
+func (s *Sub) read() (e *record.Entry, err error) {
+	if seq, known := s.taken.nextMark(s.reader.At()); known {
+		s.reader.SkipTo(seq - 1)
+		e, err = s.reader.Next(seq, !s.costly)
+	} else {
+		e, err = s.reader.Next(s.taken.last, false)
+	}
+	if e != nil && s.taken.marks > 0 {
+		s.taken.marks--
+	}
+	return e, err
+}
+
+// take starts on the pending stretch, and reports whether Next has more to do.
+func (s *Sub) take() (more bool) {
+	if s.lastTaken != 0 {
+		s.End(s.lastTaken)
 		return true
 	}
-	// These are read first: all up to dispatched is then in pending or not for us.
-	dispatched, t := s.feed.dispatched.Load(), s.feed.tail.Load()
-	s.mu.Lock()
-	pending, ended := s.pending, s.Reason() != 0
-	s.pending, s.lastStretch = stretch{}, s.finishing
-	s.mu.Unlock()
-	if ended {
-		return true // and if it is a reset, what was read above is of another log
+	// This is read first. All up to it is then in pending, or not for this subscriber.
+	dispatched := s.view.dispatched.Load()
+	in := &s.inbox
+	in.mu.Lock()
+	defer in.mu.Unlock()
+	switch {
+	case s.Reason() != 0:
+		return true // and if it was reset, what is pending may be of another log
+	case in.pending.marks == 0:
+		s.reader.SkipTo(dispatched)
+		s.reader.Rest()
+		s.lastTaken = in.finishing
+		return s.lastTaken != 0
 	}
-	s.epoch = t.Epoch
-	if pending.count == 0 {
-		s.at = max(s.at, dispatched)
-		return s.lastStretch != 0
-	}
-	s.at, s.upto, s.left = pending.first-1, pending.last, pending.count
-	if s.costly {
-		s.left = 0
-	}
+	s.taken, s.lastTaken, in.pending = in.pending, in.finishing, stretch{}
+	s.taken.dense = s.taken.marks == s.taken.last-s.taken.first+1
 	return true
-}
-
-// step moves over one record and returns it, or moves to upto and returns nil.
-func (s *Sub) step() (*record.Entry, error) {
-	entries := after(s.page, s.at)
-	if len(entries) == 0 {
-		t := s.feed.tail.Load()
-		if s.page = nil; t.generation != s.generation {
-			return nil, ErrEnded
-		}
-		if s.at < t.base {
-			return nil, ErrCold
-		}
-		entries, s.epoch = after(t.entries, s.at), t.Epoch
-	}
-	s.fromOldest = false
-	if len(entries) == 0 || entries[0].Seq > s.upto {
-		s.at = s.upto
-		return nil, nil
-	}
-	s.at = entries[0].Seq
-	return entries[0], nil
-}
-
-// Fetch reads on from the store.
-func (s *Sub) Fetch(ctx context.Context) error {
-	p, err := s.feed.history(ctx, pageKey{s.generation, s.at})
-	if err != nil {
-		return err
-	}
-	if s.Reason() != 0 {
-		return nil // and if it is a reset, the page may be of another log
-	}
-	if !p.extent.contains(p.from) {
-		// Only the follower can say what this means for the subscriber.
-		return cmp.Or(s.feed.Sync(ctx), errStoreChanged)
-	}
-	// The page may have holes, so the count of matches no longer holds.
-	s.page, s.epoch, s.left = p.entries, p.from.Epoch, 0
-	gone, since := s.feed.floors(p.extent), s.at
-	if s.fromOldest {
-		since = s.upto // it asked for what is kept, so it cannot miss what went before it began
-	}
-	if s.fromOldest = false; s.lost(since, gone) {
-		s.gap, s.loss = true, gone
-		return nil
-	}
-	if s.forgive(gone); len(p.entries) == 0 {
-		s.at = min(s.upto, p.from.Seq)
-	}
-	return nil
-}
-
-var errStoreChanged = errors.New("the store no longer has the log that this node followed")
-
-// lost reports whether a record after seq that might be for s is gone, and s
-// has not been told.
-func (s *Sub) lost(seq uint64, gone floors) bool {
-	return gone.updates > max(seq, s.forgiven.updates) || s.presence && gone.presence > max(seq, s.forgiven.presence)
-}
-
-// forgive moves on to the oldest record that is kept and might be for s.
-func (s *Sub) forgive(gone floors) {
-	s.forgiven = s.forgiven.merge(gone)
-	oldest := gone.updates
-	if s.presence {
-		oldest = min(oldest, gone.presence)
-	}
-	s.at = max(s.at, min(oldest, s.upto))
 }

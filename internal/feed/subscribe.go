@@ -2,10 +2,11 @@ package feed
 
 import (
 	"context"
-	"slices"
 
+	"github.com/mercure/mercure/internal/fault"
+	"github.com/mercure/mercure/internal/history"
 	"github.com/mercure/mercure/internal/match"
-	"github.com/mercure/mercure/internal/record"
+	"github.com/mercure/mercure/internal/position"
 )
 
 // maxSharedCost is the most pattern matching (see match.Set.Cost) that dispatch
@@ -13,28 +14,11 @@ import (
 // for more is shown the whole log and filters it on its own goroutine.
 const maxSharedCost = 48
 
-// An Audience is what someone may read.
-type Audience struct {
-	Grant match.Set
-	// Restricted holds public updates to the grant as well.
-	Restricted bool
-}
-
-// mayRead is the one place that decides who gets an update, live or replayed.
-// One of the subscriber's selectors has matched it.
-func (s *Sub) mayRead(e *record.Entry) bool {
-	targeted := len(e.Targets) > 0
-	if targeted && !slices.ContainsFunc(e.Targets, s.Grant.HasTarget) {
-		return false
-	}
-	open := !e.Private && (targeted || !s.Restricted)
-	return open || s.covered || s.Grant.MatchesAny(e.Topics)
-}
-
 // A Query is what a subscriber asks for.
 type Query struct {
-	Selectors match.Set
-	Audience
+	Selectors, Grant match.Set
+	// Restricted holds public updates to the grant as well.
+	Restricted bool
 	// Cursor is where to start: empty for now, else an id, a cursor or earliest.
 	Cursor  string
 	Subject string
@@ -44,90 +28,82 @@ type Query struct {
 	Revocations uint64
 }
 
-// A Waker is told when a subscriber has something to do. Wake must not block.
-type Waker interface{ Wake() }
-
-// Subscribe places a subscriber in the log. missed reports that the cursor is
-// unknown or too old, so it starts with all that is kept.
-func (f *Feed) Subscribe(ctx context.Context, q Query, waker Waker) (s *Sub, missed bool, err error) {
-	var (
-		from  Position
-		found bool
-	)
-	switch {
-	case !IsEarliest(q.Cursor) && q.Cursor != "":
-		from, found, err = f.locate(ctx, q.Cursor)
-	case q.Cursor != "" && f.config.Local:
-		err = f.Sync(ctx) // so that what has aged out is known to have
+// Subscribe places a subscriber in the log. missed reports a gap: the cursor is
+// unknown, or something that concerns the subscriber has been lost since.
+func (f *Feed) Subscribe(ctx context.Context, q Query, waker history.Waker) (s *Sub, missed bool, err error) {
+	interest := history.NewInterest(q.Selectors, q.Grant, q.Restricted, f.config.PresencePath)
+	var from position.Position
+	if q.Cursor != "" {
+		from, err = f.locate(ctx, interest, q.Cursor)
+		if err != nil {
+			return nil, false, err
+		}
 	}
+	s, err = f.add(q, interest, waker)
 	if err != nil {
 		return nil, false, err
 	}
-	s = &Sub{
-		feed: f, waker: waker, selectors: q.Selectors, Audience: q.Audience, subject: q.Subject,
-		covered:  q.Grant.Includes(q.Selectors),
-		costly:   q.Selectors.Cost()+q.Grant.Cost() > maxSharedCost,
-		presence: q.Selectors.MayMatchUnder(f.config.PresencePath) && q.Grant.MayMatchUnder(f.config.PresencePath),
-	}
-
-	f.mu.Lock()
-	defer f.mu.Unlock()
-	if f.closed {
-		return nil, false, ErrClosed
-	}
-	t := f.tail.Load()
-	s.generation, s.epoch, s.at, s.upto = t.generation, t.Epoch, t.Head, t.Head
-	gone := f.floors(t.Extent)
-	switch {
-	case found && t.contains(from) && !s.lost(from.Seq, gone):
-		// It goes on from after a loss, or it would meet it again each time it resumed.
-		if s.at = from.Seq; f.loss.Load() <= t.Head {
-			s.at = max(from.Seq, f.loss.Load())
-		}
-		missed = s.at != from.Seq
-	case q.Cursor != "":
-		missed = !IsEarliest(q.Cursor)
-		s.at, s.fromOldest, s.lossesUntil = 0, true, t.Head
-		s.forgive(gone)
-	}
+	s.taken.last = s.reader.At()
 	if q.HistoryOnly {
-		s.lastStretch = Finished
+		s.lastTaken = Finished
 	}
-	f.add(s)
-	if s.subject != "" && f.revokedSince(q.Revocations, s.subject) {
-		s.reason.Store(uint32(Revoked))
+	switch {
+	case position.IsEarliest(q.Cursor):
+		s.reader.Rewind()
+	case q.Cursor != "":
+		missed = s.reader.Resume(from)
 	}
 	return s, missed, nil
 }
 
-// floors counts an unreadable record as dropped, with all before it.
-func (f *Feed) floors(x Extent) floors {
-	unreadable := f.unreadable.Load()
-	return x.floors().merge(floors{unreadable, unreadable})
+// locate asks the new history too, if the log is replaced while it is asking.
+func (f *Feed) locate(ctx context.Context, interest history.Interest, cursor string) (position.Position, error) {
+	const tries = 3
+	for range tries {
+		v := f.view.Load()
+		p, err := v.Locate(ctx, &interest, cursor)
+		if f.view.Load() == v {
+			return p, err
+		}
+	}
+	return position.Position{}, nil // which is a gap
 }
 
 var wildcard = []*match.Selector{{Spec: match.Wildcard}}
 
-func (f *Feed) add(s *Sub) {
-	f.subs[s] = struct{}{}
-	if s.subject != "" {
-		if s.nextOfSubject = f.subjects[s.subject]; s.nextOfSubject != nil {
-			s.nextOfSubject.prevOfSubject = s
-		}
-		f.subjects[s.subject] = s
-	}
-	selectors := s.selectors.List
+// add returns a subscriber at the head, which will be marked for all that follows.
+func (f *Feed) add(q Query, interest history.Interest, waker history.Waker) (*Sub, error) {
+	s, selectors := &Sub{feed: f, subject: q.Subject, costly: interest.Cost() > maxSharedCost}, q.Selectors.List
 	if s.costly {
 		selectors = wildcard
 	}
 	s.slots = make([]match.Slot[*Sub], len(selectors))
+
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	if f.closed {
+		return nil, fault.HubClosed
+	}
+	s.view = f.view.Load()
+	s.reader = s.view.Reader(interest, waker, s.view.dispatched.Load())
+	f.subs[s] = struct{}{}
 	for i, selector := range selectors {
 		f.index.Add(selector, s, &s.slots[i])
 	}
+	if s.subject == "" {
+		return s, nil
+	}
+	s.reason.Store(uint32(f.revocations.since(q.Revocations, s.subject)))
+	s.nextOfSubject, f.subjects[s.subject] = f.subjects[s.subject], s
+	if s.nextOfSubject != nil {
+		s.nextOfSubject.prevOfSubject = s
+	}
+	return s, nil
 }
 
-// Close removes the subscriber from the feed. It may be called again.
+// Close removes the subscriber from the feed, once it has ended. It may be called again.
 func (s *Sub) Close() {
+	s.reader.Close()
 	f := s.feed
 	f.mu.Lock()
 	defer f.mu.Unlock()

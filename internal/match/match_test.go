@@ -23,8 +23,10 @@ func TestMain(m *testing.M) {
 	os.Exit(m.Run())
 }
 
+var base, _ = NewBase(testBase)
+
 func compile(specs ...Spec) (Set, error) {
-	c := Compiler{Base: &Base{testBase}, MaxSelectors: 1000, MaxURLPatterns: 100, MaxBytes: 4096}
+	c := Compiler{Base: base, MaxSelectors: 1000, MaxURLPatterns: 100, MaxBytes: 4096}
 	return c.Compile(specs)
 }
 

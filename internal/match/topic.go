@@ -1,6 +1,7 @@
 package match
 
 import (
+	"path"
 	"sync/atomic"
 
 	whatwg "github.com/nlnwa/whatwg-url/url"
@@ -48,14 +49,20 @@ func (t *Topic) keys(base *Base) *urlKeys {
 }
 
 // Base is the hub's URL, against which relative topics and URL Patterns resolve.
-type Base struct{ text string }
+type Base struct {
+	text string
+	host string // without its port
+	dir  string // its path, up to and with the last slash
+}
 
 // NewBase returns the base for an absolute URL.
 func NewBase(absolute string) (*Base, error) {
-	if _, err := whatwg.Parse(absolute); err != nil {
+	u, err := whatwg.Parse(absolute)
+	if err != nil {
 		return nil, err
 	}
-	return &Base{absolute}, nil
+	dir, _ := path.Split(u.Pathname())
+	return &Base{absolute, u.Hostname(), dir}, nil
 }
 
 func (b *Base) resolve(ref string) (u *whatwg.Url) {

@@ -60,6 +60,7 @@ func (t *Tracker) Restart(recent []*record.Entry) {
 	defer t.mu.Unlock()
 	if t.nodes == nil {
 		t.load(recent)
+		t.due = duties{} // what was asked before we came is not ours to answer
 		t.unsure = len(recent) > 0
 	} else {
 		for _, n := range t.nodes {
@@ -67,7 +68,11 @@ func (t *Tracker) Restart(recent []*record.Entry) {
 		}
 		t.unsure = true
 	}
-	t.asked, t.due = time.Time{}, duties{ask: t.unsure}
+	// If we were silent for long enough, what was missed may be our own leaves.
+	if !t.heard.IsZero() && time.Since(t.heard) >= (deadAfter-1)*beatInterval {
+		t.due.reviveAll = true
+	}
+	t.asked, t.due.ask = time.Time{}, t.unsure
 	t.outbox.signal()
 }
 
@@ -105,6 +110,9 @@ func (t *Tracker) apply(e *record.Entry) {
 	}
 	from := t.node(m.From)
 	from.silent = 0
+	if m.From == t.id {
+		t.heard = time.Now()
+	}
 	for _, sub := range m.Subs {
 		if sub != nil {
 			t.applySub(m, from, sub)

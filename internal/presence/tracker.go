@@ -16,7 +16,9 @@ import (
 
 	"github.com/mercure/mercure/internal/fault"
 	"github.com/mercure/mercure/internal/feed"
+	"github.com/mercure/mercure/internal/journal"
 	"github.com/mercure/mercure/internal/match"
+	"github.com/mercure/mercure/internal/position"
 	"github.com/mercure/mercure/internal/record"
 	"github.com/mercure/mercure/internal/token"
 	"github.com/mercure/mercure/internal/wait"
@@ -33,14 +35,15 @@ type Hook func(ctx context.Context, sub *Subscription, active bool)
 // A Tracker announces this node's subscriptions and lists everyone's.
 type Tracker struct {
 	Shape
-	id     string
-	log    *slog.Logger
-	feed   *feed.Feed
-	hook   Hook
-	outbox *backlog
-	ctx    context.Context
-	cancel context.CancelFunc
-	wg     sync.WaitGroup
+	id      string
+	log     *slog.Logger
+	feed    *feed.Feed
+	journal *journal.Journal
+	hook    Hook
+	outbox  *backlog
+	ctx     context.Context
+	cancel  context.CancelFunc
+	wg      sync.WaitGroup
 
 	announced map[key]*Subscription // what the log has of ours; the writer's own
 
@@ -50,12 +53,16 @@ type Tracker struct {
 	due    duties
 	unsure bool      // there may be subscriptions that we have not heard of
 	asked  time.Time // when our question came back
+	heard  time.Time // when a record of our own last did
 }
 
 // duties are what reading the log has left for the writer to do.
 type duties struct {
 	ask, answer, reap, beat bool
-	revive                  []key
+	// revive has our subscriptions that another node has ended, taking us for dead.
+	// reviveAll says that this may have happened to any.
+	revive    []key
+	reviveAll bool
 }
 
 // New returns a tracker, to be given to a feed as its Watcher and then started.
@@ -67,9 +74,9 @@ func New(shape Shape, hook Hook, log *slog.Logger) *Tracker {
 	return t
 }
 
-// Start begins to write to the feed.
-func (t *Tracker) Start(f *feed.Feed) {
-	t.feed = f
+// Start begins to write to the journal, which f follows.
+func (t *Tracker) Start(j *journal.Journal, f *feed.Feed) {
+	t.journal, t.feed = j, f
 	t.ctx, t.cancel = context.WithCancel(context.Background())
 	t.wg.Go(t.write)
 	if t.hook != nil {
@@ -104,9 +111,9 @@ func (t *Tracker) Join(rights *token.Rights, selectors match.Set) (leave func())
 
 // List returns the subscriptions that keep accepts, oldest first, and a
 // position from which the log holds every later change.
-func (t *Tracker) List(ctx context.Context, keep func(*Subscription) bool) ([]*Subscription, feed.Position, error) {
+func (t *Tracker) List(ctx context.Context, keep func(*Subscription) bool) ([]*Subscription, position.Position, error) {
 	if err := t.catchUp(ctx); err != nil {
-		return nil, feed.Position{}, err
+		return nil, position.Position{}, err
 	}
 	var subs []*Subscription
 	t.mu.Lock()
@@ -129,7 +136,7 @@ func (t *Tracker) catchUp(ctx context.Context) error {
 	ctx, cancel := context.WithTimeout(ctx, 3*beatInterval)
 	defer cancel()
 	defer context.AfterFunc(t.ctx, cancel)()
-	err := t.feed.Sync(ctx)
+	err := t.journal.Sync(ctx)
 	if err == nil {
 		err = t.outbox.flush(ctx)
 	}
@@ -143,7 +150,7 @@ func (t *Tracker) catchUp(ctx context.Context) error {
 		err = wait.For(ctx, 20*time.Millisecond)
 	}
 	if t.ctx.Err() != nil {
-		return feed.ErrClosed
+		return fault.HubClosed
 	}
 	if errors.Is(err, fault.ErrUnavailable) {
 		return err

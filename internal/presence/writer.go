@@ -46,6 +46,9 @@ func (t *Tracker) write() {
 				revived = append(revived, sub)
 			}
 		}
+		if due.reviveAll {
+			revived = slices.Collect(maps.Values(t.announced))
+		}
 		t.sendEvents(revived, true)
 		t.sendEvents(orphans, false)
 		if due.ask {
@@ -146,7 +149,7 @@ func (t *Tracker) event(sub *Subscription, active bool) *record.Entry {
 
 // send tries until the entries are stored or the tracker closes.
 func (t *Tracker) send(entries ...*record.Entry) {
-	for len(entries) > 0 && t.feed.Append(t.ctx, entries...) != nil {
+	for len(entries) > 0 && t.journal.Append(t.ctx, entries...) != nil {
 		for {
 			if wait.For(t.ctx, 250*time.Millisecond) != nil {
 				return
@@ -156,10 +159,10 @@ func (t *Tracker) send(entries ...*record.Entry) {
 			}
 			// The failure may have hidden a success, and an event must not be repeated.
 			// An empty note goes first, to wait behind a write that is still under way.
-			if t.feed.Append(t.ctx, t.silent(note{})) != nil {
+			if t.journal.Append(t.ctx, t.silent(note{})) != nil {
 				continue
 			}
-			_, stored, err := t.feed.Find(t.ctx, entries[0].ID)
+			_, stored, err := t.journal.Find(t.ctx, entries[0].ID)
 			if stored {
 				return
 			}

@@ -27,12 +27,25 @@ type Kind byte
 
 // The kinds of record.
 const (
-	Published     Kind = 1    // an application's update
-	Revocation    Kind = 2    // Note is the subject
-	PresenceEvent Kind = 3    // an update, and a Note for the roster
-	PresenceNote  Kind = 4    // a Note for the roster
-	Loss          Kind = 5    // the store lost records before this one
-	Unreadable    Kind = 0xff // never stored: stands for a record that failed to decode
+	Published     Kind = 1 // an application's update
+	Revocation    Kind = 2 // Note is the subject
+	PresenceEvent Kind = 3 // an update, and a Note for the roster
+	PresenceNote  Kind = 4 // a Note for the roster
+	Loss          Kind = 5 // the store lost records before this one
+
+	// These two are never stored.
+	Missed     Kind = 0xfe // stands for records, up to Seq, that were dropped before this node read them
+	Unreadable Kind = 0xff // stands for a record that failed to decode
+)
+
+// A Lane is a class of records that a store retains apart, and drops oldest first.
+type Lane uint8
+
+// The lanes.
+const (
+	UpdateLane Lane = iota // also revocations and losses
+	PresenceLane
+	Lanes // how many there are
 )
 
 const (
@@ -57,6 +70,7 @@ type Entry struct {
 	Update
 	Seq    uint64
 	Kind   Kind
+	Lane   Lane
 	Minted bool // the hub chose the id, so it is unique
 	Note   string
 	Raw    string        // the stored form, which the other strings point into
@@ -116,6 +130,9 @@ func Decode(raw string) (*Entry, error) {
 	if d.failed || d.rest != "" {
 		return &Entry{Kind: Unreadable}, errors.New("the record is corrupt")
 	}
+	if e.Kind == PresenceEvent || e.Kind == PresenceNote {
+		e.Lane = PresenceLane
+	}
 	if e.Visible() {
 		e.Topics = match.NewTopics(append([]string{e.Topic}, e.Alternates...)...)
 	}
@@ -167,7 +184,11 @@ func visible(k Kind) bool { return k == Published || k == PresenceEvent }
 func (e *Entry) Visible() bool { return visible(e.Kind) }
 
 // Presence reports whether the entry is retained apart from updates.
-func (e *Entry) Presence() bool { return e.Kind == PresenceEvent || e.Kind == PresenceNote }
+func (e *Entry) Presence() bool { return e.Lane == PresenceLane }
+
+// Hole reports whether the entry stands for records of its lane whose topics
+// nobody knows.
+func (e *Entry) Hole() bool { return e.Kind == Loss || e.Kind == Missed || e.Kind == Unreadable }
 
 // Frame returns the update as a server-sent event. It is encoded on first use,
 // and all subscribers share the bytes.

@@ -2,6 +2,7 @@ package stream
 
 import (
 	"github.com/mercure/mercure/internal/feed"
+	"github.com/mercure/mercure/internal/position"
 	"github.com/mercure/mercure/internal/record"
 )
 
@@ -21,7 +22,7 @@ func (c Custom) Update(e *record.Entry) ([]byte, bool) {
 }
 
 // Idle implements Framer.
-func (c Custom) Idle(_ feed.Position, heartbeat bool) ([]byte, bool) {
+func (c Custom) Idle(_ position.Position, heartbeat bool) ([]byte, bool) {
 	if !heartbeat || c.Heartbeat == nil {
 		return nil, false
 	}
@@ -29,10 +30,10 @@ func (c Custom) Idle(_ feed.Position, heartbeat bool) ([]byte, bool) {
 }
 
 // Gap implements Framer. The client learns of it when it resumes.
-func (Custom) Gap(feed.Position) ([]byte, bool) { return nil, true }
+func (Custom) Gap(position.Position) ([]byte, bool) { return nil, true }
 
 // End implements Framer.
-func (c Custom) End(feed.Position, feed.Reason) []byte {
+func (c Custom) End(position.Position, feed.Reason) []byte {
 	if c.Last == nil {
 		return nil
 	}

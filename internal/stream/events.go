@@ -3,6 +3,7 @@ package stream
 import (
 	"github.com/mercure/mercure/internal/draft"
 	"github.com/mercure/mercure/internal/feed"
+	"github.com/mercure/mercure/internal/position"
 	"github.com/mercure/mercure/internal/record"
 	"github.com/mercure/mercure/internal/sse"
 )
@@ -12,15 +13,15 @@ type Events struct {
 	Cursors draft.CursorEvents
 	Gaps    bool // the client takes gap events
 
-	told      feed.Position // the last cursor sent
-	ambiguous bool          // the last id sent was a publisher's, and may not be unique
-	lost      bool          // there is a gap that only a reconnection can report
+	told      position.Position // the last cursor sent
+	ambiguous bool              // the last id sent was a publisher's, and may not be unique
+	lost      bool              // there is a gap that only a reconnection can report
 }
 
 var comment = []byte(sse.Comment)
 
-// Open returns the first bytes of a stream.
-func (f *Events) Open(at feed.Position, missed bool) []byte {
+// open returns the first bytes of a stream.
+func (f *Events) open(at position.Position, missed bool) []byte {
 	b := []byte(sse.Comment)
 	if missed && f.Gaps {
 		gap, _ := f.Gap(at)
@@ -29,7 +30,7 @@ func (f *Events) Open(at feed.Position, missed bool) []byte {
 	return f.appendCursor(b, at)
 }
 
-func (f *Events) appendCursor(b []byte, at feed.Position) []byte {
+func (f *Events) appendCursor(b []byte, at position.Position) []byte {
 	if f.Cursors == draft.NoCursors || at == f.told {
 		return b
 	}
@@ -47,7 +48,7 @@ func (f *Events) Update(e *record.Entry) ([]byte, bool) {
 }
 
 // Idle implements Framer.
-func (f *Events) Idle(at feed.Position, heartbeat bool) (b []byte, last bool) {
+func (f *Events) Idle(at position.Position, heartbeat bool) (b []byte, last bool) {
 	if heartbeat || f.ambiguous {
 		b = f.appendCursor(nil, at)
 	}
@@ -59,8 +60,9 @@ func (f *Events) Idle(at feed.Position, heartbeat bool) (b []byte, last bool) {
 
 // Gap implements Framer. A client that takes no gap event is disconnected, and
 // learns of the gap from the reply to its old cursor.
-func (f *Events) Gap(at feed.Position) ([]byte, bool) {
-	if f.lost = !f.Gaps; f.lost {
+func (f *Events) Gap(at position.Position) ([]byte, bool) {
+	if !f.Gaps {
+		f.lost = true
 		return nil, true
 	}
 	f.told = at
@@ -68,7 +70,7 @@ func (f *Events) Gap(at feed.Position) ([]byte, bool) {
 }
 
 // End implements Framer.
-func (f *Events) End(at feed.Position, reason feed.Reason) (b []byte) {
+func (f *Events) End(at position.Position, reason feed.Reason) (b []byte) {
 	if !f.lost {
 		b = f.appendCursor(b, at)
 	}

@@ -7,6 +7,7 @@ import (
 
 	"github.com/mercure/mercure/internal/fault"
 	"github.com/mercure/mercure/internal/feed"
+	"github.com/mercure/mercure/internal/position"
 	"github.com/mercure/mercure/internal/record"
 )
 
@@ -19,9 +20,9 @@ const maxWrite = 64 << 10
 type Framer interface {
 	Update(e *record.Entry) (frame []byte, last bool)
 	// Idle is called when no update is ready.
-	Idle(at feed.Position, heartbeat bool) (frame []byte, last bool)
-	Gap(at feed.Position) (frame []byte, last bool)
-	End(at feed.Position, reason feed.Reason) []byte
+	Idle(at position.Position, heartbeat bool) (frame []byte, last bool)
+	Gap(at position.Position) (frame []byte, last bool)
+	End(at position.Position, reason feed.Reason) []byte
 }
 
 // progress says what a writer should do after writing a batch.
@@ -30,8 +31,7 @@ type progress uint8
 const (
 	more progress = iota // fill again
 	idle                 // wait to be woken
-	cold                 // fetch, then fill again
-	done
+	done                 // close
 )
 
 var buffers = sync.Pool{New: func() any { return new([]byte) }}
@@ -39,7 +39,7 @@ var buffers = sync.Pool{New: func() any { return new([]byte) }}
 // A batch is what goes out in one write. A lone frame is not copied.
 type batch struct {
 	bytes  []byte
-	buffer *[]byte
+	buffer *[]byte // from the pool, if bytes is in one
 }
 
 func (b *batch) add(p []byte) {
@@ -77,15 +77,19 @@ func (s *Stream) fill(out *batch, now time.Duration) progress {
 			s.rest = s.rest[n:]
 			continue
 		}
-		if s.rest = nil; next != more {
+		s.rest = nil
+		if next != more {
 			break
 		}
 		var e *record.Entry
-		if e, next = s.frame(); e != nil {
-			if updates++; updates == 1 {
-				oldest = e.Seen
-			}
+		e, next = s.frame()
+		if e == nil {
+			continue
 		}
+		if updates == 0 {
+			oldest = e.Seen
+		}
+		updates++
 	}
 	if updates > 0 {
 		s.manager.delivered(updates, oldest)
@@ -113,14 +117,21 @@ func (s *Stream) frame() (e *record.Entry, next progress) {
 	case errors.Is(err, feed.ErrEnded):
 		s.rest, s.ended = s.framer.End(s.Sub.Position(), s.Sub.Reason()), true
 	default:
-		if next = idle; err != nil {
-			next = cold
-		}
-		s.rest, last = s.framer.Idle(s.Sub.Position(), s.beat.Load() && s.beat.Swap(false))
+		next = idle
+		s.rest, last = s.framer.Idle(s.Sub.Position(), s.takeHeartbeat())
 	}
 	if last {
 		s.Sub.End(reason)
 		next = more
 	}
 	return e, next
+}
+
+// takeHeartbeat reports whether one is due, which it then no longer is.
+func (s *Stream) takeHeartbeat() bool {
+	if !s.beat.Load() {
+		return false
+	}
+	s.beat.Store(false)
+	return true
 }

@@ -34,19 +34,19 @@ type Manager struct {
 	// Deliveries and Gaps count for all subscribers, HTTP or not.
 	Deliveries, Gaps atomic.Uint64
 
-	born    time.Time
-	closed  chan struct{}
-	sockets *sockets // nil unless streams can be detached
+	born    time.Time     // the start of its clock
+	closed  chan struct{} // closed by Close
+	sockets *sockets      // nil unless streams can be detached
 
 	warnNoDeadlines, warnTimeout, warnHidden sync.Once
 
 	mu        sync.Mutex
 	streams   map[*Stream]struct{}
-	subjects  map[string]int
-	addresses map[netip.Addr]int
+	subjects  map[string]int        // how many streams each has, if that is limited
+	addresses map[netip.Addr]int    // the same
 	servers   map[*http.Server]bool // true once it is shutting down
-	draining  bool
-	empty     chan struct{} // closed when draining and no stream is left
+	draining  bool                  // no server may open a stream
+	empty     chan struct{}         // closed when draining and no stream is left
 }
 
 // NewManager returns a manager with no streams.
@@ -116,7 +116,8 @@ func (m *Manager) count(s *Stream, n int) {
 }
 
 func add[K comparable](counts map[K]int, key K, n int) {
-	if counts[key] += n; counts[key] == 0 {
+	counts[key] += n
+	if counts[key] == 0 {
 		delete(counts, key)
 	}
 }
@@ -142,7 +143,8 @@ func (m *Manager) stop(server *http.Server) (open []*Stream) {
 	if server != nil {
 		m.servers[server] = true
 	} else if !m.draining {
-		if m.draining = true; len(m.streams) == 0 {
+		m.draining = true
+		if len(m.streams) == 0 {
 			close(m.empty)
 		}
 	}

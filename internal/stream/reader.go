@@ -69,13 +69,12 @@ func (r *Reader) Next() (*record.Entry, error) {
 			case <-s.wake:
 			case <-r.ctx.Done():
 			}
-		case errors.Is(err, feed.ErrCold):
-			s.fetch(r.ctx)
 		case errors.Is(err, fault.ErrGap):
 			s.manager.Gaps.Add(1)
 			return nil, err
 		case s.Sub.Reason() == feed.Reset && s.subject == "":
-			if r.final = r.resume(); r.final != nil {
+			r.final = r.resume()
+			if r.final != nil {
 				r.Close()
 			}
 		case r.ctx.Err() == nil:
@@ -100,7 +99,7 @@ func ending(reason feed.Reason) error {
 	case feed.Reset:
 		return fault.BadToken.New("this node missed part of the log, where the subject may have been revoked; check the grant and resume from the cursor")
 	default:
-		return feed.ErrClosed
+		return fault.HubClosed
 	}
 }
 
@@ -114,16 +113,14 @@ func (r *Reader) resume() error {
 		return err
 	}
 	if err != nil {
-		pause(r.ctx)
+		_ = wait.For(r.ctx, RetryDelay()/16)
 		return nil
 	}
 	r.mu.Lock()
 	defer r.mu.Unlock()
-	if r.stream, r.gap = s, s.Missed; r.ctx.Err() != nil {
+	r.stream, r.gap = s, s.Missed
+	if r.ctx.Err() != nil {
 		s.Close()
 	}
 	return nil
 }
-
-// pause waits before another try at the store, a little differently each time.
-func pause(ctx context.Context) { _ = wait.For(ctx, RetryDelay()/16) }

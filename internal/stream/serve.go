@@ -27,13 +27,30 @@ func CheckWriter(w http.ResponseWriter) error {
 	}
 }
 
-// Serve writes first and then the stream, and closes it. With fresh, the
-// status has not been written yet, and Serve may return while the stream goes on.
-func (s *Stream) Serve(w http.ResponseWriter, r *http.Request, framer Framer, first []byte, fresh bool) {
-	m, out := s.manager, &responseSink{ResponseController: http.NewResponseController(w), w: w}
-	s.framer, s.rest = framer, first
+// ServeEvents writes a whole reply of server-sent events, and closes the stream. It
+// may return while the stream goes on, detached.
+func (s *Stream) ServeEvents(w http.ResponseWriter, r *http.Request, events *Events) {
+	s.framer, s.rest = events, events.open(s.Sub.Position(), s.Missed)
+	s.manager.liftDeadlines(w)
+	if s.manager.sockets != nil && !s.Sub.Costly() {
+		if detached := s.detach(w, r); detached {
+			return
+		}
+	}
+	s.serveInHandler(w, r)
+}
 
-	// The server's timeouts are meant for ordinary replies.
+// ServeCustom writes first and then the stream, to a reply that may have begun. It
+// closes the stream.
+func (s *Stream) ServeCustom(w http.ResponseWriter, r *http.Request, framer Custom, first []byte) {
+	s.framer, s.rest = framer, first
+	s.manager.liftDeadlines(w)
+	s.serveInHandler(w, r)
+}
+
+// liftDeadlines turns off the server's timeouts, which are meant for ordinary replies.
+func (m *Manager) liftDeadlines(w http.ResponseWriter) {
+	out := http.NewResponseController(w)
 	_ = out.SetReadDeadline(time.Time{})
 	if err := out.SetWriteDeadline(time.Time{}); errors.Is(err, http.ErrNotSupported) {
 		m.warnNoDeadlines.Do(func() {
@@ -41,9 +58,10 @@ func (s *Stream) Serve(w http.ResponseWriter, r *http.Request, framer Framer, fi
 				"writer", fmt.Sprintf("%T", w))
 		})
 	}
-	if fresh && m.sockets != nil && !s.Sub.Costly() && s.detach(w, r) {
-		return
-	}
+}
+
+func (s *Stream) serveInHandler(w http.ResponseWriter, r *http.Request) {
+	m := s.manager
 	if conn := peer.From(r.Context()); conn != nil && m.WriteTimeout > 0 {
 		if err := conn.Hold(m.WriteTimeout); err != nil {
 			m.warnHiddenSocket(err)
@@ -56,7 +74,7 @@ func (s *Stream) Serve(w http.ResponseWriter, r *http.Request, framer Framer, fi
 			m.Log.Warn("mercure: a timeout middleware covers the hub, so streams end early and clients must resume; mount the hub outside it")
 		})
 	}
-	s.pump(r.Context(), out)
+	s.pump(r.Context(), &responseSink{http.NewResponseController(w), w})
 }
 
 func (m *Manager) warnHiddenSocket(err error) {
@@ -71,7 +89,8 @@ func (s *Stream) start(cutOff func(time.Time) error) {
 	s.lastWrite.Store(int64(now))
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	if s.serving, s.cutOff = true, cutOff; !s.released {
+	s.serving, s.cutOff = true, cutOff
+	if !s.released {
 		s.schedule(now)
 	}
 }
@@ -97,15 +116,14 @@ func (s *Stream) pump(ctx context.Context, out sink) {
 			s.writing.Store(true)
 			err := out.send(b.bytes)
 			s.writing.Store(false)
-			if b.release(); err != nil {
+			b.release()
+			if err != nil {
 				return
 			}
 		}
 		switch next {
 		case done:
 			return
-		case cold:
-			s.fetch(ctx)
 		case idle:
 			<-s.wake
 		case more:

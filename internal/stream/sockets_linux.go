@@ -63,9 +63,15 @@ func duplicate(conn net.Conn) (fd int) {
 		return -1
 	}
 	raw, err := plain.SyscallConn()
-	if err != nil || raw.Control(func(old uintptr) { fd, err = unix.FcntlInt(old, unix.F_DUPFD_CLOEXEC, 3) }) != nil || err != nil {
+	if err != nil {
 		return -1
 	}
+	fd = -1
+	_ = raw.Control(func(old uintptr) {
+		if copied, err := unix.FcntlInt(old, unix.F_DUPFD_CLOEXEC, 3); err == nil {
+			fd = copied
+		}
+	})
 	return fd
 }
 
@@ -83,7 +89,7 @@ func (p *sockets) adopt(s *Stream, conn net.Conn, chunked bool) bool {
 	_ = conn.Close()
 	s.socket.Store(k)
 	s.start(k.cutOff)
-	k.rest(true)
+	p.push(k)
 	return true
 }
 
@@ -108,7 +114,8 @@ func (p *sockets) remove(k *socket) {
 	_ = unix.Close(k.fd)
 	p.mu.Lock()
 	defer p.mu.Unlock()
-	if delete(p.all, k.id); p.ctx.Err() != nil && len(p.all) == 0 {
+	delete(p.all, k.id)
+	if p.ctx.Err() != nil && len(p.all) == 0 {
 		p.work.Broadcast()
 	}
 }
@@ -137,7 +144,8 @@ func (p *sockets) pop() *socket {
 	p.mu.Lock()
 	defer p.mu.Unlock()
 	for p.first == nil {
-		if p.last = nil; p.ctx.Err() != nil && len(p.all) == 0 {
+		p.last = nil
+		if p.ctx.Err() != nil && len(p.all) == 0 {
 			return nil
 		}
 		p.work.Wait()

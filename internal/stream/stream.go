@@ -2,7 +2,6 @@ package stream
 
 import (
 	"context"
-	"errors"
 	"log/slog"
 	"math/rand/v2"
 	"net/http"
@@ -11,46 +10,62 @@ import (
 	"sync/atomic"
 	"time"
 
-	"github.com/mercure/mercure/internal/fault"
 	"github.com/mercure/mercure/internal/feed"
 )
 
 const never = 100 * 365 * 24 * time.Hour
 
-// A Stream is a subscriber with a clock and a place to wait.
+// A Stream is a subscriber with a clock and a place to wait. Times in it are on the
+// manager's clock.
 type Stream struct {
 	// What every delivery touches comes first, to share cache lines.
-	Sub      *feed.Sub
-	manager  *Manager
-	wake     chan struct{}
-	socket   atomic.Pointer[socket] // set once it is detached
-	deadline time.Duration          // on the manager's clock
 
-	lastWrite atomic.Int64 // when a write last began or made progress
-	writing   atomic.Bool
-	beat      atomic.Bool // a heartbeat is due
+	Sub     *feed.Sub
+	manager *Manager
+	wake    chan struct{}          // has a value if a blocking writer should look again
+	socket  atomic.Pointer[socket] // set once it is detached, and woken in place of wake
+	pulse
+	output
 
-	// The writer's own.
-	framer Framer
-	rest   []byte // of a frame that did not fit in the last write
-	ended  bool   // the framer has had its last word
+	// deadline is when it ends, for the reason overdue. Without one they are never and 0.
+	deadline time.Duration
+	overdue  feed.Reason
 
-	overdue feed.Reason // what the deadline is
-	// Missed says that the cursor was unknown or too old.
+	// Missed says that the stream starts with a gap.
 	Missed bool
 	// OnClose, if set before the stream is served, is called when it ends.
 	OnClose func()
 
+	// What the manager counts it under.
 	subject string
 	address netip.Addr
 	server  *http.Server
 
+	lifecycle
+}
+
+// pulse is what a stream's writer and its timer tell each other, without a lock.
+type pulse struct {
+	lastWrite atomic.Int64 // when a write last began or made progress
+	writing   atomic.Bool  // the client has yet to take the last write
+	beat      atomic.Bool  // a heartbeat is due
+}
+
+// output is the writer's own.
+type output struct {
+	framer Framer
+	rest   []byte // of a frame that did not fit in the last write
+	ended  bool   // the framer has had its last word
+}
+
+// lifecycle is how far a stream has come. mu guards it, and the setting of Sub.
+type lifecycle struct {
 	mu       sync.Mutex
-	timer    *time.Timer
-	stopping feed.Reason // asked for before Sub was set
-	serving  bool
-	released bool
+	timer    *time.Timer           // nil until something is due
 	cutOff   func(time.Time) error // sets the write deadline, while that is allowed
+	stopping feed.Reason           // asked for before Sub was set
+	serving  bool                  // a writer has started
+	released bool                  // Close has been called
 }
 
 // Open starts a subscriber that ends at expires, if that is not zero. With a
@@ -61,11 +76,7 @@ func (m *Manager) Open(ctx context.Context, q feed.Query, expires time.Time, r *
 		s.deadline, s.overdue = m.now()+min(time.Until(expires), never), feed.Expired
 	}
 	if r != nil {
-		if m.Lifetime > 0 {
-			if end := m.now() + min(m.Lifetime, never) - rand.N(min(m.Lifetime, never)/5+1); end < s.deadline {
-				s.deadline, s.overdue = end, feed.Lifetime
-			}
-		}
+		s.limitLifetime()
 		if err := m.admit(s, r); err != nil {
 			return nil, err
 		}
@@ -89,7 +100,19 @@ func (m *Manager) Open(ctx context.Context, q feed.Query, expires time.Time, r *
 	return s, nil
 }
 
-// Wake implements feed.Waker.
+// limitLifetime ends the stream at 80 to 100 percent of the manager's Lifetime,
+// unless it expires sooner.
+func (s *Stream) limitLifetime() {
+	lifetime := min(s.manager.Lifetime, never)
+	if lifetime == 0 {
+		return
+	}
+	if end := s.manager.now() + lifetime - rand.N(lifetime/5+1); end < s.deadline {
+		s.deadline, s.overdue = end, feed.Lifetime
+	}
+}
+
+// Wake implements history.Waker.
 func (s *Stream) Wake() {
 	if k := s.socket.Load(); k != nil {
 		k.schedule()
@@ -186,7 +209,8 @@ func (s *Stream) tick() {
 func (s *Stream) Close() {
 	s.mu.Lock()
 	again := s.released
-	if s.released = true; s.timer != nil {
+	s.released = true
+	if s.timer != nil {
 		s.timer.Stop()
 	}
 	s.mu.Unlock()
@@ -210,22 +234,6 @@ func (s *Stream) Close() {
 func (s *Stream) checkDeadline(now time.Duration) {
 	if now >= s.deadline {
 		s.Sub.End(s.overdue)
-	}
-}
-
-// fetch reads on from the store, or waits a little if it is down. It returns
-// within seconds either way, so that heartbeats go on.
-func (s *Stream) fetch(ctx context.Context) {
-	ctx, cancel := context.WithTimeout(ctx, 2*time.Second)
-	defer cancel()
-	switch err := s.Sub.Fetch(ctx); {
-	case err == nil:
-	case errors.Is(err, fault.ErrClosed):
-		s.Sub.End(feed.Closed)
-	case s.Sub.Finishing():
-		s.Sub.End(feed.Shutdown) // it can catch up on another node
-	default:
-		pause(ctx)
 	}
 }
 

@@ -15,3 +15,8 @@ func For(ctx context.Context, d time.Duration) error {
 		return ctx.Err()
 	}
 }
+
+// Backoff returns how long to wait after some failures in a row.
+func Backoff(failures int) time.Duration {
+	return min(time.Duration(failures)*20*time.Millisecond, 500*time.Millisecond)
+}

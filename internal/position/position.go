@@ -1,4 +1,5 @@
-package feed
+// Package position names places in a log, and says whether two logs share one.
+package position
 
 import (
 	"encoding/base64"
@@ -32,7 +33,8 @@ func (p Position) Cursor() string {
 	return cursorV1 + base64.RawURLEncoding.EncodeToString(b[:])
 }
 
-func parseCursor(cursor string) (Position, bool) {
+// Parse undoes [Position.Cursor].
+func Parse(cursor string) (Position, bool) {
 	text, _ := strings.CutPrefix(cursor, cursorV1)
 	b, err := base64.RawURLEncoding.DecodeString(text)
 	if err != nil || len(b) != 16 {
@@ -50,26 +52,28 @@ type Extent struct {
 	Ancestors                map[uint64]uint64
 }
 
-func (x *Extent) position() Position { return Position{x.Epoch, x.Head} }
+// End returns the place after the newest record.
+func (x Extent) End() Position { return Position{x.Epoch, x.Head} }
 
-func (x *Extent) floors() floors { return floors{x.Dropped, x.DroppedPresence} }
-
-// contains reports whether the log that led to p is the start of this one.
-func (x *Extent) contains(p Position) bool {
-	end, ok := x.Ancestors[p.Epoch]
-	return p.Seq <= x.Head && (p.Epoch == x.Epoch || ok && p.Seq <= end)
-}
-
-// floors holds the newest dropped sequence number of each retention class.
-type floors struct{ updates, presence uint64 }
-
-func (f floors) of(presence bool) uint64 {
-	if presence {
-		return f.presence
+// Contains reports whether the log that led to p is the start of this one.
+func (x Extent) Contains(p Position) bool {
+	if p.Seq > x.Head {
+		return false
 	}
-	return f.updates
+	end, isAncestor := x.Ancestors[p.Epoch]
+	return p.Epoch == x.Epoch || isAncestor && p.Seq <= end
 }
 
-func (f floors) merge(g floors) floors {
-	return floors{max(f.updates, g.updates), max(f.presence, g.presence)}
+// Continues reports whether all of an earlier log is the start of this one. An
+// epoch in which nothing was written may be gone without that ceasing to hold.
+func (x Extent) Continues(earlier Extent) bool {
+	if x.Contains(earlier.End()) {
+		return true
+	}
+	for epoch, end := range earlier.Ancestors {
+		if end >= earlier.Head && x.Contains(Position{epoch, earlier.Head}) {
+			return true
+		}
+	}
+	return false
 }

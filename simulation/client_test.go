@@ -1,0 +1,153 @@
+package simulation
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"math/rand/v2"
+	"slices"
+	"strconv"
+	"strings"
+	"time"
+
+	"github.com/mercure/mercure"
+	"github.com/mercure/mercure/internal/position"
+	"github.com/mercure/mercure/internal/record"
+	"github.com/mercure/mercure/internal/wait"
+)
+
+const presenceTopic = mercure.Path + "/subscriptions/room/1"
+
+// A rule is a selector, with what it matches worked out apart from the hub's code.
+type rule struct {
+	selector mercure.Selector
+	matches  func(topic string) bool
+}
+
+func exact(topic string) rule {
+	return rule{mercure.Exact(topic), func(t string) bool { return t == topic }}
+}
+
+func below(selector mercure.Selector, prefix string) rule {
+	return rule{selector, func(t string) bool { return strings.HasPrefix(t, prefix) }}
+}
+
+var (
+	all = below(mercure.All(), "")
+	// costly has a subscriber match for itself.
+	costly = func() (rules []rule) {
+		for i := range 30 {
+			rules = append(rules, below(mercure.Template("/x/{x}/"+strconv.Itoa(i)), "/x/"))
+		}
+		return append(rules, exact("/a/1"))
+	}()
+	interests = [][]rule{
+		{all}, {all}, {exact("/a/1")}, {exact("/a/2"), exact("/b/1")}, {exact("/users/ann")}, {exact("quiet")}, {exact(presenceTopic), exact("/b/1")},
+		{below(mercure.Template("/a/{x}"), "/a/")}, {below(mercure.URLPattern("/b/:x"), "/b/")}, costly,
+	}
+	grants = [][]rule{nil, nil, {all}, {all}, {exact("/a/1")}, {exact("/users/ann")}, {below(mercure.Template("/b/{x}"), "/b/")}}
+)
+
+func selectors(rules []rule) (list []mercure.Selector) {
+	for _, r := range rules {
+		list = append(list, r.selector)
+	}
+	return list
+}
+
+func anyMatches(rules []rule, topics ...string) bool {
+	return slices.ContainsFunc(rules, func(r rule) bool { return slices.ContainsFunc(topics, r.matches) })
+}
+
+// An event is an update that a client got, or with no id, a gap.
+type event struct {
+	id   string
+	time int
+	// after is what the client would have resumed from just before.
+	after string
+	// store is the primary's extent, in a calm round.
+	store position.Extent
+}
+
+// A client reads slowly or quickly, hangs up, and resumes on any node.
+type client struct {
+	round           *round
+	random          *rand.Rand
+	interest, grant []rule
+	subject         string
+
+	start     string // a cursor, or earliest
+	began     int    // when it first connected, on the world's clock
+	connected int    // when it last did
+	events    []event
+}
+
+func newClient(r *round) *client {
+	c := &client{
+		round: r, random: rand.New(rand.NewPCG(r.random.Uint64(), 0)),
+		interest: pick(r.random, interests...), grant: pick(r.random, grants...), subject: pick(r.random, "", "", "ann", "bob"),
+	}
+	c.start = pick(r.random, mercure.Earliest, pick(r.random, r.nodes...).hub.Load().Cursor(), r.nodes[0].hub.Load().Cursor())
+	return c
+}
+
+func (c *client) asksFor(e *record.Entry) bool {
+	return e.Visible() && anyMatches(c.interest, append([]string{e.Topic}, e.Alternates...)...)
+}
+
+func (c *client) wants(e *record.Entry) bool {
+	targeted := len(e.Targets) == 0 || anyMatches(c.grant, e.Targets...)
+	return c.asksFor(e) && targeted && (!e.Private || anyMatches(c.grant, append([]string{e.Topic}, e.Alternates...)...))
+}
+
+func (c *client) run(ctx context.Context) {
+	for after := c.start; ctx.Err() == nil; {
+		after = c.connect(ctx, after)
+		c.dawdle(ctx, 1)
+		_ = wait.For(ctx, time.Millisecond)
+	}
+}
+
+// dawdle waits for a while, one time in n.
+func (c *client) dawdle(ctx context.Context, n int) {
+	if !c.round.settling.Load() && c.random.IntN(n) == 0 {
+		_ = wait.For(ctx, pick(c.random, time.Millisecond, 50*time.Millisecond, 700*time.Millisecond))
+	}
+}
+
+// connect reads for a while, and returns what to resume from.
+func (c *client) connect(ctx context.Context, after string) string {
+	ctx, hangUp := context.WithCancel(ctx)
+	defer hangUp()
+	defer time.AfterFunc(pick(c.random, 10*time.Millisecond, 300*time.Millisecond, time.Hour), func() {
+		if !c.round.settling.Load() {
+			hangUp()
+		}
+	}).Stop()
+
+	sub, err := pick(c.random, c.round.nodes...).hub.Load().Subscribe(ctx, mercure.Filter{
+		Topics: selectors(c.interest), After: after, Grant: &mercure.Grant{Subject: c.subject, Subscribe: selectors(c.grant)},
+	})
+	if err != nil {
+		return after
+	}
+	defer sub.Close()
+	c.connected = c.round.world.Now()
+	c.began = cmp.Or(c.began, c.connected)
+	c.dawdle(ctx, 4)
+	for u, err := range sub.Updates() {
+		if err != nil && !errors.Is(err, mercure.ErrGap) {
+			break
+		}
+		e := event{id: u.ID, time: c.round.world.Now(), after: after}
+		if c.round.calm {
+			e.store = c.round.primary.Extent()
+		}
+		c.events, after = append(c.events, e), sub.Cursor()
+		c.dawdle(ctx, 5)
+	}
+	if n := len(c.events); n > 0 && c.events[n-1].id != "" && c.random.IntN(2) == 0 {
+		return c.events[n-1].id
+	}
+	return sub.Cursor()
+}

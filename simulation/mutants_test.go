@@ -1,0 +1,61 @@
+package simulation
+
+import (
+	"encoding/json"
+	"flag"
+	"os"
+	"os/exec"
+	"path/filepath"
+	"regexp"
+	"strings"
+	"testing"
+
+	"github.com/mercure/mercure/internal/testkit"
+)
+
+var mutants = flag.Bool("mutants", false, "check that the simulation fails on hubs with a rule taken out")
+
+// Each case builds the hub with one line changed, and runs the quick set on that.
+func TestCheckerCatchesAHubWithARuleTakenOut(t *testing.T) {
+	if !*mutants {
+		t.Skip("this compiles the hub many times; pass -mutants")
+	}
+	const silentLoss = "untold|unrevoked"
+	for _, m := range []struct{ name, file, rule, without, verdict string }{
+		{
+			"only the first witness of an epoch reports", "journal/ledger.go",
+			"owed.last.Epoch, owed.last.Seq)", "owed.last.Epoch, 0)", silentLoss,
+		},
+		{
+			"an epoch that is gone altogether is not reported", "journal/ledger.go",
+			"l.debt = debt{l.debt.losses + 1, claim.End()}",
+			"if _, ok := reply.Ancestors[claim.Epoch]; ok { l.debt = debt{l.debt.losses + 1, claim.End()} }", silentLoss,
+		},
+		{
+			"what another epoch acknowledges is forgotten", "journal/store.go",
+			"return j.call(ctx, func(ctx context.Context) (position.Extent, error) { return j.config.Store.Append(ctx, records) })",
+			"x, err := j.config.Store.Append(ctx, records); if err == nil && x.Epoch == j.progress().Epoch { j.ledger.enter(nil, x) }; return x, err", silentLoss,
+		},
+		{"the table forgets what it evicts", "history/table.go", "b.evicted = max(b.evicted, m.seq)", "", "skipped"},
+		{"what is dropped before it is indexed is nobody's", "history/loss.go", "min(l.through, s.index.from)", "uint64(0)", "skipped"},
+		{"every drop is a gap", "history/loss.go", "min(l.through, s.index.from)", "l.through", "false gap"},
+		{"a match is a right", "history/interest.go", "open || in.covered ||", "open || true ||", "leaked"},
+	} {
+		t.Run(m.name, func(t *testing.T) {
+			original := testkit.Must(filepath.Abs("../internal/" + m.file))
+			source := string(testkit.Must(os.ReadFile(original)))
+			if strings.Count(source, m.rule) != 1 {
+				t.Fatalf("%s no longer has %q once", m.file, m.rule)
+			}
+			mutant, overlay := filepath.Join(t.TempDir(), "mutant.go"), filepath.Join(t.TempDir(), "overlay.json")
+			testkit.Check(t, os.WriteFile(mutant, []byte(strings.Replace(source, m.rule, m.without, 1)), 0o600))
+			testkit.Check(t, os.WriteFile(overlay, testkit.Must(json.Marshal(map[string]map[string]string{"Replace": {original: mutant}})), 0o600))
+			out, _ := exec.Command("go", "test", "-vet=off", "-overlay", overlay, "-run", "TestPromisesHold", ".", "-rounds", "5000").CombinedOutput()
+			verdict := regexp.MustCompile(`seed \d+: client \d+: (` + m.verdict + `)`).Find(out)
+			if verdict == nil {
+				t.Fatalf("the simulation did not say %q:\n%s", m.verdict, out)
+			}
+			t.Logf("%s", verdict)
+		})
+	}
+}

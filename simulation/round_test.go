@@ -1,0 +1,271 @@
+package simulation
+
+import (
+	"context"
+	"flag"
+	"fmt"
+	"math/rand/v2"
+	"strconv"
+	"sync"
+	"sync/atomic"
+	"testing"
+	"testing/synctest"
+	"time"
+
+	"github.com/mercure/mercure"
+	"github.com/mercure/mercure/internal/record"
+	"github.com/mercure/mercure/internal/simstore"
+	"github.com/mercure/mercure/internal/sizes"
+	"github.com/mercure/mercure/internal/testkit"
+)
+
+var (
+	rounds = flag.Uint64("rounds", 400, "how many seeds to run")
+	from   = flag.Uint64("from", 0, "the first seed")
+)
+
+// A tally counts what happened, so that a run in which nothing did cannot pass.
+type tally struct{ updates, gaps, lost, exactGaps, sparedGaps int }
+
+func TestPromisesHold(t *testing.T) {
+	var total tally
+	for seed := *from; seed < *from+*rounds && !t.Failed(); seed++ {
+		synctest.Test(t, func(t *testing.T) {
+			r := newRound(t, seed)
+			r.play()
+			if err := r.check(&total); err != nil {
+				t.Errorf("seed %d: %v", seed, err)
+			}
+			if t.Failed() && testing.Verbose() {
+				r.tell()
+			}
+		})
+	}
+	t.Logf("%+v", total)
+	if *rounds >= 100 && !t.Failed() && min(total.updates, total.gaps, total.lost, total.exactGaps, total.sparedGaps) == 0 {
+		t.Error("some kind of thing never happened")
+	}
+}
+
+// A node is a place for a hub, which may be restarted.
+type node struct {
+	link *simstore.Link
+	hub  atomic.Pointer[mercure.Hub]
+}
+
+// A round is one cluster's life.
+type round struct {
+	t      *testing.T
+	random *rand.Rand // for the goroutine of play alone
+	// calm says that nothing fails, and that the hubs see every record and have room to
+	// remember it. So there is never a doubt, and every gap must be a real loss.
+	calm bool
+
+	world    *simstore.World
+	primary  *simstore.Log // the one that lasts
+	previous *simstore.Log // the one before, which some nodes may still reach
+	nodes    []*node
+	clients  []*client
+	settling atomic.Bool // the faults are over, and clients stay connected
+
+	publishers sync.WaitGroup
+	published  int
+	mu         sync.Mutex
+	// acknowledged has the id of each update that Publish accepted.
+	acknowledged map[string]bool
+	revoked      map[string]int // when the last Revoke of a subject that worked began
+	story        []string
+}
+
+func newRound(t *testing.T, seed uint64) *round {
+	r := &round{t: t, random: rand.New(rand.NewPCG(seed, 0)), calm: seed%4 == 0, acknowledged: map[string]bool{}, revoked: map[string]int{}}
+	r.world, r.primary = simstore.New(pick(r.random, 3, 5, 12, 30, 1000))
+	r.previous = r.primary
+	for range 2 + r.random.IntN(2) {
+		n := &node{link: r.primary.Link()}
+		r.nodes = append(r.nodes, n)
+		r.start(n)
+	}
+	return r
+}
+
+func pick[T any](random *rand.Rand, from ...T) T { return from[random.IntN(len(from))] }
+
+func (r *round) note(format string, values ...int) {
+	for _, value := range values {
+		format += " " + strconv.Itoa(value)
+	}
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	r.story = append(r.story, fmt.Sprint(r.world.Now(), ": ", format))
+}
+
+func (r *round) start(n *node) {
+	z := sizes.Tiny(r.random.IntN)
+	if r.calm {
+		z.DroppedBuckets = 64
+	}
+	hub := testkit.Must(mercure.New(mercure.WithStore(store{n.link, z}), mercure.WithProtocol(mercure.Draft04)))
+	if old := n.hub.Swap(hub); old != nil {
+		_ = old.Close()
+	}
+}
+
+func (r *round) play() {
+	ctx, stop := context.WithCancel(r.t.Context())
+	var clients sync.WaitGroup
+	for step := range 70 {
+		if step%12 == 0 {
+			c := newClient(r)
+			r.clients = append(r.clients, c)
+			clients.Go(func() { c.run(ctx) })
+		}
+		if !r.calm && r.random.IntN(4) == 0 {
+			r.fault()
+		}
+		r.act()
+		if r.calm {
+			r.settle()
+		}
+		time.Sleep(pick(r.random, 0, 0, 0, time.Millisecond, 20*time.Millisecond, 150*time.Millisecond))
+	}
+	r.settle()
+	r.settling.Store(true)
+	time.Sleep(5 * time.Second)
+	stop()
+	clients.Wait()
+	for _, n := range r.nodes {
+		_ = n.hub.Load().Close()
+	}
+}
+
+// settle mends every link, and waits until every node has all of the primary's log.
+func (r *round) settle() {
+	for _, n := range r.nodes {
+		n.link.Lead(r.primary)
+	}
+	r.publishers.Wait()
+	if !r.calm {
+		time.Sleep(2 * time.Second) // for replies that are on their way
+	}
+	for head := ^uint64(0); head != r.primary.Extent().Head; {
+		head = r.primary.Extent().Head
+		for _, n := range r.nodes {
+			testkit.Check(r.t, n.hub.Load().Health(r.t.Context()))
+		}
+	}
+}
+
+var topics = []string{"/a/1", "/a/2", "/b/1", "busy", "busy"}
+
+// act does something that an application does.
+func (r *round) act() {
+	hub := pick(r.random, r.nodes...).hub.Load()
+	switch r.random.IntN(12) {
+	case 0:
+		subject := pick(r.random, "ann", "bob")
+		r.publishers.Go(func() {
+			began := r.world.Now()
+			if hub.Revoke(r.t.Context(), subject) == nil {
+				r.mu.Lock()
+				defer r.mu.Unlock()
+				r.revoked[subject] = max(r.revoked[subject], began)
+			}
+		})
+	case 1, 2:
+		for range 1 + r.random.IntN(3) {
+			r.primary.Append(record.New(record.PresenceEvent, record.Update{Topic: presenceTopic, Private: true}, "{}"))
+		}
+	default:
+		for range pick(r.random, 1, 1, 3) {
+			r.publish(hub)
+		}
+	}
+}
+
+func (r *round) publish(hub *mercure.Hub) {
+	r.published++
+	u := mercure.Update{Topic: pick(r.random, topics...), Private: r.random.IntN(3) == 0, ID: pick(r.random, "", "u"+strconv.Itoa(r.published))}
+	switch r.random.IntN(8) {
+	case 0:
+		u.Alternates = []string{"/users/ann"}
+	case 1:
+		u.Targets = []string{"/users/ann"}
+	}
+	r.publishers.Go(func() {
+		if id, err := hub.Publish(r.t.Context(), u); err == nil {
+			r.mu.Lock()
+			defer r.mu.Unlock()
+			r.acknowledged[id] = true
+		}
+	})
+}
+
+// fault does something that a store or a network does.
+func (r *round) fault() {
+	i := r.random.IntN(len(r.nodes))
+	link, route := r.nodes[i].link, r.route()
+	switch r.random.IntN(14) {
+	case 0, 1, 2:
+		r.failOver()
+	case 3, 4:
+		r.note("new route for the reads of node", i)
+		link.RouteReads(route)
+	case 5, 6, 7:
+		r.note("new route for the writes of node", i)
+		link.RouteWrites(route)
+	case 8:
+		seq := r.primary.Extent().Head - min(r.random.Uint64N(10), r.primary.Extent().Head)
+		r.note("spoiled", int(seq))
+		r.primary.Spoil(seq)
+	case 9:
+		// What only one node knows dies with it, as the manual says.
+		r.settle()
+		r.note("restart of node", i)
+		r.start(r.nodes[i])
+	default:
+		r.note("mended node", i)
+		link.Lead(r.primary)
+	}
+}
+
+func (r *round) route() simstore.Route {
+	return simstore.Route{
+		Log:   pick(r.random, r.primary, r.primary, r.previous, nil),
+		Delay: pick(r.random, 0, 5*time.Millisecond, 300*time.Millisecond), Mute: r.random.IntN(8) == 0,
+	}
+}
+
+func (r *round) failOver() {
+	lose := pick(r.random, 0, 0, 1, 2, 5, 15)
+	next := r.primary.Fork(lose)
+	switch r.random.IntN(10) {
+	case 0:
+		next = r.world.Empty()
+	case 1:
+		next = r.previous // the old primary wins after all
+	}
+	r.previous, r.primary = r.primary, next
+	r.note("failover to the epoch and head", int(next.Extent().Epoch), int(next.Extent().Head))
+	for _, n := range r.nodes {
+		if r.random.IntN(3) > 0 {
+			n.link.Lead(next)
+		}
+	}
+}
+
+// tell logs all that happened.
+func (r *round) tell() {
+	for _, line := range r.story {
+		r.t.Log(line)
+	}
+	for _, f := range r.world.Facts() {
+		r.t.Logf("%d: wrote %s after %s", f.Time, describe(f), describe(f.Parent))
+	}
+	for i, c := range r.clients {
+		r.t.Logf("client %d asks for %v with %v as %q, from %s at %d", i, selectors(c.interest), selectors(c.grant), c.subject, c.start, c.began)
+		for _, e := range c.events {
+			r.t.Logf("%d: client %d got %q after %s", e.time, i, e.id, e.after)
+		}
+	}
+}

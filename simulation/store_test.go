@@ -1,0 +1,43 @@
+package simulation
+
+import (
+	"context"
+
+	"github.com/mercure/mercure"
+	"github.com/mercure/mercure/internal/journal"
+	"github.com/mercure/mercure/internal/simstore"
+	"github.com/mercure/mercure/internal/sizes"
+)
+
+// store presents a link as a user's own store would be, and shrinks the hub on it.
+type store struct {
+	*simstore.Link
+	sizes sizes.Sizes
+}
+
+func (s store) Sizes() sizes.Sizes { return s.sizes }
+
+func (s store) Append(ctx context.Context, records []mercure.Record) (mercure.Extent, error) {
+	converted := make([]journal.Record, len(records))
+	for i, r := range records {
+		converted[i] = journal.Record(r)
+	}
+	x, err := s.Link.Append(ctx, converted)
+	for i, r := range converted {
+		records[i].Seq = r.Seq
+	}
+	return mercure.Extent(x), err
+}
+
+func (s store) Read(ctx context.Context, r mercure.Range) (converted []mercure.Record, _ mercure.Extent, _ error) {
+	records, x, err := s.Link.Read(ctx, r.After, sizes.Bound{Records: r.Count, Bytes: r.Bytes})
+	for _, r := range records {
+		converted = append(converted, mercure.Record(r))
+	}
+	return converted, mercure.Extent(x), err
+}
+
+func (s store) Find(ctx context.Context, id string) (uint64, mercure.Extent, error) {
+	seq, x, err := s.Link.Find(ctx, id)
+	return seq, mercure.Extent(x), err
+}

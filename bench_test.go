@@ -6,12 +6,16 @@ import (
 	"context"
 	"fmt"
 	"net"
+	"net/http"
+	"runtime"
 	"strconv"
 	"strings"
 	"sync"
 	"testing"
+	"time"
 
 	"github.com/mercure/mercure"
+	"github.com/mercure/mercure/internal/testkit"
 )
 
 var payload = strings.Repeat("x", 200)
@@ -134,5 +138,47 @@ func BenchmarkFanOut(b *testing.B) {
 				}
 			})
 		}
+	}
+}
+
+func heap() float64 {
+	var stats runtime.MemStats
+	runtime.GC()
+	runtime.GC() // for what pools held
+	runtime.ReadMemStats(&stats)
+	return float64(stats.HeapAlloc)
+}
+
+func BenchmarkUnusedHubMemory(b *testing.B) {
+	for b.Loop() {
+		before := heap()
+		hub := must(mercure.New())
+		b.ReportMetric((heap()-before)/1024, "KiB")
+		check(b, hub.Close())
+	}
+}
+
+// What each of 200 clients holds when it stalls somewhere in an old history, over
+// what it holds when idle. The pages that they share are counted among them.
+func BenchmarkStalledReaderMemory(b *testing.B) {
+	const clients = 200
+	store := mercure.NewMemoryStore(mercure.Retention{Count: -1})
+	hub := newHub(b, open(mercure.WithStore(store))...)
+	var ids []string
+	for range 100_000 {
+		ids = append(ids, must(hub.Publish(b.Context(), mercure.Update{Topic: "a", Data: payload})))
+	}
+	c := testkit.ServePipes(b, &http.Server{Handler: hub})
+	cost := func(cursor func(i int) string) float64 {
+		before := heap()
+		for i := range clients {
+			must(c.Listen("?topic=a", "Last-Event-ID: "+cursor(i)).Line())
+		}
+		time.Sleep(time.Second) // until they have all stalled
+		return (heap() - before) / clients
+	}
+	for b.Loop() {
+		idle := cost(func(int) string { return "" })
+		b.ReportMetric((cost(func(i int) string { return ids[i*400] })-idle)/1024, "KiB/client")
 	}
 }

@@ -63,28 +63,33 @@ func (r results) table() string {
 
 func (r results) bars() string {
 	text := "| Workload | Ratio | Measured | Bar | Met |\n|---|---|--:|--:|---|\n"
+	of := func(workload, name string) cell { return cell{workload, 0, name} }
+	const atMost, atLeast = "≤", "≥"
 	for _, b := range []struct {
-		workload, ours, theirs string
-		bar                    float64 // an upper bound if below 1, else a lower one
+		ours, theirs cell
+		bound        string
+		bar          float64
 	}{
-		{"idle", server.Hub, server.Reference, 0.75},
-		{"idle", server.Detached, server.Nchan, 0.4},
-		{"paced", server.Hub, server.Reference, 0.7},
-		{"paced", server.Detached, server.Nchan, 0.85},
-		{"burst", server.Hub, server.Centrifuge, 0.25},
-		{"fresh", server.Hub, server.Reference, 0.001},
-		{"ingest", server.Hub, server.Reference, 0.67},
-		{"durable", server.Hub, server.Reference, 10},
+		{of("storm on Redis", server.Hub), of("storm on Redis", server.Centrifuge), atMost, 2},
+		{of("storm on PostgreSQL", server.Hub), of("storm on Redis", server.Centrifuge), atMost, 2},
+		{of("idle", server.Hub), of("idle", server.Reference), atMost, 0.8},
+		{of("idle", server.Detached), of("idle", server.Nchan), atMost, 0.22},
+		{of("paced", server.Hub), of("paced", server.Reference), atMost, 0.7},
+		{of("paced", server.Detached), of("paced", server.Nchan), atMost, 0.85},
+		{of("burst", server.Hub), of("burst", server.Centrifuge), atMost, 0.25},
+		{of("fresh", server.Hub), of("fresh", server.Reference), atMost, 0.0005},
+		{of("ingest", server.Hub), of("ingest", server.Reference), atMost, 0.55},
+		{of("durable", server.Hub), of("durable", server.Reference), atLeast, 10},
 	} {
-		ours, theirs := r.median(cell{b.workload, 0, b.ours}), r.median(cell{b.workload, 0, b.theirs})
+		ours, theirs := r.median(b.ours), r.median(b.theirs)
 		if ours == 0 || theirs == 0 {
 			continue
 		}
-		bound, met := "≤", ours/theirs <= b.bar
-		if b.bar > 1 {
-			bound, met = "≥", ours/theirs >= b.bar
+		ratio, met := ours/theirs, "yes"
+		if b.bound == atMost && ratio > b.bar || b.bound == atLeast && ratio < b.bar {
+			met = "**no**"
 		}
-		text += fmt.Sprintf("| %s | %s ÷ %s | %s | %s %v | %s |\n", b.workload, b.ours, b.theirs, number(ours/theirs), bound, b.bar, map[bool]string{true: "yes", false: "**no**"}[met])
+		text += fmt.Sprintf("| %s | %s ÷ %s | %s | %s %v | %s |\n", b.ours.workload, b.ours.server, b.theirs.server, number(ratio), b.bound, b.bar, met)
 	}
 	return text
 }

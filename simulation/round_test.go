@@ -222,6 +222,7 @@ func (r *round) fault() {
 		// What only one node knows dies with it, as the manual says.
 		r.settle()
 		r.note("restart of node", i)
+		link.RouteReads(simstore.Route{Log: r.primary, Delay: pick(r.random, 0, 300*time.Millisecond)}) // so that it indexes slowly
 		r.start(r.nodes[i])
 	default:
 		r.note("mended node", i)

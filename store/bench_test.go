@@ -1,9 +1,11 @@
 package store_test
 
 import (
+	"cmp"
 	"context"
 	"fmt"
 	"slices"
+	"strconv"
 	"strings"
 	"sync"
 	"sync/atomic"
@@ -11,6 +13,7 @@ import (
 	"time"
 
 	"github.com/mercure/mercure"
+	"github.com/mercure/mercure/internal/sizes"
 	"github.com/mercure/mercure/internal/testkit"
 )
 
@@ -36,26 +39,36 @@ func eachStore(b *testing.B, run func(*testing.B, opener)) {
 	on("postgres", func(b *testing.B) string { return testkit.Postgres(b).URL() })
 }
 
-// fill appends n updates, and returns the id of the one a tenth of the way in.
-func fill(b *testing.B, store mercure.Store, n int) (early string) {
+func userTopic(i int) string { return "https://example.com/users/" + strconv.Itoa(i) }
+
+// fill appends n updates, and returns the id of the first.
+func fill(b *testing.B, store mercure.Store, n int, topic func(i int) string) (first string) {
 	encoder := newHub(b, mercure.NewMemoryStore(mercure.Retention{}))
 	batch := make([]mercure.Record, 1000)
 	for done := 0; done < n; done += len(batch) {
 		for i := range batch {
-			batch[i] = must(encoder.NewRecord(update))
+			batch[i] = must(encoder.NewRecord(mercure.Update{Topic: topic(done + i), Data: update.Data}))
 		}
-		if must(store.Append(b.Context(), batch)); done == n/10 {
-			early = batch[0].ID
-		}
+		must(store.Append(b.Context(), batch))
+		first = cmp.Or(first, batch[0].ID)
 	}
-	return early
+	return first
+}
+
+// uncached leaves the hubs on a store no room for pages.
+type uncached struct{ mercure.Store }
+
+func (uncached) Sizes() sizes.Sizes {
+	z := sizes.Default()
+	z.CacheBytes = 1
+	return z
 }
 
 // The history is full, so each update also drops one.
 func BenchmarkPublish(b *testing.B) {
 	eachStore(b, func(b *testing.B, open opener) {
 		store, _ := open(b, mercure.Retention{})
-		fill(b, store, 100_000)
+		fill(b, store, 100_000, userTopic)
 		hub := newHub(b, store)
 		for _, publishers := range []int{1, 64} {
 			b.Run(fmt.Sprint(publishers), func(b *testing.B) {
@@ -95,18 +108,40 @@ func BenchmarkNodeToNode(b *testing.B) {
 	})
 }
 
-// From subscribing with an old id, which only the store has, to the first update.
-func BenchmarkResume(b *testing.B) {
+// From subscribing with the id of a topic's first update until it has had the next
+// 20, which are spread over the older half of the history. The index is built.
+// "cached" finds their pages in the node's cache, and "read" has none to look in.
+func BenchmarkCatchUp(b *testing.B) {
 	eachStore(b, func(b *testing.B, open opener) {
 		for _, n := range []int{100_000, 1_000_000} {
 			b.Run(fmt.Sprint(n), func(b *testing.B) {
 				store, _ := open(b, unlimited)
-				id := fill(b, store, n)
-				hub := newHub(b, store)
-				for b.Loop() {
-					sub := must(hub.Subscribe(context.Background(), mercure.Filter{Topics: everything, After: id}))
-					expect(b, take(b, sub, 1), update.Data)
-					sub.Close()
+				topics := n / 2 / 21
+				first := fill(b, store, n, func(i int) string {
+					if i >= 21*topics {
+						return update.Topic
+					}
+					return userTopic(i % topics)
+				})
+				f := mercure.Filter{Topics: []mercure.Selector{mercure.Exact(userTopic(0))}, After: first, HistoryOnly: true}
+				for name, store := range map[string]mercure.Store{"cached": store, "read": uncached{store}} {
+					b.Run(name, func(b *testing.B) {
+						hub := newHub(b, store)
+						catchUp := func() {
+							n := 0
+							for _, err := range must(hub.Subscribe(context.Background(), f)).Updates() {
+								check(b, err)
+								n++
+							}
+							if n != 20 {
+								b.Fatal("got", n, "updates")
+							}
+						}
+						catchUp()
+						for b.Loop() {
+							catchUp()
+						}
+					})
 				}
 			})
 		}

@@ -3,7 +3,6 @@ package testkit
 import (
 	"io"
 	"net"
-	"strings"
 	"sync"
 	"sync/atomic"
 	"testing"
@@ -16,16 +15,16 @@ type Proxy struct {
 	// place of the answer.
 	DropReply atomic.Bool
 
-	last  atomic.Pointer[string]
-	mu    sync.Mutex
-	conns map[net.Conn]bool
-	down  bool
+	mu     sync.Mutex
+	conns  map[net.Conn]bool
+	down   bool
+	target string
 }
 
 // NewProxy starts a proxy to an address.
 func NewProxy(t testing.TB, target string) *Proxy {
 	l := Must(net.Listen("tcp", "127.0.0.1:0"))
-	p := &Proxy{Addr: l.Addr().String(), conns: map[net.Conn]bool{}}
+	p := &Proxy{Addr: l.Addr().String(), conns: map[net.Conn]bool{}, target: target}
 	var wg sync.WaitGroup
 	wg.Go(func() {
 		for {
@@ -33,7 +32,7 @@ func NewProxy(t testing.TB, target string) *Proxy {
 			if err != nil {
 				return
 			}
-			wg.Go(func() { p.forward(near, target) })
+			wg.Go(func() { p.forward(near) })
 		}
 	})
 	t.Cleanup(func() {
@@ -44,10 +43,10 @@ func NewProxy(t testing.TB, target string) *Proxy {
 	return p
 }
 
-func (p *Proxy) forward(near net.Conn, target string) {
+func (p *Proxy) forward(near net.Conn) {
 	defer near.Close()
 	p.mu.Lock()
-	down := p.down
+	down, target := p.down, p.target
 	p.conns[near] = true
 	p.mu.Unlock()
 	if down {
@@ -77,15 +76,15 @@ func (w replyWriter) Write(b []byte) (int, error) {
 	if w.proxy.DropReply.Swap(false) {
 		return 0, io.ErrClosedPipe
 	}
-	n, err := w.to.Write(b)
-	w.proxy.last.Store(new(string(b)))
-	return n, err
+	return w.to.Write(b)
 }
 
-// Replied reports whether the last reply that was forwarded holds some text.
-func (p *Proxy) Replied(text string) bool {
-	last := p.last.Load()
-	return last != nil && strings.Contains(*last, text)
+// LeadTo cuts every connection, and forwards new ones to another address.
+func (p *Proxy) LeadTo(target string) {
+	p.mu.Lock()
+	p.target = target
+	p.mu.Unlock()
+	p.SetDown(false)
 }
 
 // SetDown cuts every connection, and says whether new ones are refused.

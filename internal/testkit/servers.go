@@ -92,10 +92,19 @@ func PostgresProgram(t testing.TB, name string) string {
 
 // Postgres starts a PostgreSQL server with an empty cluster.
 func Postgres(t testing.TB, arguments ...string) *Server {
+	return postgres(t, exec.Command(PostgresProgram(t, "initdb"), "-D", "data", "-U", "test", "-A", "trust", "-E", "UTF8", "--locale=C", "--no-sync"), arguments)
+}
+
+// Standby starts a PostgreSQL server that streams from another.
+func Standby(t testing.TB, primary *Server) *Server {
+	return postgres(t, exec.Command(PostgresProgram(t, "pg_basebackup"), "-D", "data", "-d", primary.URL(), "-R", "-c", "fast", "--no-sync"), nil)
+}
+
+// postgres starts a server on the folder "data" that create makes.
+func postgres(t testing.TB, create *exec.Cmd, arguments []string) *Server {
 	program, ready, s := PostgresProgram(t, "postgres"), PostgresProgram(t, "pg_isready"), newServer(t, syscall.SIGQUIT)
-	initdb := unprivileged(s.Dir, exec.Command(PostgresProgram(t, "initdb"), "-D", "data", "-U", "test", "-A", "trust", "-E", "UTF8", "--locale=C", "--no-sync"))
-	if out, err := initdb.CombinedOutput(); err != nil {
-		t.Fatalf("initdb: %v\n%s", err, out)
+	if out, err := unprivileged(s.Dir, create).CombinedOutput(); err != nil {
+		t.Fatalf("%s: %v\n%s", create.Path, err, out)
 	}
 	s.command = func() *exec.Cmd {
 		return unprivileged(s.Dir, exec.Command(program, append([]string{"-D", "data", "-h", "127.0.0.1", "-p", s.Port(), "-k", ""}, arguments...)...))

@@ -33,6 +33,8 @@ var (
 		{"fresh", []string{"µs an update"}, hubs, fresh},
 		{"ingest", []string{"µs a POST"}, hubs, ingest},
 		{"durable", []string{"updates a second"}, hubs, durable},
+		{"storm on Redis", []string{"seconds"}, []string{server.Hub, server.Centrifuge}, storm(onRedis)},
+		{"storm on PostgreSQL", []string{"seconds"}, []string{server.Hub}, storm(onPostgres)},
 		{"delay", []string{"median ms", "99th percentile ms"}, Servers, delay},
 		{
 			"http2", []string{"µs a delivery"}, []string{server.Hub, server.Reference, server.Centrifuge, server.GoSSE, server.Nchan, server.Floor},

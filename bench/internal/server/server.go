@@ -16,6 +16,8 @@ import (
 	"sync"
 	"sync/atomic"
 	"time"
+
+	"github.com/mercure/mercure"
 )
 
 // The servers' names.
@@ -77,6 +79,7 @@ func Run(name, file, addr, tlsAddr, certificate string) error {
 	mux.Handle(Path, s)
 	mux.HandleFunc("/publish", s.servePublish)
 	mux.HandleFunc("/durable", s.serveDurable)
+	mux.HandleFunc("/storm", serveStorm(name))
 	mux.HandleFunc("/free", func(http.ResponseWriter, *http.Request) {
 		for range 3 { // a stack shrinks by half at each collection
 			debug.FreeOSMemory()
@@ -99,7 +102,11 @@ func Run(name, file, addr, tlsAddr, certificate string) error {
 	if err != nil {
 		return err
 	}
-	go func() { _ = http.Serve(listener, mux) }()
+	plain := &http.Server{Handler: mux}
+	if name == Hub || name == Detached {
+		plain.ConnContext = mercure.ConnContext // as the manual advises
+	}
+	go func() { _ = plain.Serve(listener) }()
 	_, err = io.Copy(io.Discard, os.Stdin)
 	return err
 }

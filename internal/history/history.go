@@ -34,9 +34,9 @@ type History struct {
 	current atomic.Pointer[snapshot]
 	dropped [record.Lanes]table
 
-	built   chan struct{} // closed once the index reaches the start of the log
-	lookups chan struct{} // slots for Find, apart from those for pages
-	fetcher fetcher
+	built     chan struct{} // closed once the index reaches the start of the log
+	lookingUp chan struct{} // held for a Find, which never waits behind pages
+	fetcher   fetcher
 }
 
 // New returns the history of a log, of which recent is all after the sequence
@@ -44,7 +44,7 @@ type History struct {
 func New(config Config, base uint64, recent []*record.Entry, x position.Extent) *History {
 	h := &History{
 		journal: config.Journal, sizes: config.Sizes, hasher: newHasher(config.Base),
-		built: make(chan struct{}), lookups: make(chan struct{}, lookupSlots),
+		built: make(chan struct{}), lookingUp: make(chan struct{}, 1),
 	}
 	h.ctx, h.cancel = context.WithCancel(context.Background())
 	h.fetcher.init(config.Sizes)

@@ -3,6 +3,7 @@ package history
 import (
 	"context"
 	"strings"
+	"time"
 	"unicode/utf8"
 
 	"github.com/mercure/mercure/internal/fault"
@@ -10,9 +11,9 @@ import (
 	"github.com/mercure/mercure/internal/record"
 )
 
-// lookupSlots is how many ids are looked up in the store at once. That happens only
-// until the index is built.
-const lookupSlots = 1
+// lookupPause is the time between two lookups of ids in the store. They are needed only
+// until the index is built, and a crowd of them would hold that up.
+const lookupPause = 5 * time.Millisecond
 
 // Locate returns the position that a cursor or an update's id stands for, or the
 // zero Position if there is none. If it is in the store's log, the journal has
@@ -45,15 +46,14 @@ func (h *History) locateID(ctx context.Context, q *query, id string) (position.P
 	if p, known := h.recall(q, id); known {
 		return p, nil
 	}
-	// The store is asked only while the index cannot say, and by few at a time.
 	select {
 	case <-h.built:
-	case h.lookups <- struct{}{}:
+	case h.lookingUp <- struct{}{}:
 		if !h.isBuilt() {
-			defer func() { <-h.lookups }()
+			defer func() { time.AfterFunc(lookupPause, func() { <-h.lookingUp }) }()
 			return h.askStore(ctx, q, id)
 		}
-		<-h.lookups
+		<-h.lookingUp
 	case <-ctx.Done():
 		return position.Position{}, fault.StoreFailed(ctx.Err())
 	case <-h.ctx.Done():

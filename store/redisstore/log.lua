@@ -76,25 +76,35 @@ local function trim(lane)
   end
 end
 
--- read merges the lanes, fetching more at a time as long as the budget holds.
-local function read(out)
-  local from, limit, budget = tonumber(ARGV[first_argument]), tonumber(ARGV[first_argument + 1]), tonumber(ARGV[first_argument + 2])
-  local pages, at, size = { {}, {} }, { 1, 1 }, 2
-  local function peek(lane)
-    if pages[lane] and not pages[lane][at[lane]] then
-      pages[lane], at[lane], size = after(lane, from, size), 1, math.min(size * 2, 64)
-      if #pages[lane] == 0 then pages[lane] = false end
+-- read_lane adds a lane's records up to the entry id stop, fetching more at a time
+-- as long as the budget holds. It returns the last entry id if there may be more.
+local function read_lane(out, lane, stop)
+  local limit, budget = tonumber(ARGV[first_argument + 1]), tonumber(ARGV[first_argument + 2])
+  local start, last, size, n = digits(tonumber(ARGV[first_argument]) + 1), nil, 4, #out
+  while limit > 0 and budget > 0 do
+    local wanted, before = math.min(size, limit), budget
+    local entries = redis.call('XRANGE', lanes[lane], start, stop, 'COUNT', wanted)
+    for i = 1, #entries do
+      local fields = entries[i][2]
+      last, limit, budget = entries[i][1], limit - 1, budget - #fields[6]
+      out[n + 1], out[n + 2], out[n + 3], n = last, fields[4], fields[6], n + 3
+      if budget <= 0 then return last end
     end
-    return pages[lane] and pages[lane][at[lane]]
+    if #entries < wanted then return '+' end
+    start, size = digits(seq_of(entries[#entries]) + 1), math.min(size * 4, 64, math.ceil(wanted * budget / (before - budget)))
   end
-  while from < head and limit > 0 and budget > 0 do
-    local update, presence = peek(1), peek(2)
-    if not update and not presence then break end
-    local lane = (not update or presence and seq_of(presence) < seq_of(update)) and 2 or 1
-    local entry = pages[lane][at[lane]]
-    from, at[lane], limit, budget = seq_of(entry), at[lane] + 1, limit - 1, budget - #entry[2][6]
-    for _, value in ipairs({ digits(from), digits(lane), entry[2][4], entry[2][6] }) do out[#out + 1] = value end
-  end
+  return last or '-'
+end
+
+-- read adds the updates, then the presence records among them, and returns how many
+-- updates there are. To merge and cut them costs less outside Lua.
+local function read(out)
+  if tonumber(ARGV[first_argument]) >= head then return 0 end
+  local start = #out
+  local stop = read_lane(out, 1, '+')
+  local updates = (#out - start) / 3
+  if count[2] > 0 then read_lane(out, 2, stop) end
+  return updates
 end
 
 local function find()
@@ -115,5 +125,5 @@ if changed then
 end
 if operation == 'find' then seq = find() end
 local out = { epoch, digits(head), digits(dropped[1]), digits(dropped[2]), ancestors, digits(seq) }
-if operation == 'read' then read(out) end
+if operation == 'read' then out[6] = digits(read(out)) end
 return out

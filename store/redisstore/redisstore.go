@@ -7,11 +7,13 @@
 package redisstore
 
 import (
+	"cmp"
 	"context"
 	"crypto/rand"
 	_ "embed"
 	"errors"
 	"fmt"
+	"slices"
 	"strconv"
 	"strings"
 	"time"
@@ -100,7 +102,9 @@ func (s *Store) Close() error {
 
 // A reply is what every operation of the script returns.
 type reply struct {
-	extent  mercure.Extent
+	extent mercure.Extent
+	// seq is the last record of an append, or the one that was found. After a read it
+	// is how many of the records are updates, which come before the presence records.
 	seq     uint64
 	records []mercure.Record
 }
@@ -131,7 +135,7 @@ func (s *Store) run(ctx context.Context, operation string, arguments ...string) 
 }
 
 func parse(fields []string) (r reply, err error) {
-	if len(fields) < 6 || len(fields)%4 != 2 {
+	if len(fields) < 6 || len(fields)%3 != 0 {
 		return r, errors.New("redisstore: the script's reply has the wrong length")
 	}
 	number := func(text string) uint64 {
@@ -147,8 +151,10 @@ func parse(fields []string) (r reply, err error) {
 		r.extent.Ancestors[number(epoch)] = number(head)
 	}
 	r.seq = number(fields[5])
-	for f := fields[6:]; len(f) > 0; f = f[4:] {
-		r.records = append(r.records, mercure.Record{Seq: number(f[0]), Presence: f[1] == "2", ID: f[2], Data: f[3]})
+	r.records = make([]mercure.Record, len(fields)/3-2)
+	for i := range r.records {
+		f := fields[6+3*i:]
+		r.records[i] = mercure.Record{Seq: number(strings.TrimSuffix(f[0], "-0")), Presence: uint64(i) >= r.seq, ID: f[1], Data: f[2]}
 	}
 	return r, err
 }
@@ -187,7 +193,13 @@ func (s *Store) Append(ctx context.Context, records []mercure.Record) (mercure.E
 func (s *Store) Read(ctx context.Context, r mercure.Range) ([]mercure.Record, mercure.Extent, error) {
 	s.head.Reading()
 	out, err := s.run(ctx, "read", strconv.FormatUint(r.After, 10), strconv.Itoa(r.Count), strconv.Itoa(r.Bytes))
-	return out.records, out.extent, err
+	records := out.records
+	slices.SortFunc(records, func(a, b mercure.Record) int { return cmp.Compare(a.Seq, b.Seq) })
+	n := 0
+	for ; n < min(len(records), r.Count) && r.Bytes > 0; n++ {
+		r.Bytes -= len(records[n].Data)
+	}
+	return records[:n], out.extent, err
 }
 
 // Find implements [mercure.Store].

@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"context"
 	"math/rand/v2"
+	"slices"
 	"sort"
 	"sync"
 	"time"
@@ -158,6 +159,9 @@ func (s *memoryStore) Append(_ context.Context, records []Record) (Extent, error
 		}
 		s.head++
 		r.Seq = s.head
+		if len(q.records) == cap(q.records) {
+			q.records = slices.Grow(q.records, len(q.records)) // append alone would copy them four times as often
+		}
 		q.records, q.bytes = append(q.records, memoryRecord{*r, now}), q.bytes+int64(len(r.Data))
 		if r.ID != "" {
 			s.ids[r.ID] = append(s.ids[r.ID], r.Seq)

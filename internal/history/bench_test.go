@@ -28,7 +28,7 @@ func BenchmarkIndexMemory(b *testing.B) {
 				var list segments
 				before, h := heap(), newHasher(base)
 				for chunk := range slices.Chunk(entries, z.Unindexed) {
-					list = list.withNewer(h.segments(chunk)[0], 0, z.SegmentKeys)
+					list = list.withNewer(h.segments(slices.Values(chunk))[0], 0, z.SegmentKeys)
 				}
 				b.ReportMetric((heap()-before)/float64(len(entries)), "B/record")
 				runtime.KeepAlive(list)

@@ -96,7 +96,7 @@ func (h *History) indexRange(after, through uint64) (made []*segment) {
 		}
 		page = page.Until(through)
 		h.fetcher.offer(page) // those who wait for the index are about to want it
-		made, after = append(made, h.hasher.segments(h.journal.Entries(page))...), page.Through
+		made, after = append(made, h.hasher.segments(h.journal.Scan(page))...), page.Through
 	}
 	return made
 }

@@ -2,6 +2,7 @@ package history
 
 import (
 	"context"
+	"slices"
 	"sync"
 	"sync/atomic"
 
@@ -95,7 +96,7 @@ func (h *History) change(apply func(*snapshot)) {
 // indexTail makes the index reach the head.
 func (h *History) indexTail(s *snapshot) {
 	grown := *s.index
-	for _, seg := range h.hasher.segments(s.after(grown.through)) {
+	for _, seg := range h.hasher.segments(slices.Values(s.after(grown.through))) {
 		grown.lanes[seg.lane] = grown.lanes[seg.lane].withNewer(seg, s.floor(seg.lane), h.sizes.SegmentKeys)
 	}
 	grown.through = s.log.Head

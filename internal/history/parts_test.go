@@ -35,11 +35,11 @@ func TestSegmentsFindWhatAListWould(t *testing.T) {
 	}
 	var list segments
 	for chunk := range slices.Chunk(entries[1500:], 37) {
-		for _, seg := range h.segments(chunk) {
+		for _, seg := range h.segments(slices.Values(chunk)) {
 			list = list.withNewer(seg, 0, 1<<20)
 		}
 	}
-	for _, seg := range slices.Backward(h.segments(entries[:1500])) {
+	for _, seg := range slices.Backward(h.segments(slices.Values(entries[:1500]))) {
 		list = list.withOlder(seg, 0, 1<<20)
 	}
 

@@ -1,8 +1,10 @@
 package history
 
 import (
+	"iter"
 	"math"
 	"slices"
+	"sync"
 
 	"github.com/mercure/mercure/internal/match"
 	"github.com/mercure/mercure/internal/record"
@@ -27,42 +29,49 @@ type segment struct {
 }
 
 // segments indexes entries. Those of one lane come back oldest first.
-func (h hasher) segments(entries []*record.Entry) (made []*segment) {
-	for lane := range record.Lanes {
-		b := segmentBuilder{hasher: h}
-		for _, e := range entries {
-			if e.Lane != lane || !e.Visible() && !e.Hole() {
-				continue
-			}
-			if b.open != nil && e.Seq-b.open.first > maxSpan {
-				made = append(made, b.finish())
-			}
-			b.add(e)
+func (h hasher) segments(entries iter.Seq[*record.Entry]) (made []*segment) {
+	lanes, _ := builders.Get().(*[record.Lanes]segmentBuilder)
+	defer builders.Put(lanes)
+	for e := range entries {
+		if !e.Visible() && !e.Hole() {
+			continue
 		}
-		if b.open != nil {
+		b := &lanes[e.Lane]
+		if b.open != nil && e.Seq-b.open.first > maxSpan {
+			made = append(made, b.finish())
+		}
+		b.add(h, e)
+	}
+	for lane := range lanes {
+		if b := &lanes[lane]; b.open != nil {
 			made = append(made, b.finish())
 		}
 	}
 	return made
 }
 
+// A segmentBuilder gathers the records of one segment at a time.
 type segmentBuilder struct {
-	hasher
-	open     *segment
-	postings []uint64    // a key in the high half and an ordinal in the low, in no order
-	scratch  []match.Key // for one entry's
+	open    *segment // nil between segments; finish fills its slices
+	offsets []uint16
+	ids     []idHash
+	// postings have a key in the high half and an ordinal in the low.
+	postings, spare []uint64
+	scratch         []match.Key // for one entry's
 }
 
-func (b *segmentBuilder) add(e *record.Entry) {
+var builders = sync.Pool{New: func() any { return new([record.Lanes]segmentBuilder) }}
+
+func (b *segmentBuilder) add(h hasher, e *record.Entry) {
 	if b.open == nil {
 		b.open = &segment{lane: e.Lane, first: e.Seq}
 	}
 	seg := b.open
-	post := func(k key) { b.postings = append(b.postings, uint64(k)<<32|uint64(len(seg.offsets))) }
+	post := func(k key) { b.postings = append(b.postings, uint64(k)<<32|uint64(len(b.offsets))) }
 
 	var id idHash
 	if e.ID != "" {
-		id = b.id(e.ID)
+		id = h.id(e.ID)
 		post(id.key())
 	}
 	if e.Minted {
@@ -74,27 +83,49 @@ func (b *segmentBuilder) add(e *record.Entry) {
 		c := classOf(e)
 		b.scratch = append(b.scratch[:0], match.Key{})
 		for i := range e.Topics {
-			b.scratch = b.base.AppendKeys(b.scratch, &e.Topics[i])
+			b.scratch = h.base.AppendKeys(b.scratch, &e.Topics[i])
 		}
 		for _, k := range b.scratch {
-			post(c.key(b.topic(k)))
+			post(c.key(h.topic(k)))
 		}
 		for _, target := range e.Targets {
-			post(c.key(b.target(target)))
+			post(c.key(h.target(target)))
 		}
 	}
-	seg.last, seg.offsets, seg.ids = e.Seq, append(seg.offsets, uint16(e.Seq-seg.first)), append(seg.ids, id)
+	seg.last, b.offsets, b.ids = e.Seq, append(b.offsets, uint16(e.Seq-seg.first)), append(b.ids, id)
 }
 
 func (b *segmentBuilder) finish() *segment {
-	slices.Sort(b.postings)
+	b.sortByKey()
 	postings, seg := slices.Compact(b.postings), b.open
 	seg.keys, seg.ordinals = make([]key, len(postings)), make([]uint16, len(postings))
 	for i, p := range postings {
 		seg.keys[i], seg.ordinals[i] = key(p>>32), uint16(p)
 	}
-	b.open, b.postings = nil, b.postings[:0]
+	seg.offsets, seg.ids = slices.Clone(b.offsets), slices.Clone(b.ids)
+	b.open, b.postings, b.offsets, b.ids = nil, b.postings[:0], b.offsets[:0], b.ids[:0]
 	return seg
+}
+
+// sortByKey sorts the postings a byte at a time, keeping the order of their ordinals.
+// Comparing them would be the greater part of the cost of indexing.
+func (b *segmentBuilder) sortByKey() {
+	b.spare = append(b.spare[:0], b.postings...)
+	for shift := 32; shift < 64; shift += 8 {
+		var next [256]int // where the next posting with each byte goes
+		for _, p := range b.postings {
+			next[byte(p>>shift)]++
+		}
+		start := 0
+		for i, count := range next {
+			next[i], start = start, start+count
+		}
+		for _, p := range b.postings {
+			b.spare[next[byte(p>>shift)]] = p
+			next[byte(p>>shift)]++
+		}
+		b.postings, b.spare = b.spare, b.postings
+	}
 }
 
 // merge returns one segment for two neighbours, which together are within maxSpan.

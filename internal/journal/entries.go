@@ -1,13 +1,18 @@
 package journal
 
 import (
+	"iter"
+	"slices"
+
 	"github.com/mercure/mercure/internal/position"
 	"github.com/mercure/mercure/internal/record"
 )
 
 // Decode returns a record as an entry, which is Unreadable if it must be.
-func (j *Journal) Decode(r Record) *record.Entry {
-	e, err := record.Decode(r.Data)
+func (j *Journal) Decode(r Record) *record.Entry { return j.decodeInto(new(record.Entry), r) }
+
+func (j *Journal) decodeInto(e *record.Entry, r Record) *record.Entry {
+	err := e.Load(r.Data)
 	e.Seq, e.Seen = r.Seq, j.now()
 	if r.Presence && !e.Visible() {
 		e.Lane = record.PresenceLane
@@ -25,12 +30,34 @@ func (j *Journal) Decode(r Record) *record.Entry {
 // Entries decodes a page, with Missed entries in place of the records that it
 // lacks. The last entry's Seq is the page's Through.
 func (j *Journal) Entries(page Page) []*record.Entry {
-	entries, last := make([]*record.Entry, 0, len(page.Records)), page.After
-	for _, r := range page.Records {
-		entries = appendMissed(entries, last, r.Seq-1, page.Extent)
-		entries, last = append(entries, j.Decode(r)), r.Seq
+	return slices.AppendSeq(make([]*record.Entry, 0, len(page.Records)), page.entries(j.Decode))
+}
+
+// Scan is Entries for a caller that keeps none, so one entry's memory serves for all.
+func (j *Journal) Scan(page Page) iter.Seq[*record.Entry] {
+	e := new(record.Entry)
+	return page.entries(func(r Record) *record.Entry { return j.decodeInto(e, r) })
+}
+
+func (p Page) entries(decode func(Record) *record.Entry) iter.Seq[*record.Entry] {
+	return func(yield func(*record.Entry) bool) {
+		var next []*record.Entry
+		for rest, last := p.Records, p.After; last < p.Through; last = next[len(next)-1].Seq {
+			switch {
+			case len(rest) == 0:
+				next = appendMissed(next[:0], last, p.Through, p.Extent)
+			case rest[0].Seq > last+1:
+				next = appendMissed(next[:0], last, rest[0].Seq-1, p.Extent)
+			default:
+				next, rest = append(next[:0], decode(rest[0])), rest[1:]
+			}
+			for _, e := range next {
+				if !yield(e) {
+					return
+				}
+			}
+		}
 	}
-	return appendMissed(entries, last, page.Through, page.Extent)
 }
 
 // appendMissed accounts for the records after one sequence number, up to and with

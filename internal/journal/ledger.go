@@ -14,7 +14,7 @@ import (
 type ledger struct {
 	mu sync.Mutex
 	// claims are the replies that no other continues. There is one, except around
-	// a failover. The slice is replaced and never changed.
+	// a failover.
 	claims []position.Extent
 	debt   debt
 }
@@ -27,12 +27,12 @@ type debt struct {
 	last position.Position
 }
 
-// open returns the claims that a call which begins now must honour. A claim that
+// open appends the claims that a call which begins now must honour. A claim that
 // comes during the call may be newer than its reply, and so says nothing of it.
-func (l *ledger) open() []position.Extent {
+func (l *ledger) open(before []position.Extent) []position.Extent {
 	l.mu.Lock()
 	defer l.mu.Unlock()
-	return l.claims
+	return append(before, l.claims...)
 }
 
 // enter judges a reply by what open returned before its call, and keeps it.
@@ -42,7 +42,7 @@ func (l *ledger) enter(before []position.Extent, reply position.Extent) {
 	}
 	l.mu.Lock()
 	defer l.mu.Unlock()
-	claims := slices.Clone(l.claims)
+	claims := l.claims
 	for _, claim := range before {
 		// Unless it is still held, a call beside this one has found it broken.
 		held := slices.ContainsFunc(claims, func(c position.Extent) bool { return c.Continues(claim) })

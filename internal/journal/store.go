@@ -40,7 +40,7 @@ func (j *Journal) call(ctx context.Context, do func(context.Context) (position.E
 		ctx, cancel = context.WithTimeout(ctx, storeTimeout)
 		defer cancel()
 	}
-	before := j.ledger.open()
+	before := j.ledger.open(make([]position.Extent, 0, 1))
 	x, err := do(ctx)
 	if err == nil {
 		j.ledger.enter(before, x)

@@ -18,10 +18,12 @@ type Topic struct {
 }
 
 // NewTopics prepares topics for matching.
-func NewTopics(texts ...string) []Topic {
-	topics := make([]Topic, len(texts))
-	for i, text := range texts {
-		topics[i].Text, topics[i].normal = text, normalize(text)
+func NewTopics(texts ...string) []Topic { return AppendTopics(make([]Topic, 0, len(texts)), texts...) }
+
+// AppendTopics is NewTopics into a slice that nobody else has yet.
+func AppendTopics(topics []Topic, texts ...string) []Topic {
+	for _, text := range texts {
+		topics = append(topics, Topic{Text: text, normal: normalize(text)})
 	}
 	return topics
 }

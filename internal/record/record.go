@@ -7,6 +7,8 @@ import (
 	"encoding/binary"
 	"errors"
 	"fmt"
+	"slices"
+	"strings"
 	"sync"
 	"time"
 
@@ -95,48 +97,66 @@ func New(kind Kind, u Update, note string) *Entry {
 	if u.ID == "" && visible(kind) {
 		u.ID, flags = NewID(), flags|flagMinted
 	}
-	b := make([]byte, 0, 24+len(u.ID)+len(u.Type)+len(u.Topic)+len(u.Data)+len(note))
-	b = binary.AppendUvarint(append(b, version, byte(kind), flags), uint64(u.Retry))
-	for _, s := range []string{u.ID, u.Type, u.Topic, u.Data, note} {
-		b = appendString(b, s)
-	}
+	var w encoder
+	w.Grow(24 + len(u.ID) + len(u.Type) + len(u.Topic) + len(u.Data) + len(note))
+	w.Write([]byte{version, byte(kind), flags})
+	w.number(uint64(u.Retry))
+	w.texts(u.ID, u.Type, u.Topic, u.Data, note)
 	for _, list := range [][]string{u.Alternates, u.Targets} {
-		b = binary.AppendUvarint(b, uint64(len(list)))
-		for _, s := range list {
-			b = appendString(b, s)
-		}
+		w.number(uint64(len(list)))
+		w.texts(list...)
 	}
-	e, _ := Decode(string(b)) // it was just encoded
+	e, _ := Decode(w.String()) // it was just encoded
 	return e
 }
 
-func appendString(b []byte, s string) []byte {
-	return append(binary.AppendUvarint(b, uint64(len(s))), s...)
+type encoder struct{ strings.Builder }
+
+func (w *encoder) number(n uint64) {
+	var buffer [binary.MaxVarintLen64]byte
+	w.Write(binary.AppendUvarint(buffer[:0], n))
+}
+
+func (w *encoder) texts(all ...string) {
+	for _, s := range all {
+		w.number(uint64(len(s)))
+		w.WriteString(s)
+	}
 }
 
 // Decode reads a stored record. With an error, the entry is Unreadable.
 func Decode(raw string) (*Entry, error) {
+	e := new(Entry)
+	return e, e.Load(raw)
+}
+
+// Load is Decode into an entry that nobody else has, whose memory it uses again.
+func (e *Entry) Load(raw string) error {
+	topics := e.Topics[:0]
+	*e = Entry{Kind: Unreadable}
 	if len(raw) < 3 {
-		return &Entry{Kind: Unreadable}, errors.New("the record is cut short")
+		return errors.New("the record is cut short")
 	}
 	if raw[0] != version {
-		return &Entry{Kind: Unreadable}, fmt.Errorf("the record has format %d, and this release reads format %d", raw[0], version)
+		return fmt.Errorf("the record has format %d, and this release reads format %d", raw[0], version)
 	}
 	d := decoder{rest: raw[3:]}
-	e := &Entry{Kind: Kind(raw[1]), Minted: raw[2]&flagMinted != 0, Raw: raw}
+	e.Kind, e.Minted, e.Raw = Kind(raw[1]), raw[2]&flagMinted != 0, raw
 	e.Private, e.Retry = raw[2]&flagPrivate != 0, time.Duration(d.number())
 	e.ID, e.Type, e.Topic, e.Data, e.Note = d.text(), d.text(), d.text(), d.text(), d.text()
 	e.Alternates, e.Targets = d.list(), d.list()
 	if d.failed || d.rest != "" {
-		return &Entry{Kind: Unreadable}, errors.New("the record is corrupt")
+		*e = Entry{Kind: Unreadable}
+		return errors.New("the record is corrupt")
 	}
 	if e.Kind == PresenceEvent || e.Kind == PresenceNote {
 		e.Lane = PresenceLane
 	}
 	if e.Visible() {
-		e.Topics = match.NewTopics(append([]string{e.Topic}, e.Alternates...)...)
+		topics = slices.Grow(topics, 1+len(e.Alternates))
+		e.Topics = match.AppendTopics(match.AppendTopics(topics, e.Topic), e.Alternates...)
 	}
-	return e, nil
+	return nil
 }
 
 type decoder struct {

@@ -137,6 +137,14 @@ func (s *Store) Append(ctx context.Context, records []mercure.Record) (mercure.E
 	return s.extent(st), nil
 }
 
+// text is a bytea that is copied only once on its way into a record.
+type text string
+
+func (t *text) ScanBytes(b []byte) error {
+	*t = text(b)
+	return nil
+}
+
 // query reads, after writing if the log has a new server, rows in the outbox or
 // records that have aged out.
 func (s *Store) query(ctx context.Context, r mercure.Range, id []byte) (records []mercure.Record, seq uint64, x mercure.Extent, err error) {
@@ -145,7 +153,7 @@ func (s *Store) query(ctx context.Context, r mercure.Range, id []byte) (records 
 		due        bool
 		seqs       []uint64
 		lanes      []int32
-		ids, datas [][]byte
+		ids, datas []text
 	)
 	read := func() error {
 		return s.pool.QueryRow(ctx, `SELECT (state).epoch, (state).head, (state).ancestors, (state).dropped, due, found_seq, seqs, lanes, ids, datas
@@ -164,8 +172,9 @@ func (s *Store) query(ctx context.Context, r mercure.Range, id []byte) (records 
 	if err != nil {
 		return nil, 0, x, wrap(err)
 	}
-	for i := range seqs {
-		records = append(records, mercure.Record{Seq: seqs[i], ID: string(ids[i]), Data: string(datas[i]), Presence: lanes[i] == 2})
+	records = make([]mercure.Record, len(seqs))
+	for i := range records {
+		records[i] = mercure.Record{Seq: seqs[i], ID: string(ids[i]), Data: string(datas[i]), Presence: lanes[i] == 2}
 	}
 	return records, seq, s.extent(st), nil
 }

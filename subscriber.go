@@ -213,8 +213,8 @@ type Stream struct {
 	r      *http.Request
 }
 
-// Missed reports whether Filter.After was unknown or too old, so that the
-// stream starts with all the history.
+// Missed reports whether Filter.After was unknown, or an update for the stream may
+// have been lost since, so that it starts with a gap.
 func (s *Stream) Missed() bool { return s.stream.Missed }
 
 // Deadline returns when the grant's expiry or [WithStreamLifetime] will end the

@@ -42,6 +42,15 @@ type Store interface {
 	Wait(ctx context.Context, epoch, head uint64) error
 }
 
+// A StoreChecker is a [Store] that can examine how it is set up. A hub calls Check as
+// it starts, every minute, and in [Hub.Health].
+type StoreChecker interface {
+	// Check returns an error if the store would refuse an Append now. It adds no
+	// record. Each warning names something that works less well than it could, and
+	// the cure. The hub logs each once.
+	Check(ctx context.Context) (warnings []string, err error)
+}
+
 // A Record is an entry of a [Store].
 type Record struct {
 	// Seq numbers the records of a log from 1, with no number left out.

@@ -102,8 +102,12 @@ func (h *Hub) start() (err error) {
 		z = chooser.Sizes()
 	}
 	_, local := h.store.(*memoryStore)
+	var check func(context.Context) ([]string, error)
+	if checker, ok := h.store.(StoreChecker); ok {
+		check = checker.Check
+	}
 	h.journal = journal.New(journal.Config{
-		Store: journalStore{h.store, h.observer.Store}, Local: local, Timed: h.observer.Deliver != nil, Sizes: z, Log: h.log,
+		Store: journalStore{h.store, h.observer.Store}, Check: check, Local: local, Timed: h.observer.Deliver != nil, Sizes: z, Log: h.log,
 	})
 	config := feed.Config{
 		History:      history.Config{Journal: h.journal, Base: h.compiler.Base, Sizes: z},
@@ -222,9 +226,10 @@ func (h *Hub) readOnly(serve func(http.ResponseWriter, *http.Request) error) htt
 // connection only while that carries a stream.
 func ConnContext(ctx context.Context, conn net.Conn) context.Context { return peer.WithConn(ctx, conn) }
 
-// Health returns nil if the hub is open and can read its store. Otherwise the
-// error is [ErrUnavailable] or [ErrClosed].
-func (h *Hub) Health(ctx context.Context) error { return h.journal.Sync(ctx) }
+// Health returns nil if the hub is open, and its store can be read and takes writes.
+// Otherwise the error is [ErrUnavailable], with the store's own, or [ErrClosed]. It
+// recovers whether or not anything is published.
+func (h *Hub) Health(ctx context.Context) error { return h.journal.Health(ctx) }
 
 // Stats returns the hub's counters. It is cheap.
 func (h *Hub) Stats() Stats {

@@ -12,9 +12,13 @@ import (
 	"testing"
 	"time"
 
+	"github.com/jackc/pgx/v5"
+	"github.com/jackc/pgx/v5/pgxpool"
+
 	"github.com/mercure/mercure"
 	"github.com/mercure/mercure/internal/sizes"
 	"github.com/mercure/mercure/internal/testkit"
+	"github.com/mercure/mercure/store/pgstore"
 )
 
 var update = mercure.Update{Topic: "https://example.com/books/1", Data: strings.Repeat("x", 200)}
@@ -72,19 +76,7 @@ func BenchmarkPublish(b *testing.B) {
 		hub := newHub(b, store)
 		for _, publishers := range []int{1, 64} {
 			b.Run(fmt.Sprint(publishers), func(b *testing.B) {
-				var (
-					wg   sync.WaitGroup
-					done atomic.Int64
-				)
-				for range publishers {
-					wg.Go(func() {
-						for done.Add(1) <= int64(b.N) {
-							must(hub.Publish(context.Background(), update))
-						}
-					})
-				}
-				wg.Wait()
-				b.ReportMetric(float64(b.N)/b.Elapsed().Seconds(), "updates/s")
+				concurrently(b, publishers, "updates/s", func() { must(hub.Publish(context.Background(), update)) })
 			})
 		}
 	})
@@ -95,16 +87,12 @@ func BenchmarkNodeToNode(b *testing.B) {
 	eachStore(b, func(b *testing.B, open opener) {
 		one, other := open(b, mercure.Retention{})
 		from, sub := newHub(b, one), subscribe(b, newHub(b, other))
-		var delays []time.Duration
-		for b.Loop() {
+		reportDelays(b, func() time.Time {
 			start := time.Now()
 			must(from.Publish(context.Background(), update))
 			take(b, sub, 1)
-			delays = append(delays, time.Since(start))
-		}
-		slices.Sort(delays)
-		b.ReportMetric(float64(delays[len(delays)/2].Microseconds()), "p50-µs")
-		b.ReportMetric(float64(delays[len(delays)*99/100].Microseconds()), "p99-µs")
+			return start
+		})
 	})
 }
 
@@ -146,4 +134,73 @@ func BenchmarkCatchUp(b *testing.B) {
 			})
 		}
 	})
+}
+
+// The commits a second of 16 writers on a slow disk, with and without an update in each.
+func BenchmarkTransactions(b *testing.B) {
+	pool := must(pgxpool.New(b.Context(), testkit.Postgres(b, "-c", "commit_delay=5000", "-c", "commit_siblings=0").URL()+"&pool_max_conns=20"))
+	defer pool.Close()
+	store := must(pgstore.New(b.Context(), pool))
+	defer store.Close()
+	hub := newHub(b, store)
+	must(pool.Exec(b.Context(), "CREATE TABLE orders (n integer)"))
+	for _, publishes := range []bool{false, true} {
+		b.Run(fmt.Sprint("publishes=", publishes), func(b *testing.B) {
+			concurrently(b, 16, "commits/s", func() {
+				check(b, pgx.BeginFunc(b.Context(), pool, func(tx pgx.Tx) error {
+					_, err := tx.Exec(b.Context(), "INSERT INTO orders VALUES (1)")
+					if err == nil && publishes {
+						_, err = store.InTx(hub, tx).Publish(b.Context(), update)
+					}
+					return err
+				}))
+			})
+		})
+	}
+}
+
+// From the commit of a short transaction until a subscriber of another hub has its update.
+func BenchmarkTransactionToSubscriber(b *testing.B) {
+	url := testkit.Postgres(b).URL()
+	pool := must(pgxpool.New(b.Context(), url))
+	defer pool.Close()
+	store := must(pgstore.New(b.Context(), pool))
+	defer store.Close()
+	hub, sub := newHub(b, store), subscribe(b, newHub(b, open(b, url, "", mercure.Retention{})))
+	reportDelays(b, func() time.Time {
+		check(b, pgx.BeginFunc(b.Context(), pool, func(tx pgx.Tx) error {
+			_, err := store.InTx(hub, tx).Publish(b.Context(), update)
+			return err
+		}))
+		committed := time.Now()
+		take(b, sub, 1)
+		return committed
+	})
+}
+
+func concurrently(b *testing.B, goroutines int, unit string, do func()) {
+	var (
+		wg   sync.WaitGroup
+		done atomic.Int64
+	)
+	for range goroutines {
+		wg.Go(func() {
+			for done.Add(1) <= int64(b.N) {
+				do()
+			}
+		})
+	}
+	wg.Wait()
+	b.ReportMetric(float64(b.N)/b.Elapsed().Seconds(), unit)
+}
+
+// reportDelays measures from the time that do gives until it returns.
+func reportDelays(b *testing.B, do func() time.Time) {
+	var delays []time.Duration
+	for b.Loop() {
+		delays = append(delays, time.Since(do()))
+	}
+	slices.Sort(delays)
+	b.ReportMetric(float64(delays[len(delays)/2].Microseconds()), "p50-µs")
+	b.ReportMetric(float64(delays[len(delays)*99/100].Microseconds()), "p99-µs")
 }

@@ -2,6 +2,7 @@ package store_test
 
 import (
 	"bytes"
+	"encoding/binary"
 	"fmt"
 	"os"
 	"path/filepath"
@@ -142,4 +143,25 @@ func TestBoltSharesCommitsAndStopsGrowing(t *testing.T) {
 	if early, late := size(20), size(200); late > 2*early || commits.Load() > 11_000/2 {
 		t.Errorf("the file went from %d to %d bytes, in %d commits", early, late, commits.Load())
 	}
+}
+
+func TestBoltDropsABoundedAmountInEachCall(t *testing.T) {
+	t.Parallel()
+	expectGradualTrim(t, boltPath(t), mercure.Retention{Count: 5})
+}
+
+func TestBoltOpensAFileRestoredInPlaceOfOneWithADamagedFreelist(t *testing.T) {
+	path := boltPath(t)
+	session(t, path, func(hub *mercure.Hub) { say(t, hub, "1", "2") })
+	good := must(os.ReadFile(path))
+	bad := bytes.Clone(good)
+	for flags := 8; flags < len(bad); flags += os.Getpagesize() {
+		if isFreelist := binary.NativeEndian.Uint16(bad[flags:]) == 0x10; isFreelist {
+			binary.NativeEndian.PutUint16(bad[flags:], 0x02)
+		}
+	}
+	check(t, os.WriteFile(path, bad, 0o600))
+	expectOpenError(t, path, "damaged")
+	check(t, os.WriteFile(path, good, 0o600))
+	session(t, path, func(hub *mercure.Hub) { expect(t, replay(t, hub, mercure.Earliest), "1 2") })
 }

@@ -46,8 +46,21 @@ func fillFixture(t *testing.T, where string) (cursor string) {
 	return cursor
 }
 
+func dumpFixture(t *testing.T) (content []byte, cursor string) {
+	server := testkit.Postgres(t)
+	cursor = fillFixture(t, server.URL())
+	dump := must(exec.Command(testkit.PostgresProgram(t, "pg_dump"), "--inserts", "--no-owner", server.URL()).Output())
+	return regexp.MustCompile(`(?m)^(--.*|\\.*|)\n`).ReplaceAll(dump, nil), cursor
+}
+
+func restoreFixture(t *testing.T, content []byte) (where string) {
+	server := testkit.Postgres(t)
+	must(newPool(t, server.URL()).Exec(t.Context(), string(content)))
+	return server.URL()
+}
+
 // Every release must open these files, and resume from the cursors beside them.
-func TestFormat1FixturesOpen(t *testing.T) {
+func TestFixturesOpen(t *testing.T) {
 	for name, c := range map[string]struct {
 		write func(t *testing.T) (content []byte, cursor string)
 		load  func(t *testing.T, content []byte) (where string)
@@ -77,19 +90,8 @@ func TestFormat1FixturesOpen(t *testing.T) {
 				return server.Start().Addr
 			},
 		},
-		"format1.sql": {
-			func(t *testing.T) ([]byte, string) {
-				server := testkit.Postgres(t)
-				cursor := fillFixture(t, server.URL())
-				dump := must(exec.Command(testkit.PostgresProgram(t, "pg_dump"), "--inserts", "--no-owner", server.URL()).Output())
-				return regexp.MustCompile(`(?m)^(--.*|\\.*|)\n`).ReplaceAll(dump, nil), cursor
-			},
-			func(t *testing.T, content []byte) string {
-				server := testkit.Postgres(t)
-				must(newPool(t, server.URL()).Exec(t.Context(), string(content)))
-				return server.URL()
-			},
-		},
+		"format1.sql": {dumpFixture, restoreFixture},
+		"format2.sql": {dumpFixture, restoreFixture},
 	} {
 		t.Run(name, func(t *testing.T) {
 			path := filepath.Join("testdata", name)

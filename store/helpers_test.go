@@ -5,7 +5,9 @@ import (
 	"crypto/rand"
 	"errors"
 	"path/filepath"
+	"slices"
 	"strings"
+	"sync/atomic"
 	"testing"
 
 	"github.com/jackc/pgx/v5/pgxpool"
@@ -83,11 +85,17 @@ func newHub(t testing.TB, store mercure.Store, options ...mercure.Option) *mercu
 func say(t testing.TB, hub *mercure.Hub, data ...string) (id string) {
 	t.Helper()
 	for _, d := range data {
-		testkit.Eventually(t, "the store takes an update", func() bool {
-			if hub.Health(t.Context()) == nil {
-				id, _ = hub.Publish(t.Context(), mercure.Update{Topic: "a", Data: d})
+		err := errors.New("it was never tried")
+		defer func() {
+			if err != nil {
+				t.Log("the last error:", err)
 			}
-			return id != ""
+		}()
+		testkit.Eventually(t, "the store takes an update", func() bool {
+			if err = hub.Health(t.Context()); err == nil {
+				id, err = hub.Publish(t.Context(), mercure.Update{Topic: "a", Data: d})
+			}
+			return err == nil
 		})
 	}
 	return id
@@ -136,4 +144,82 @@ func expectOpenError(t *testing.T, where, want string) {
 	if err == nil || !strings.Contains(err.Error(), want) {
 		t.Errorf("got %v, want an error with %q", err, want)
 	}
+}
+
+// loggedHub returns a hub and its log.
+func loggedHub(t testing.TB, store mercure.Store) (*mercure.Hub, *testkit.Log) {
+	log := new(testkit.Log)
+	return newHub(t, store, mercure.WithLogger(log.Logger())), log
+}
+
+func expectLogged(t testing.TB, log *testkit.Log, text string, times int) {
+	t.Helper()
+	if log.Count(text) != times {
+		t.Errorf("the log does not have %q %d times:\n%s", text, times, log)
+	}
+}
+
+// expectOutage checks what a hub says while its store takes no writes, and that it
+// recovers with nobody publishing or asking. cause is in the store's error.
+func expectOutage(t *testing.T, store mercure.Store, cause string, begin, end func()) {
+	t.Helper()
+	hub, log := loggedHub(t, store)
+	say(t, hub, "before")
+	cursor := hub.Cursor()
+	begin()
+	_, publishing := hub.Publish(t.Context(), mercure.Update{Topic: "a", Data: strings.Repeat("x", 500_000)})
+	for _, err := range []error{publishing, hub.Health(t.Context()), hub.Health(t.Context())} {
+		if !errors.Is(err, mercure.ErrUnavailable) || !strings.Contains(err.Error(), cause) {
+			t.Errorf("got %v, want an error with %q", err, cause)
+		}
+	}
+	if got := replay(t, hub, mercure.Earliest); !strings.HasSuffix(got, "before") {
+		t.Errorf("meanwhile the history is %.40q", got)
+	}
+	end()
+	testkit.Eventually(t, "the log says that it is over", func() bool { return log.Count("takes writes again") > 0 })
+	check(t, hub.Health(t.Context()))
+	expectLogged(t, log, "takes no writes", 1)
+	say(t, hub, "after")
+	expect(t, replay(t, hub, cursor), "after")
+}
+
+// expectGradualTrim fills a log, opens it with a retention that almost none of it meets,
+// and checks that no one call drops much, and that a hub sees it through.
+func expectGradualTrim(t *testing.T, where string, r mercure.Retention) {
+	const total = 20_000
+	name, encoder := rand.Text(), newHub(t, mercure.NewMemoryStore(mercure.Retention{}))
+	full, closeAll, err := connect(where, name, unlimited)
+	check(t, err)
+	batch := slices.Repeat([]mercure.Record{must(encoder.NewRecord(mercure.Update{Topic: "a"}))}, 1000)
+	for range total / len(batch) {
+		must(full.Append(t.Context(), batch))
+	}
+	closeAll()
+
+	store := &watchedStore{Store: open(t, where, name, r)}
+	_, x, err := store.Read(t.Context(), mercure.Range{})
+	if check(t, err); x.Dropped == 0 || x.Dropped > 3000 {
+		t.Errorf("opening and one read dropped %d", x.Dropped)
+	}
+	newHub(t, store)
+	testkit.Eventually(t, "the rest is dropped", func() bool { return store.dropped.Load() >= total-10 })
+}
+
+// watchedStore notes how much was dropped at the last read.
+type watchedStore struct {
+	mercure.Store
+	dropped atomic.Uint64
+}
+
+func (s *watchedStore) Read(ctx context.Context, r mercure.Range) ([]mercure.Record, mercure.Extent, error) {
+	records, x, err := s.Store.Read(ctx, r)
+	s.dropped.Store(x.Dropped)
+	return records, x, err
+}
+
+func expectNoWarning(t testing.TB, log *testkit.Log) {
+	t.Helper()
+	expectLogged(t, log, "level=WARN", 0)
+	expectLogged(t, log, "level=ERROR", 0)
 }

@@ -9,6 +9,7 @@ import (
 	"testing"
 	"time"
 
+	"github.com/jackc/pgx/v5"
 	"github.com/jackc/pgx/v5/pgxpool"
 	"github.com/jackc/pgx/v5/stdlib"
 
@@ -44,13 +45,14 @@ func TestPostgres(t *testing.T) {
 	})
 	t.Run("Suite", func(t *testing.T) { runSuite(t, server.URL()) })
 	t.Run("BehindPgBouncer", func(t *testing.T) {
-		pool := newPool(t, testkit.PgBouncer(t, server).URL()+"&default_query_exec_mode=exec")
+		pool := newPool(t, testkit.PgBouncer(t, server).URL())
 		storetest.Run(t, func(t *testing.T, r mercure.Retention) (a, b mercure.Store) {
 			name, retention := pgstore.WithName(rand.Text()), pgstore.WithRetention(r)
 			return pgStore(t, pool, name, retention, pgstore.WithPolling(20*time.Millisecond)), pgStore(t, pool, name, retention)
 		})
+		testTransactionBehindAPooler(t, pool.Config().ConnString())
 		var channels int
-		check(t, pool.QueryRow(t.Context(), "SELECT count(*) FROM pg_listening_channels()").Scan(&channels))
+		check(t, pool.QueryRow(t.Context(), "SELECT count(*) FROM pg_listening_channels()", pgx.QueryExecModeExec).Scan(&channels))
 		expect(t, strconv.Itoa(channels), "0")
 	})
 	t.Run("Transactions", func(t *testing.T) { testTransactions(t, newPool(t, server.URL())) })
@@ -135,5 +137,21 @@ func testManyTransactions(t *testing.T, pool *pgxpool.Pool) {
 		w, i, _ := strings.Cut(data, ":")
 		expect(t, i, strconv.Itoa(next[w]))
 		next[w]++
+	}
+}
+
+// Each node has a default pool, so any statement that one prepared would be in the next one's way.
+func testTransactionBehindAPooler(t *testing.T, url string) {
+	for range 3 {
+		pool := newPool(t, url)
+		store := pgStore(t, pool, pgstore.WithName("pooled"))
+		hub := newHub(t, store)
+		sub := subscribe(t, hub)
+		check(t, pgx.BeginFunc(t.Context(), pool, func(tx pgx.Tx) error {
+			_, err := store.InTx(hub, tx).Publish(t.Context(), mercure.Update{Topic: "a", Data: "pooled"})
+			return err
+		}))
+		expect(t, take(t, sub, 1), "pooled")
+		check(t, hub.Health(t.Context()))
 	}
 }

@@ -67,8 +67,9 @@ func (c class) key(hash uint64) key {
 	if c.aliased {
 		hash >>= 32
 	}
+	kind := publicKey
 	if c.restricted {
-		return key(hash)&^kindMask | restrictedKey
+		kind = restrictedKey
 	}
-	return key(hash)&^kindMask | publicKey
+	return key(hash)&^kindMask | kind
 }

@@ -87,7 +87,7 @@ func TestRestrictedKeysDoNotCrowdPublicOnesOut(t *testing.T) {
 	for i := range 100 {
 		table.put(mark{key: key(i)<<2 | restrictedKey, seq: uint64(2 + i)})
 	}
-	if known, unknown := table.get(publicKey), table.get(4|publicKey); known.seq != 1 || unknown.seq != 0 {
+	if known, unknown := table.get(publicKey), table.get(publicKey+4); known.seq != 1 || unknown.seq != 0 {
 		t.Errorf("got %+v and %+v", known, unknown)
 	}
 }

@@ -110,15 +110,17 @@ func (c *committer) waiting() *commit {
 
 // commit stores the entries, which are those of batch unless the store is local.
 func (j *Journal) commit(entries []*record.Entry, batch []*commit) error {
-	// A report of loss goes first, since what was lost may be a revocation.
-	if err := j.testify(j.ctx); err != nil {
-		return j.failure(err)
-	}
 	records := make([]Record, len(entries))
 	for i, e := range entries {
 		records[i] = Stored(e)
 	}
-	x, err := j.write(j.ctx, records)
+	// A report of loss goes first, since what was lost may be a revocation.
+	var x position.Extent
+	err := j.testify(j.ctx)
+	if err == nil {
+		x, err = j.write(j.ctx, records)
+	}
+	j.noteAppend(err)
 	if err != nil {
 		return j.failure(err)
 	}

@@ -1,6 +1,6 @@
 // Package journal is this node's dealings with the store. It appends in batches,
-// follows what all nodes append, and notices when the store has lost something.
-// It knows nothing of topics or subscribers.
+// follows what all nodes append, and notices when the store has lost something or
+// takes no writes. It knows nothing of topics or subscribers.
 //
 // # Following
 //

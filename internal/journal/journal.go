@@ -25,6 +25,8 @@ type Sink interface {
 // Config configures a Journal.
 type Config struct {
 	Store Store
+	// Check is that of the root package's StoreChecker, or nil.
+	Check func(context.Context) (warnings []string, err error)
 	// Local says that the store is in this process and never blocks.
 	Local bool
 	// Timed asks for Entry.Seen.
@@ -44,6 +46,7 @@ type Journal struct {
 	testifying turn
 	committer  committer
 	puller     puller
+	health     health
 
 	// unreadable is the newest record that was logged as such.
 	unreadable atomic.Uint64
@@ -59,6 +62,7 @@ type Journal struct {
 func New(config Config) *Journal {
 	j := &Journal{config: config, testifying: newTurn()}
 	j.committer.queue, j.puller.turn = make(chan *commit), newTurn()
+	j.health.failed, j.health.warned = make(chan struct{}, 1), map[string]bool{}
 	j.ctx, j.cancel = context.WithCancel(context.Background())
 	return j
 }
@@ -74,6 +78,8 @@ func (j *Journal) Start(sink Sink) error {
 	j.wg.Go(j.follow)
 	if !j.config.Local {
 		j.wg.Go(j.commitBatches)
+		_ = j.checkWrites(j.ctx) // it logs what it finds, and a store that only reads is still of use
+		j.wg.Go(j.watchWrites)
 	}
 	return nil
 }

@@ -4,6 +4,8 @@ import (
 	"regexp"
 	"slices"
 	"strings"
+
+	"github.com/mercure/mercure/internal/form"
 )
 
 // A Key names a group of topics, so that records can be filed under their topics
@@ -121,8 +123,7 @@ func plainPath(path string) bool {
 		path = path[:end]
 	}
 	for i := range len(path) {
-		c := path[i]
-		if !('a' <= c|0x20 && c|0x20 <= 'z') && !('$' <= c && c <= ';') && c != '=' && c != '@' && c != '_' && c != '~' {
+		if c := path[i]; !form.Unreserved(c) && strings.IndexByte("/:%$&'()*+,;=@", c) < 0 {
 			return false
 		}
 	}
@@ -146,8 +147,10 @@ func (s *Selector) Keys(b *Base) []Key {
 
 // startingWith returns the narrowest key for all the topics that start with prefix.
 func (b *Base) startingWith(prefix string) Key {
-	if strings.HasPrefix("http://", prefix) || strings.HasPrefix("https://", prefix) || prefix == "" {
-		return Key{} // it is not yet known whether a host will follow
+	for _, scheme := range []string{"http://", "https://"} {
+		if strings.HasPrefix(scheme, prefix) {
+			return Key{} // it is not yet known whether a host will follow
+		}
 	}
 	return under(b.place(prefix))
 }

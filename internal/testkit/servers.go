@@ -85,9 +85,19 @@ func Redis(t testing.TB, arguments ...string) *Server {
 	return s
 }
 
-// PostgresProgram returns the path of one of PostgreSQL's programs.
+// PostgresProgram returns the path of one of PostgreSQL's programs. To test another
+// version, MERCURE_TEST_POSTGRES names the folder of its programs. A test that needs one
+// which that lacks is skipped.
 func PostgresProgram(t testing.TB, name string) string {
-	return Need(t, name, "/usr/lib/postgresql/*/bin/"+name)
+	dir := os.Getenv("MERCURE_TEST_POSTGRES")
+	if dir == "" || name == "pg_isready" { // which works with any version
+		return Need(t, name, "/usr/lib/postgresql/*/bin/"+name)
+	}
+	path, err := exec.LookPath(filepath.Join(dir, name))
+	if err != nil {
+		t.Skip(err)
+	}
+	return path
 }
 
 // Postgres starts a PostgreSQL server with an empty cluster.

@@ -8,6 +8,9 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"os"
+	"path/filepath"
+	"sync/atomic"
 	"time"
 
 	"go.etcd.io/bbolt"
@@ -32,6 +35,8 @@ type Store struct {
 	settings shared.Settings
 	db       *bbolt.DB
 	head     shared.Head
+	// refused is the size of the last append if that failed, and otherwise 0.
+	refused atomic.Int64
 }
 
 // Open opens or creates the file, after reading all of it to check it. A file
@@ -71,14 +76,26 @@ func (s *Store) open(path string) (err error) {
 	}
 	if err != nil {
 		_ = s.db.Close()
+		return err
 	}
-	return err
+	syncDirectory(filepath.Dir(path))
+	return nil
+}
+
+// syncDirectory makes a new file's name as durable as its content. Some systems cannot
+// sync a directory, and one may not be ours to read, so it is only tried.
+func syncDirectory(path string) {
+	if dir, err := os.Open(path); err == nil {
+		_ = dir.Sync()
+		_ = dir.Close()
+	}
 }
 
 // Close closes the file.
 func (s *Store) Close() error { return s.db.Close() }
 
 func (s *Store) update(change func(*log) error) (x mercure.Extent, err error) {
+	due := false
 	err = s.db.Update(func(tx *bbolt.Tx) error {
 		l, err := openLog(tx, s.settings.Name)
 		if err != nil {
@@ -90,37 +107,40 @@ func (s *Store) update(change func(*log) error) (x mercure.Extent, err error) {
 		if err := l.trim(s.settings.Retention); err != nil {
 			return err
 		}
-		x = l.extent()
+		x, due = l.extent(), l.due(s.settings.Retention)
 		return l.save()
 	})
 	if err == nil {
 		s.head.Set(x.Epoch, x.Head)
 	}
+	if err == nil && due {
+		s.head.Doubt() // so that the hub reads again, which drops some more
+	}
 	return x, err
 }
 
-// view reads the log, after dropping what has aged out.
+// view reads the log, after dropping some of what is due to go.
 func (s *Store) view(read func(*log) error) (x mercure.Extent, err error) {
-	for trimmed := false; ; trimmed = true {
-		stale := false
-		err = s.db.View(func(tx *bbolt.Tx) error {
+	due := false
+	look := func(trimmed bool) error {
+		return s.db.View(func(tx *bbolt.Tx) error {
 			l, err := openLog(tx, s.settings.Name)
 			if err != nil {
 				return err
 			}
-			if stale = !trimmed && l.aged(s.settings.Retention.Age); stale {
+			x, due = l.extent(), !trimmed && l.due(s.settings.Retention)
+			if due {
 				return nil
 			}
-			x = l.extent()
 			return read(l)
 		})
-		if stale {
-			_, err = s.update(func(*log) error { return nil })
-		}
-		if err != nil || !stale {
-			return x, wrap(err)
-		}
 	}
+	err = look(false)
+	if err == nil && due {
+		_, _ = s.update(func(*log) error { return nil }) // a full disk must not stop reading
+		err = look(true)
+	}
+	return x, wrap(err)
 }
 
 func wrap(err error) error {
@@ -133,11 +153,36 @@ func wrap(err error) error {
 // Append implements [mercure.Store].
 func (s *Store) Append(_ context.Context, records []mercure.Record) (mercure.Extent, error) {
 	x, err := s.update(func(l *log) error { return l.append(records) })
+	size := 0
+	if err != nil {
+		for _, r := range records {
+			size += len(r.Data)
+		}
+	}
+	s.refused.Store(int64(size))
 	return x, wrap(err)
+}
+
+// Check implements [mercure.StoreChecker]. Once an append has failed, it tries whether
+// the file has room for as much, since a smaller one may fit on a full disk.
+func (s *Store) Check(context.Context) (warnings []string, err error) {
+	size := s.refused.Load()
+	if size == 0 {
+		return nil, nil
+	}
+	err = s.db.Update(func(tx *bbolt.Tx) error { return tx.Bucket(rootBucket).Put(probeKey, make([]byte, size)) })
+	if err == nil {
+		err = s.db.Update(func(tx *bbolt.Tx) error { return tx.Bucket(rootBucket).Delete(probeKey) })
+	}
+	if err == nil {
+		s.refused.CompareAndSwap(size, 0)
+	}
+	return nil, wrap(err)
 }
 
 // Read implements [mercure.Store].
 func (s *Store) Read(_ context.Context, r mercure.Range) (records []mercure.Record, x mercure.Extent, err error) {
+	s.head.Reading()
 	x, err = s.view(func(l *log) (err error) { records, err = l.read(r); return err })
 	return records, x, err
 }

@@ -21,6 +21,7 @@ const format = "1"
 var (
 	rootBucket  = []byte("mercure")
 	formatKey   = []byte("format")
+	probeKey    = []byte("probe")
 	stateKey    = []byte("state")
 	idsBucket   = []byte("ids")
 	laneBuckets = [2][]byte{[]byte("updates"), []byte("presence")}
@@ -44,6 +45,8 @@ type log struct {
 	state
 	bucket, ids *bbolt.Bucket
 	lanes       [2]*bbolt.Bucket
+	// What this transaction has appended.
+	newRecords, newBytes int
 }
 
 func createLog(tx *bbolt.Tx, name string) error {
@@ -131,6 +134,7 @@ func (l *log) append(records []mercure.Record) error {
 			lane = 1
 		}
 		l.Head++
+		l.newRecords, l.newBytes = l.newRecords+1, l.newBytes+len(r.Data)
 		l.Lanes[lane].Count++
 		l.Lanes[lane].Bytes += int64(len(r.Data))
 		records[i].Seq = l.Head
@@ -149,9 +153,16 @@ func (l *log) append(records []mercure.Record) error {
 	return nil
 }
 
-func (l *log) aged(age time.Duration) bool {
-	for _, lane := range l.lanes {
-		if _, v := lane.Cursor().First(); v != nil && value(v).older(age) {
+// expired reports whether the retention drops the oldest record of a lane.
+func (l *log) expired(lane int, oldest value, r mercure.Retention) bool {
+	kept := l.Lanes[lane]
+	return kept.Count > 1 && (kept.Count > r.Count || kept.Bytes > r.Bytes) || oldest.older(r.Age)
+}
+
+// due reports whether trim has something to do.
+func (l *log) due(r mercure.Retention) bool {
+	for i, lane := range l.lanes {
+		if _, v := lane.Cursor().First(); v != nil && l.expired(i, v, r) {
 			return true
 		}
 	}
@@ -162,11 +173,12 @@ func (l *log) trim(r mercure.Retention) error {
 	for i, bucket := range l.lanes {
 		// Deleting under a cursor makes it skip, so the keys are gathered first.
 		var doomed [][2][]byte
-		lane, c := &l.Lanes[i], bucket.Cursor()
+		lane, c, bytesLeft := &l.Lanes[i], bucket.Cursor(), shared.TrimBytes+l.newBytes
 		for key, v := c.First(); key != nil; key, v = c.Next() {
-			if over := lane.Count > 1 && (lane.Count > r.Count || lane.Bytes > r.Bytes); !over && !value(v).older(r.Age) {
+			if !l.expired(i, v, r) || len(doomed) == shared.TrimRecords+l.newRecords || bytesLeft <= 0 {
 				break
 			}
+			bytesLeft -= len(value(v).data())
 			lane.Count--
 			lane.Bytes -= int64(len(value(v).data()))
 			lane.Dropped = binary.BigEndian.Uint64(key)

@@ -30,6 +30,7 @@ func verify(path string) (err error) {
 	var file *os.File
 	defer func() {
 		if p := recover(); p != nil {
+			unlock(file)
 			_ = file.Close()
 			err = damaged(fmt.Errorf("%v", p))
 		}

@@ -31,7 +31,7 @@ func (s *Store) listenOnce(ctx context.Context) (pooler bool) {
 	// Behind a pooler, LISTEN would stay on a server connection that others then
 	// borrow, and notifications would pile up in theirs.
 	var pid uint32
-	if err := conn.QueryRow(ctx, "SELECT pg_backend_pid()").Scan(&pid); err != nil || pid != conn.PgConn().PID() {
+	if err := conn.QueryRow(ctx, "SELECT pg_backend_pid()", unprepared).Scan(&pid); err != nil || pid != conn.PgConn().PID() {
 		return err == nil
 	}
 	if _, err := conn.Exec(ctx, "LISTEN mercure"); err != nil {
@@ -55,7 +55,7 @@ func (s *Store) listenOnce(ctx context.Context) (pooler bool) {
 		if _, err := fmt.Sscan(position, &epoch, &head); err == nil {
 			s.head.Set(epoch, head)
 		} else {
-			s.head.Doubt() // the outbox has a row
+			s.head.Doubt() // a node of an earlier release has put a row in the outbox
 		}
 	}
 }

@@ -14,26 +14,26 @@ import (
 // after the commit, so an open transaction holds nobody up. hub must use this
 // store's log, and tx its database.
 func (s *Store) InTx(hub *mercure.Hub, tx pgx.Tx) mercure.Publisher {
-	return txPublisher{hub, func(ctx context.Context, r mercure.Record) error {
-		_, err := tx.Exec(ctx, s.enqueue(), s.settings.Name, []byte(r.ID), []byte(r.Data))
+	return txPublisher{s, hub, func(ctx context.Context, r mercure.Record) error {
+		_, err := tx.Exec(ctx, s.enqueue(), unprepared, s.settings.Name, []byte(r.ID), []byte(r.Data))
 		return err
 	}}
 }
 
 // InSQLTx is [Store.InTx] for a database/sql transaction.
 func (s *Store) InSQLTx(hub *mercure.Hub, tx *sql.Tx) mercure.Publisher {
-	return txPublisher{hub, func(ctx context.Context, r mercure.Record) error {
+	return txPublisher{s, hub, func(ctx context.Context, r mercure.Record) error {
 		_, err := tx.ExecContext(ctx, s.enqueue(), s.settings.Name, []byte(r.ID), []byte(r.Data))
 		return err
 	}}
 }
 
 func (s *Store) enqueue() string {
-	return `WITH queued AS (INSERT INTO ` + s.schema + `.mercure_outbox (log, id, data) VALUES ($1::text, $2::bytea, $3::bytea))
-		SELECT pg_notify('mercure', $1::text)`
+	return `INSERT INTO ` + s.schema.Load().name + `.mercure_outbox (log, id, data) VALUES ($1::text, $2::bytea, $3::bytea)`
 }
 
 type txPublisher struct {
+	store  *Store
 	hub    *mercure.Hub
 	insert func(context.Context, mercure.Record) error
 }
@@ -44,7 +44,8 @@ func (p txPublisher) Publish(ctx context.Context, u mercure.Update) (string, err
 		return "", err
 	}
 	if err := p.insert(ctx, r); err != nil {
-		return "", wrap(err)
+		return "", p.store.explain(err)
 	}
+	p.store.reminder.start()
 	return r.ID, nil
 }

@@ -1,77 +1,139 @@
--- Every operation on a log. The layout is described in docs/formats.md.
-local meta, ids, writer = KEYS[1], KEYS[4], KEYS[5]
+-- Every operation on a log. The layout is described in docs/formats.md. Nodes of
+-- earlier releases run their own script on the same keys.
+--
+-- Redis does not undo a script that fails half way. So before its first change this
+-- one tries each command that it will need, in a way that changes nothing.
+local meta, ids, writer, trial = KEYS[1], KEYS[4], KEYS[5], KEYS[6]
 local lanes = { KEYS[2], KEYS[3] }
-local operation, spare_epoch = ARGV[1], ARGV[2]
-local max_count, max_bytes, max_age, max_ancestors = tonumber(ARGV[3]), tonumber(ARGV[4]), tonumber(ARGV[5]), tonumber(ARGV[6])
-local first_argument = 7
+local operation, spare_epoch, seen_epoch = ARGV[1], ARGV[2], ARGV[3]
+local function argument(i) return tonumber(ARGV[i]) end
+local seen_head, now, max_ancestors = argument(4), argument(5), argument(6)
+local max_count, max_bytes, max_age = argument(7), argument(8), argument(9)
+local trim_records, trim_bytes = argument(10), argument(11)
+local first_argument = 12
+
+-- The log's state. In tables, 1 is for updates and 2 for presence records.
+local epoch, server, ancestors, head, count, bytes, dropped
+local changed = false -- the state is yet to be saved
+local due = false -- the retention has more to drop
+
+local function failure(reply) return type(reply) == 'table' and reply.err end
+
+-- call is redis.call with an error that names the command.
+local function call(command, ...)
+  local reply = redis.pcall(command, ...)
+  if failure(reply) then error(reply.err .. ' (running ' .. command .. ')', 0) end
+  return reply
+end
 
 local function digits(n) return string.format('%.0f', n) end
 local function id_member(id, seq) return id .. '\0' .. string.format('%016.0f', seq) end
 local function seq_of(entry) return tonumber(string.match(entry[1], '^%d+')) end
-local function after(lane, seq, count) return redis.call('XRANGE', lanes[lane], digits(seq + 1), '+', 'COUNT', count) end
 
-local f = redis.call('HMGET', meta, 'format', 'epoch', 'server', 'ancestors', 'head', 'count1', 'count2', 'bytes1', 'bytes2', 'dropped1', 'dropped2')
-if f[1] and f[1] ~= '1' then
-  return redis.error_reply('ERR the log has format ' .. f[1] .. ', and this release reads format 1; upgrade')
-end
-local function number(i) return tonumber(f[i]) or 0 end
-local epoch, ancestors, head = f[2], f[4], number(5)
-local count, bytes, dropped = { number(6), number(7) }, { number(8), number(9) }, { number(10), number(11) }
-local changed = false
+local function load()
+  local f = call('HMGET', meta, 'format', 'epoch', 'server', 'ancestors', 'head', 'count1', 'count2', 'bytes1', 'bytes2', 'dropped1', 'dropped2')
+  if f[1] and f[1] ~= '1' then error('ERR the log has format ' .. f[1] .. ', and this release reads format 1; upgrade', 0) end
+  local function number(i) return tonumber(f[i]) or 0 end
+  epoch, ancestors, head = f[2], f[4], number(5)
+  count, bytes, dropped = { number(6), number(7) }, { number(8), number(9) }, { number(10), number(11) }
 
--- The replication id changes with every restart and every failover, which are
--- the moments when Redis can go back in time.
-local server = string.match(redis.call('INFO', 'replication'), 'master_replid:(%x+)') or ''
-if not epoch or redis.call('XLEN', lanes[1]) ~= count[1] or redis.call('XLEN', lanes[2]) ~= count[2] then
-  -- New, flushed or partly evicted: nothing continues.
-  redis.call('UNLINK', lanes[1], lanes[2], ids)
-  epoch, ancestors, head, changed = spare_epoch, '', 0, true
-  count, bytes, dropped = { 0, 0 }, { 0, 0 }, { 0, 0 }
-elseif server ~= f[3] then
-  local kept = { epoch .. ':' .. digits(head) }
-  for ancestor in string.gmatch(ancestors, '%S+') do
-    if #kept < max_ancestors then kept[#kept + 1] = ancestor end
+  -- The replication id changes with every restart and every failover, which are
+  -- the moments when Redis can go back in time.
+  server = string.match(call('INFO', 'replication'), 'master_replid:(%x+)') or ''
+  if not epoch or call('XLEN', lanes[1]) ~= count[1] or call('XLEN', lanes[2]) ~= count[2] then
+    -- New, flushed or partly evicted: nothing continues.
+    call('UNLINK', lanes[1], lanes[2], ids)
+    epoch, ancestors, head, changed = spare_epoch, '', 0, true
+    count, bytes, dropped = { 0, 0 }, { 0, 0 }, { 0, 0 }
+  elseif server ~= f[3] or epoch == seen_epoch and head < seen_head then
+    local kept = { epoch .. ':' .. digits(head) }
+    for ancestor in string.gmatch(ancestors, '%S+') do
+      if #kept < max_ancestors then kept[#kept + 1] = ancestor end
+    end
+    epoch, ancestors, changed = spare_epoch, table.concat(kept, ' '), true
   end
-  epoch, ancestors, changed = spare_epoch, table.concat(kept, ' '), true
+
+  -- The server's clock is the same for all nodes. Some services bar it, and then the
+  -- caller's serves.
+  local time = redis.pcall('TIME')
+  if not failure(time) then now = time[1] * 1000 + math.floor(time[2] / 1000) end
 end
 
-local time = redis.call('TIME')
-local now = time[1] * 1000 + math.floor(time[2] / 1000)
+local function announce() return redis.pcall('PUBLISH', meta, epoch .. ' ' .. digits(head)) end
+
+local function save()
+  call('HSET', meta, 'format', '1', 'epoch', epoch, 'server', server, 'ancestors', ancestors, 'head', digits(head),
+    'count1', digits(count[1]), 'count2', digits(count[2]), 'bytes1', digits(bytes[1]), 'bytes2', digits(bytes[2]),
+    'dropped1', digits(dropped[1]), 'dropped2', digits(dropped[2]))
+  announce() -- followers also poll, so a refusal here must not fail what is already written
+end
+
+local function try_trimming()
+  call('ZREM', ids, '')
+  call('XRANGE', lanes[1], '0', '0')
+  call('XTRIM', lanes[1], 'MAXLEN', count[1])
+  call('HSET', meta, 'format', '1')
+end
+
+-- SET comes first, as Redis looks at its memory only for a script's first write. XADD
+-- needs no trial, since it makes the first change.
+local function try_appending(last_batch)
+  call('SET', writer, last_batch, 'EX', 3600)
+  call('ZADD', ids, 'XX', 0, '')
+  try_trimming()
+end
+
+local function last_batch() return call('GET', writer) or '0 0 0' end
 
 -- append returns the sequence number of the batch's last record. A client may
 -- send a batch again after an unclear failure, so each writer numbers them.
 local function append()
-  local batch = tonumber(ARGV[first_argument])
-  local last_batch, last_seq, last_epoch = string.match(redis.call('GET', writer) or '', '(%d+) (%d+) (%d+)')
-  if last_batch and batch <= tonumber(last_batch) then
+  local batch, last = argument(first_argument), last_batch()
+  local last_number, last_seq, last_epoch = string.match(last, '(%d+) (%d+) (%d+)')
+  if batch <= tonumber(last_number) then
     local continued = last_epoch == epoch or string.find(' ' .. ancestors, ' ' .. last_epoch .. ':', 1, true)
-    return batch == tonumber(last_batch) and continued and tonumber(last_seq) or 0
+    return batch == tonumber(last_number) and continued and tonumber(last_seq) or 0
   end
+  try_appending(last)
+  local at = digits(now)
   for i = first_argument + 1, #ARGV, 3 do
-    local lane, id, data = tonumber(ARGV[i]), ARGV[i + 1], ARGV[i + 2]
+    local lane, id, data = argument(i), ARGV[i + 1], ARGV[i + 2]
     head, count[lane], bytes[lane] = head + 1, count[lane] + 1, bytes[lane] + #data
-    redis.call('XADD', lanes[lane], digits(head) .. '-0', 'at', digits(now), 'id', id, 'data', data)
-    if id ~= '' then redis.call('ZADD', ids, 0, id_member(id, head)) end
+    trim_records, trim_bytes = trim_records + 1, trim_bytes + #data
+    call('XADD', lanes[lane], digits(head) .. '-0', 'at', at, 'id', id, 'data', data)
+    if id ~= '' then call('ZADD', ids, 0, id_member(id, head)) end
   end
-  redis.call('SET', writer, digits(batch) .. ' ' .. digits(head) .. ' ' .. epoch, 'EX', 3600)
+  call('SET', writer, digits(batch) .. ' ' .. digits(head) .. ' ' .. epoch, 'EX', 3600)
   changed = true
   return head
 end
 
+-- trim drops what the retention says, as far as one call may.
 local function trim(lane)
   local function over() return count[lane] > 1 and (count[lane] > max_count or bytes[lane] > max_bytes) end
-  local before, done = dropped[lane], false
-  while not done and count[lane] > 0 and (over() or max_age > 0) do
-    for _, entry in ipairs(after(lane, dropped[lane], math.max(1, math.min(count[lane] - max_count, 64)))) do
-      local at, id, data = tonumber(entry[2][2]), entry[2][4], entry[2][6]
-      done = not over() and (max_age == 0 or now - at <= max_age)
-      if done then break end
-      count[lane], bytes[lane], dropped[lane] = count[lane] - 1, bytes[lane] - #data, seq_of(entry)
-      redis.call('ZREM', ids, id_member(id, dropped[lane]))
+  local before, records_left, bytes_left = dropped[lane], trim_records, trim_bytes
+  local function drop(entry)
+    if not over() and (max_age == 0 or now - tonumber(entry[2][2]) <= max_age) then return false end
+    if records_left <= 0 or bytes_left <= 0 then
+      due = true
+      return false
     end
+    -- A server that takes no writes can still be read.
+    if dropped[lane] == before and operation ~= 'append' and not pcall(try_trimming) then return false end
+    local id, size = entry[2][4], #entry[2][6]
+    count[lane], bytes[lane], dropped[lane] = count[lane] - 1, bytes[lane] - size, seq_of(entry)
+    records_left, bytes_left = records_left - 1, bytes_left - size
+    call('ZREM', ids, id_member(id, dropped[lane]))
+    return true
+  end
+  local going, size = true, math.max(1, math.min(count[lane] - max_count, 16))
+  while going and count[lane] > 0 and (over() or max_age > 0) do
+    local entries = call('XRANGE', lanes[lane], digits(dropped[lane] + 1), '+', 'COUNT', size)
+    going, size = #entries > 0, math.min(size * 2, 16)
+    for _, entry in ipairs(entries) do going = going and drop(entry) end
   end
   if dropped[lane] ~= before then
-    redis.call('XTRIM', lanes[lane], 'MAXLEN', count[lane])
+    call('XTRIM', lanes[lane], 'MAXLEN', count[lane])
     changed = true
   end
 end
@@ -79,11 +141,11 @@ end
 -- read_lane adds a lane's records up to the entry id stop, fetching more at a time
 -- as long as the budget holds. It returns the last entry id if there may be more.
 local function read_lane(out, lane, stop)
-  local limit, budget = tonumber(ARGV[first_argument + 1]), tonumber(ARGV[first_argument + 2])
-  local start, last, size, n = digits(tonumber(ARGV[first_argument]) + 1), nil, 4, #out
+  local limit, budget = argument(first_argument + 1), argument(first_argument + 2)
+  local start, last, size, n = digits(argument(first_argument) + 1), nil, 4, #out
   while limit > 0 and budget > 0 do
     local wanted, before = math.min(size, limit), budget
-    local entries = redis.call('XRANGE', lanes[lane], start, stop, 'COUNT', wanted)
+    local entries = call('XRANGE', lanes[lane], start, stop, 'COUNT', wanted)
     for i = 1, #entries do
       local fields = entries[i][2]
       last, limit, budget = entries[i][1], limit - 1, budget - #fields[6]
@@ -99,7 +161,7 @@ end
 -- read adds the updates, then the presence records among them, and returns how many
 -- updates there are. To merge and cut them costs less outside Lua.
 local function read(out)
-  if tonumber(ARGV[first_argument]) >= head then return 0 end
+  if argument(first_argument) >= head then return 0 end
   local start = #out
   local stop = read_lane(out, 1, '+')
   local updates = (#out - start) / 3
@@ -109,21 +171,38 @@ end
 
 local function find()
   local id = ARGV[first_argument]
-  local member = redis.call('ZRANGEBYLEX', ids, '[' .. id .. '\0', '(' .. id .. '\1', 'LIMIT', 0, 1)[1]
+  local member = call('ZRANGEBYLEX', ids, '[' .. id .. '\0', '(' .. id .. '\1', 'LIMIT', 0, 1)[1]
   return member and tonumber(string.sub(member, -16)) or 0
 end
 
-local seq = operation == 'append' and append() or 0
-trim(1)
-trim(2)
-if changed then
-  redis.call('HSET', meta, 'format', '1', 'epoch', epoch, 'server', server, 'ancestors', ancestors, 'head', digits(head),
-    'count1', digits(count[1]), 'count2', digits(count[2]), 'bytes1', digits(bytes[1]), 'bytes2', digits(bytes[2]),
-    'dropped1', digits(dropped[1]), 'dropped2', digits(dropped[2]))
-  -- Followers also poll, so a refusal here must not fail what is already written.
-  redis.pcall('PUBLISH', meta, epoch .. ' ' .. digits(head))
+-- check adds why an append would fail, why announcing does, the replication id, and
+-- what the server says of its memory. Each is empty if there is nothing to say.
+local function check(out)
+  local works, why = pcall(function()
+    try_appending(last_batch())
+    call('XADD', trial, 'MAXLEN', 0, '*', 'trial', '')
+  end)
+  local memory = redis.pcall('INFO', 'memory')
+  for _, fact in ipairs({ not works and why or '', failure(announce()) or '', server, not failure(memory) and memory or '' }) do
+    out[#out + 1] = fact
+  end
+  return 0
 end
-if operation == 'find' then seq = find() end
-local out = { epoch, digits(head), digits(dropped[1]), digits(dropped[2]), ancestors, digits(seq) }
-if operation == 'read' then out[6] = digits(read(out)) end
-return out
+
+local function run()
+  load()
+  local number = operation == 'append' and append() or 0
+  if operation ~= 'check' then -- or a trim would have let its writes past a full memory
+    trim(1)
+    trim(2)
+  end
+  if changed then save() end
+  local out = { epoch, digits(head), digits(dropped[1]), digits(dropped[2]), ancestors, due and 'due' or '', '' }
+  local finish = ({ read = read, find = find, check = check })[operation]
+  out[7] = digits(finish and finish(out) or number)
+  return out
+end
+
+local ok, result = pcall(run)
+if ok then return result end
+return redis.error_reply(tostring(result))

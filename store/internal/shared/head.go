@@ -17,7 +17,8 @@ type Head struct {
 func (h *Head) change(apply func()) {
 	h.mu.Lock()
 	defer h.mu.Unlock()
-	if apply(); h.changed != nil {
+	apply()
+	if h.changed != nil {
 		close(h.changed)
 		h.changed = nil
 	}
@@ -30,6 +31,13 @@ func (h *Head) Set(epoch, seq uint64) {
 			h.epoch, h.seq = epoch, seq
 		}
 	})
+}
+
+// Get returns the position.
+func (h *Head) Get() (epoch, seq uint64) {
+	h.mu.Lock()
+	defer h.mu.Unlock()
+	return h.epoch, h.seq
 }
 
 // Doubt says that something may have happened. Wait returns until Reading.

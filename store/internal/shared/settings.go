@@ -6,6 +6,7 @@ import (
 	"fmt"
 	"math/rand/v2"
 	"regexp"
+	"time"
 
 	"github.com/mercure/mercure"
 )
@@ -41,3 +42,13 @@ func (s *Settings) Complete() error {
 	r.Age = max(r.Age, 0)
 	return nil
 }
+
+// One call drops at most this much beyond what it appends, however much is due, so
+// that it never holds the server up. The rest goes in the calls that follow.
+const (
+	TrimRecords = 1000
+	TrimBytes   = 8 << 20
+)
+
+// MaxAge returns the retention's age in milliseconds, rounded up.
+func (s *Settings) MaxAge() int64 { return (s.Retention.Age + time.Millisecond - 1).Milliseconds() }

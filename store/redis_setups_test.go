@@ -1,0 +1,198 @@
+package store_test
+
+import (
+	"errors"
+	"os"
+	"regexp"
+	"strings"
+	"testing"
+	"time"
+
+	"github.com/redis/go-redis/v9"
+
+	"github.com/mercure/mercure"
+	"github.com/mercure/mercure/internal/testkit"
+	"github.com/mercure/mercure/store/redisstore"
+)
+
+// inManual returns the block of the stores' page that is in a language.
+func inManual(language string) string {
+	return string(regexp.MustCompile("(?s)```" + language + "\n(.*?)```").FindSubmatch(must(os.ReadFile("../docs/stores.md")))[1])
+}
+
+// command runs one that has no quoted argument.
+func command(t *testing.T, server *testkit.Server, text string) {
+	t.Helper()
+	var words []any
+	for word := range strings.FieldsSeq(text) {
+		words = append(words, word)
+	}
+	check(t, admin(t, server).Do(t.Context(), words...).Err())
+}
+
+// asUser gives the manual's user the manual's rule and then some more, and connects as it.
+func asUser(t *testing.T, server *testkit.Server, more string) *redis.Client {
+	command(t, server, "ACL SETUSER hub reset")
+	command(t, server, inManual("redis")+" "+more)
+	client := redis.NewClient(&redis.Options{Addr: server.Addr, Username: "hub", Password: "PASSWORD"})
+	t.Cleanup(func() { _ = client.Close() })
+	return client
+}
+
+func TestRedisUsers(t *testing.T) {
+	t.Parallel()
+	server := testkit.Redis(t).Start()
+	rule := strings.Join(strings.Fields(strings.SplitAfter(inManual("redis"), ">PASSWORD")[1]), " ")
+
+	t.Run("TheManualsRuleIsEnough", func(t *testing.T) {
+		short := redisstore.WithRetention(mercure.Retention{Count: 2})
+		a, log := loggedHub(t, redisStore(t, asUser(t, server, ""), short))
+		b := newHub(t, redisStore(t, admin(t, server), short))
+		id := say(t, a, "1", "2")
+		say(t, b, "3")
+		expect(t, replay(t, a, id), "3")
+		expectNoWarning(t, log)
+	})
+	t.Run("WithoutINFO", func(t *testing.T) {
+		_, err := redisstore.New(t.Context(), asUser(t, server, "+@all -@dangerous"))
+		if err == nil || !strings.Contains(err.Error(), "running INFO") || !strings.HasSuffix(err.Error(), rule) {
+			t.Errorf("got %v, want the command and %s", err, rule)
+		}
+	})
+	t.Run("WithoutTIME", func(t *testing.T) {
+		hub := newHub(t, redisStore(t, asUser(t, server, "-time"), redisstore.WithRetention(mercure.Retention{Age: time.Hour})))
+		expect(t, replay(t, hub, say(t, hub, "4")), "")
+		expect(t, replay(t, hub, mercure.Earliest), "2 3 4")
+	})
+	for _, lacking := range []string{"resetchannels", "-subscribe", "-publish"} {
+		t.Run(lacking, func(t *testing.T) {
+			hub, log := loggedHub(t, redisStore(t, asUser(t, server, lacking)))
+			check(t, hub.Health(t.Context()))
+			expectLogged(t, log, "&mercure:{default}:* +publish +subscribe", 1)
+		})
+	}
+	for _, lacking := range []string{"zadd", "zrem", "xadd", "xtrim", "set", "hset"} {
+		t.Run("NothingIsLostWithout"+lacking, func(t *testing.T) {
+			store := redisStore(t, asUser(t, server, ""), redisstore.WithRetention(mercure.Retention{Count: 1}))
+			expectOutage(t, store, "running "+strings.ToUpper(lacking), func() { command(t, server, "ACL SETUSER hub -"+lacking) },
+				func() { command(t, server, "ACL SETUSER hub +"+lacking) })
+		})
+	}
+}
+
+func TestRedisThatTakesNoWritesShowsInHealth(t *testing.T) {
+	t.Parallel()
+	server := testkit.Redis(t).Start()
+	for cause, setting := range map[string]string{"OOM": "maxmemory", "NOREPLICAS": "min-replicas-to-write"} {
+		set := func(value string) func() { return func() { command(t, server, "CONFIG SET "+setting+" "+value) } }
+		expectOutage(t, open(t, server.Addr, "", mercure.Retention{}), cause, set("1"), set("0"))
+	}
+	expectOutage(t, open(t, server.Addr, "", mercure.Retention{}), "READONLY",
+		func() { command(t, server, "REPLICAOF 127.0.0.1 "+strings.Split(testkit.FreeAddr(), ":")[1]) }, func() { command(t, server, "REPLICAOF NO ONE") })
+
+	idle := newHub(t, open(t, server.Addr, "", mercure.Retention{}))
+	command(t, server, "CONFIG SET maxmemory 1")
+	if err := idle.Health(t.Context()); !errors.Is(err, mercure.ErrUnavailable) {
+		t.Errorf("before anything is published, Health gives %v", err)
+	}
+}
+
+func TestRedisWarnsOfAMemoryLimitThatTheLogMayMeet(t *testing.T) {
+	server := testkit.Redis(t, "--maxmemory", "100mb", "--maxmemory-policy", "allkeys-lru").Start()
+	_, log := loggedHub(t, open(t, server.Addr, "", mercure.Retention{}))
+	expectLogged(t, log, "use noeviction", 1)
+	expectLogged(t, log, "set Retention.Bytes", 1)
+}
+
+func TestRedisDropsABoundedAmountInEachCall(t *testing.T) {
+	t.Parallel()
+	server := testkit.Redis(t).Start()
+	expectGradualTrim(t, server.Addr, mercure.Retention{Age: time.Millisecond})
+	expectGradualTrim(t, server.Addr, mercure.Retention{Bytes: 100})
+}
+
+// Such a server is made by turning another command that takes one argument into INFO.
+func TestRedisWithNoReplicationIDIsWarnedOfAndARollbackIsStillAGap(t *testing.T) {
+	server := testkit.Redis(t, "--save", "", "--rename-command", "info", "", "--rename-command", "echo", "info").Start()
+	hub, log := loggedHub(t, open(t, server.Addr, "", mercure.Retention{}))
+	expectLogged(t, log, "no master_replid", 1)
+	say(t, hub, "kept")
+	command(t, server, "SAVE")
+	say(t, hub, "lost", "lost too")
+	cursor := hub.Cursor()
+	server.Crash()
+	server.Start()
+	say(t, hub, "x", "y")
+	expect(t, replay(t, hub, cursor), "GAP kept x y")
+}
+
+func TestRedisRingWhoseShardGoesAndComesBackIsAGap(t *testing.T) {
+	t.Parallel()
+	shards := map[string]string{"a": testkit.Redis(t).Start().Addr, "b": testkit.Redis(t).Start().Addr}
+	ring := redis.NewRing(&redis.RingOptions{Addrs: shards})
+	t.Cleanup(func() { _ = ring.Close() })
+	hub, log := loggedHub(t, redisStore(t, ring))
+	expectLogged(t, log, "a Ring moves the log", 1)
+	say(t, hub, "before")
+	cursor := hub.Cursor()
+	for name, addr := range shards {
+		if own := must(ring.GetShardClientForKey("mercure:{default}:state")); own.Options().Addr != addr {
+			ring.SetAddrs(map[string]string{name: addr})
+			break
+		}
+	}
+	say(t, hub, "on the other shard")
+	ring.SetAddrs(shards)
+	say(t, hub, "after")
+	expect(t, replay(t, hub, cursor), "GAP after")
+}
+
+// redisCluster starts three masters with a replica each.
+func redisCluster(t *testing.T) (servers map[string]*testkit.Server, addrs []string) {
+	servers = map[string]*testkit.Server{}
+	for range 6 {
+		_, bus, _ := strings.Cut(testkit.FreeAddr(), ":")
+		s := testkit.Redis(t, "--cluster-enabled", "yes", "--cluster-port", bus, "--cluster-announce-ip", "127.0.0.1",
+			"--cluster-node-timeout", "2000", "--repl-diskless-sync-delay", "0", "--save", "").Start()
+		servers[s.Addr], addrs = s, append(addrs, s.Addr)
+		command(t, servers[addrs[0]], "CLUSTER MEET 127.0.0.1 "+s.Port()+" "+bus)
+	}
+	for i, addr := range addrs[:3] {
+		master, replica := admin(t, servers[addr]), admin(t, servers[addrs[i+3]])
+		check(t, master.ClusterAddSlotsRange(t.Context(), i*16384/3, (i+1)*16384/3-1).Err())
+		id := must(master.Do(t.Context(), "CLUSTER", "MYID").Text())
+		testkit.Eventually(t, "the replica knows its master", func() bool { return replica.ClusterReplicate(t.Context(), id).Err() == nil })
+		testkit.Eventually(t, "it is linked", func() bool { return strings.Contains(replica.Info(t.Context()).Val(), "master_link_status:up") })
+	}
+	for _, server := range servers {
+		node := admin(t, server)
+		testkit.Eventually(t, "the cluster is up", func() bool {
+			return strings.Contains(node.ClusterInfo(t.Context()).Val(), "cluster_state:ok") && strings.Count(node.ClusterNodes(t.Context()).Val(), "slave") == 3
+		})
+	}
+	return servers, addrs
+}
+
+func TestRedisClusterIsBackSoonAfterAMasterDies(t *testing.T) {
+	t.Parallel()
+	servers, addrs := redisCluster(t)
+	connect := func() (*mercure.Hub, *redis.ClusterClient) {
+		// By itself, this client would keep its slot map for longer than the test waits.
+		client := redis.NewClusterClient(&redis.ClusterOptions{Addrs: addrs, ClusterStateReloadInterval: time.Hour})
+		t.Cleanup(func() { _ = client.Close() })
+		return newHub(t, redisStore(t, client)), client
+	}
+	a, client := connect()
+	b, _ := connect()
+	sub := subscribe(t, b)
+	say(t, a, "before")
+	expect(t, take(t, sub, 1), "before")
+	master := must(client.MasterForKey(t.Context(), "mercure:{default}:state"))
+	must(master.Pipelined(t.Context(), func(p redis.Pipeliner) error { // until the replica has it all
+		p.Set(t.Context(), "{default}", "", 0)
+		return p.Do(t.Context(), "WAIT", 1, 0).Err()
+	}))
+	servers[master.Options().Addr].Crash()
+	say(t, a, "after")
+	expect(t, take(t, sub, 1), "after")
+}

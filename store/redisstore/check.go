@@ -1,0 +1,76 @@
+package redisstore
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"regexp"
+	"strconv"
+	"strings"
+
+	"github.com/redis/go-redis/v9"
+)
+
+// commands are all that the store needs. docs/stores.md has the same list.
+const commands = "+@connection +eval +evalsha +subscribe +publish +info +time +hmget +hset +get +set +unlink " +
+	"+xadd +xlen +xrange +xtrim +zadd +zrem +zrangebylex"
+
+func (s *Store) aclRule() string { return "~" + s.prefix() + "* &" + s.prefix() + "* " + commands }
+
+// denied matches how the versions of Redis word a refusal by ACL, in a script or out of one.
+var denied = regexp.MustCompile(`NOPERM|ACL failure|no permissions|user executing the script`)
+
+// explain adds the cure to an error, if there is a known one.
+func (s *Store) explain(err error) error {
+	cure := ""
+	switch text := err.Error(); {
+	case denied.MatchString(text):
+		cure = "; give the Redis user the ACL rule " + s.aclRule()
+	case strings.Contains(text, "(running INFO)"):
+		cure = "; the store needs INFO inside scripts to notice lost records, so it cannot run on this service"
+	case strings.HasPrefix(text, "OOM"):
+		cure = "; raise maxmemory, or lower the retention"
+	}
+	return fmt.Errorf("redisstore: %w%s", err, cure)
+}
+
+// Check implements [mercure.StoreChecker].
+func (s *Store) Check(ctx context.Context) (warnings []string, err error) {
+	out, err := s.run(ctx, "check")
+	if err != nil {
+		return nil, err
+	}
+	if len(out.rest) != 4 {
+		return nil, errLength
+	}
+	notWriting, notAnnouncing, replicationID, memory := out.rest[0], out.rest[1], out.rest[2], out.rest[3]
+	warn := func(text string) { warnings = append(warnings, "redisstore: "+text) }
+	if notAnnouncing != "" || s.notSubscribed.Load() != nil {
+		warn("the server refuses PUBLISH or SUBSCRIBE, so updates take up to a second between nodes; " +
+			"give the Redis user the ACL rule &" + s.prefix() + "* +publish +subscribe")
+	}
+	if replicationID == "" {
+		warn("the server's INFO has no master_replid, so losses in a restart or failover cannot always be seen, and may be no gap; use a server that has it")
+	}
+	if _, ring := s.client.(*redis.Ring); ring {
+		warn("a Ring moves the log to another shard while its own is down, and each move is a gap; use a single, Sentinel or Cluster client")
+	}
+	if limit, _ := strconv.ParseInt(infoField(memory, "maxmemory"), 10, 64); limit > 0 {
+		if policy := infoField(memory, "maxmemory_policy"); strings.HasPrefix(policy, "allkeys") {
+			warn("under maxmemory-policy " + policy + " the log may be evicted, which is a gap for everyone; use noeviction")
+		}
+		if keeps := s.settings.Retention.Bytes; keeps > limit {
+			warn(fmt.Sprintf("the retention allows %d bytes and maxmemory is %d, so the log may fill the server; set Retention.Bytes", keeps, limit))
+		}
+	}
+	if notWriting != "" {
+		err = s.explain(errors.New(notWriting))
+	}
+	return warnings, err
+}
+
+func infoField(info, name string) string {
+	_, value, _ := strings.Cut(info, "\n"+name+":")
+	value, _, _ = strings.Cut(value, "\r")
+	return value
+}

@@ -122,8 +122,8 @@ func testRestoreOfTheData(t *testing.T, d database) {
 }
 
 func testCopyFromATemplate(t *testing.T, d database) {
-	var copied database
-	expectGapAfterGoingBack(t, d, func() { copied = newDatabase(t, d.server, "TEMPLATE "+d.name) }, func() string { return copied.url() })
+	var address string
+	expectGapAfterGoingBack(t, d, func() { address = newDatabase(t, d.server, "TEMPLATE "+d.name).url() }, func() string { return address })
 }
 
 func testRowsPutBackByHand(t *testing.T, d database) {

@@ -103,10 +103,10 @@ func (s *Store) setUp(ctx context.Context) error {
 // explain adds the cure to an error, if there is a known one.
 func (s *Store) explain(err error) error {
 	cure := ""
-	switch code := code(err); {
-	case code == notPermitted:
+	switch code(err) {
+	case notPermitted:
 		cure = "; the role needs USAGE on the schema, and SELECT, INSERT and DELETE on its mercure_ tables"
-	case code == undefinedTable || code == undefinedType || code == undefinedFunction:
+	case undefinedTable, undefinedType, undefinedFunction:
 		cure = "; " + migrationAdvice
 	}
 	return fmt.Errorf("pgstore: %w%s", err, cure)

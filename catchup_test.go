@@ -156,9 +156,11 @@ func TestNothingIsReadForThoseWhoHaveLeft(t *testing.T) {
 		}
 		synctest.Wait()
 		begun := store.reads.Load()
+		time.Sleep(2 * time.Second) // they leave one by one, and until then a read may begin for the rest
+		store.reads.Store(0)
 		time.Sleep(time.Minute)
-		if n := store.reads.Load(); begun == 0 || begun > 4 || n > begun+4 {
-			t.Errorf("%d reads began while they waited, and %d in all", begun, n)
+		if n := store.reads.Load(); begun == 0 || begun > 4 || n > 0 {
+			t.Errorf("%d reads began while they waited, and %d after they had left", begun, n)
 		}
 	})
 }
@@ -193,4 +195,71 @@ func TestLargeRecordsAreReadWithoutThoseBeforeThem(t *testing.T) {
 			t.Errorf("got %d bytes, from %d records", len(got), store.records.Load())
 		}
 	})
+}
+
+func TestManySelectorsCatchUpInOrder(t *testing.T) {
+	const users = 300
+	store, _ := crowded(t, users, 20)
+	var topics []mercure.Selector
+	for user := range users {
+		topics = append(topics, mercure.Exact(userTopic(user)))
+	}
+	hub := newHub(t, mercure.WithStore(store))
+	if got, want := replay(t, hub, after(mercure.Earliest, topics...)), replay(t, hub, after(mercure.Earliest, mercure.All())); got != want {
+		t.Errorf("got %d bytes, want %d", len(got), len(want))
+	}
+}
+
+// lateStore answers a write some time after it is made.
+type lateStore struct{ mercure.Store }
+
+func (s lateStore) Append(ctx context.Context, records []mercure.Record) (mercure.Extent, error) {
+	defer time.Sleep(time.Millisecond)
+	return s.Store.Append(ctx, records)
+}
+
+func TestANodesOwnBurstReachesItsSubscribersThroughATinyRemoteHistory(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		hub := newHub(t, mercure.WithStore(lateStore{mercure.NewMemoryStore(mercure.Retention{Count: 10})}))
+		sub := must(hub.Subscribe(t.Context(), after("", mercure.Exact("a"))))
+		var wg sync.WaitGroup
+		defer wg.Wait()
+		for range 500 {
+			wg.Go(func() { must(hub.Publish(t.Context(), mercure.Update{Topic: "a"})) })
+		}
+		var got int
+		for _, err := range sub.Updates() {
+			got++
+			if err != nil {
+				t.Fatalf("after %d: %v", got, err)
+			}
+			if got == 500 {
+				break
+			}
+		}
+	})
+}
+
+func TestAWatcherOfEverythingIsPastItsGap(t *testing.T) {
+	for _, published := range []int{50, 3000} {
+		hub := newHub(t, mercure.WithStore(mercure.NewMemoryStore(mercure.Retention{Count: 10})))
+		f := after(hub.Cursor(), mercure.All())
+		f.Grant = &mercure.Grant{Subscribe: f.Topics}
+		for range published {
+			must(hub.Publish(t.Context(), mercure.Update{Topic: "a", Data: "x"}))
+		}
+		for _, start := range []string{f.After, mercure.Earliest} {
+			f.After = start
+			sub := must(hub.Subscribe(t.Context(), f))
+			if start != mercure.Earliest {
+				for range sub.Updates() {
+					break // at the gap
+				}
+			}
+			f.After = sub.Cursor()
+			if got := replay(t, hub, f); got != strings.TrimSpace(strings.Repeat("x ", 10)) {
+				t.Errorf("of %d, from %s: %q", published, start, got)
+			}
+		}
+	}
 }

@@ -148,3 +148,16 @@ func TestSubscriberNeverSeesTheLogThatReplacesItsOwn(t *testing.T) {
 		t.Error("its cursor names the new log")
 	}
 }
+
+func TestALongSearchPausesAndSoCanBeEnded(t *testing.T) {
+	r := newRig(t)
+	start := r.Position().Cursor()
+	for range 1000 {
+		r.give(on("/other"))
+	}
+	r.give(on("/at/last"))
+	p := r.subscribe("{+any}/last", Query{Cursor: start})
+	if e, err := p.Next(); e != nil || err != nil || p.wakes != 1 || p.Position().Seq > 100 {
+		t.Errorf("got %v, %v at %d, after %d wakes", e, err, p.Position().Seq, p.wakes)
+	}
+}

@@ -77,6 +77,16 @@ func (list segments) appendNext(found []uint64, keys []key, seq uint64, most int
 					through = seg.seq(ordinal)
 				}
 			}
+			// Without this, many keys would collect the whole segment.
+			if mine := found[before:]; len(mine) >= 2*most {
+				slices.Sort(mine)
+				mine = slices.Compact(mine)
+				if len(mine) >= most {
+					mine = mine[:most]
+					through = min(through, mine[most-1])
+				}
+				found = found[:before+len(mine)]
+			}
 		}
 		if len(found)-before >= most {
 			return found, through

@@ -9,9 +9,9 @@ import (
 	"github.com/mercure/mercure/internal/record"
 )
 
-// ErrWait says that the answer is in the store. The reader's waker will be told
-// when to ask again.
-var ErrWait = errors.New("the next record is not in memory")
+// ErrWait says that the answer is in the store, or that the reader has searched for
+// long enough at one go. Its waker will be told when to ask again.
+var ErrWait = errors.New("the next record is not at hand")
 
 // A Waker is told when a reader can go on. Wake must not block.
 type Waker interface{ Wake() }
@@ -31,7 +31,8 @@ type Reader struct {
 	// excused is where the log stood if it started with a gap, or with whatever was
 	// kept. It then has no claim on what was lost before that.
 	excused uint64
-	begun   bool // Next has returned an update
+	begun   bool  // Next has returned an update
+	vain    int32 // records looked at and passed over since Next last paused
 
 	search *search // nil until it needs the index
 	ticket *ticket // nil until it needs the store; guarded by fetcher.mu
@@ -129,11 +130,38 @@ func (r *Reader) clearDropped(s *snapshot, head uint64) {
 	for lane := range record.Lanes {
 		r.cleared[lane] = max(r.cleared[lane], min(s.floor(lane), head))
 	}
-	r.SkipTo(slices.Min(r.cleared[:r.lanes()]))
+	r.passCleared(s)
+}
+
+// passCleared moves over records that have been cleared, up to the first that has not.
+// A position in front of them would be a gap to resume from.
+func (r *Reader) passCleared(s *snapshot) {
+	cleared := r.cleared[:r.lanes()]
+	r.SkipTo(slices.Min(cleared))
+	goal := slices.Max(cleared)
+	if r.at < goal && r.at >= s.index.from && r.at < s.index.through {
+		q := r.query()
+		r.lookAhead(s)
+		next := s.index.through + 1
+		if len(q.ahead) > 0 {
+			next = q.ahead[0]
+		}
+		r.at = min(next-1, goal)
+	}
+	if r.at < s.base {
+		return
+	}
+	for _, e := range s.between(r.at, goal) {
+		if e.Seq > r.cleared[e.Lane] {
+			return
+		}
+		r.at = e.Seq
+	}
 }
 
 // passGone passes all that can no longer be had, and reports whether that is a gap.
 func (r *Reader) passGone(s *snapshot) (gap bool) {
+	var moved bool
 	for lane := range r.lanes() {
 		passed := max(r.at, r.cleared[lane])
 		if s.gone(lane) <= passed {
@@ -143,8 +171,11 @@ func (r *Reader) passGone(s *snapshot) (gap bool) {
 		gap = gap || loss > passed && !r.excuses(loss)
 		r.cleared[lane] = s.gone(lane)
 		r.search.ahead = nil // some of them may be gone
+		moved = true
 	}
-	r.SkipTo(slices.Min(r.cleared[:r.lanes()]))
+	if moved {
+		r.passCleared(s)
+	}
 	return gap
 }
 
@@ -189,6 +220,13 @@ func (r *Reader) Next(upto uint64, matched bool) (*record.Entry, error) {
 			r.begun = true
 			return e, nil
 		}
+		// A pause lets the caller send what it has, serve others, and notice an end.
+		r.vain++
+		if int(r.vain) >= r.history.sizes.Lookahead {
+			r.vain = 0
+			r.Waker.Wake()
+			return nil, ErrWait
+		}
 	}
 	return nil, nil
 }
@@ -226,7 +264,8 @@ func (r *Reader) skipToCandidate(s *snapshot, upto uint64) error {
 
 // lookAhead finds the next candidates. If it finds none, the index has none.
 func (r *Reader) lookAhead(s *snapshot) {
-	q, most := r.search, r.history.sizes.Lookahead
+	q := r.search
+	most := max(r.history.sizes.Lookahead, len(q.keys)/4) // each look costs a search for every key
 	var found []uint64
 	complete := s.index.through // up to here, found lacks none
 	for lane := range r.lanes() {

@@ -15,6 +15,9 @@ import (
 type committer struct {
 	local sync.Mutex   // held by the caller that commits to a local store
 	queue chan *commit // to the goroutine that commits to any other
+	// writing is held from before a write to a remote store until the sink has been
+	// offered its entries.
+	writing turn
 }
 
 // A commit is one caller's entries on their way to the store.
@@ -110,19 +113,36 @@ func (c *committer) waiting() *commit {
 
 // commit stores the entries, which are those of batch unless the store is local.
 func (j *Journal) commit(entries []*record.Entry, batch []*commit) error {
+	passed, err := j.store(entries, batch)
+	if err == nil && !passed {
+		ctx, cancel := context.WithTimeout(j.ctx, storeTimeout)
+		defer cancel()
+		_ = j.Sync(ctx) // if this fails, the follower goes on trying
+	}
+	return err
+}
+
+// store writes the entries, and reports whether the sink has had them.
+func (j *Journal) store(entries []*record.Entry, batch []*commit) (passed bool, err error) {
+	if !j.config.Local {
+		if err := j.committer.writing.take(j.ctx); err != nil {
+			return false, j.failure(err)
+		}
+		defer j.committer.writing.release()
+	}
 	records := make([]Record, len(entries))
 	for i, e := range entries {
 		records[i] = Stored(e)
 	}
 	// A report of loss goes first, since what was lost may be a revocation.
 	var x position.Extent
-	err := j.testify(j.ctx)
+	err = j.testify(j.ctx)
 	if err == nil {
 		x, err = j.write(j.ctx, records)
 	}
 	j.noteAppend(err)
 	if err != nil {
-		return j.failure(err)
+		return false, j.failure(err)
 	}
 	for _, c := range batch {
 		c.stored.Store(true)
@@ -131,12 +151,7 @@ func (j *Journal) commit(entries []*record.Entry, batch []*commit) error {
 	for i, e := range entries {
 		e.Seq, e.Seen = records[i].Seq, now
 	}
-	if j.ledger.owes() || !j.passOn(entries, x) {
-		ctx, cancel := context.WithTimeout(j.ctx, storeTimeout)
-		defer cancel()
-		_ = j.Sync(ctx) // if this fails, the follower goes on trying
-	}
-	return nil
+	return !j.ledger.owes() && j.passOn(entries, x), nil
 }
 
 // passOn gives the sink entries that were just stored, without reading them back.

@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"math"
+	"slices"
 	"sync/atomic"
 	"time"
 
@@ -114,7 +115,15 @@ func (j *Journal) pull(ctx context.Context) error {
 			return err
 		}
 		goal = min(goal, page.Extent.Head)
-		if !j.extend(from, j.Entries(page), page.Extent) {
+		entries := j.Entries(page)
+		if slices.ContainsFunc(entries, func(e *record.Entry) bool { return e.Kind == record.Missed }) {
+			// What the store has dropped already may be of a write whose reply is on its way.
+			if err := j.committer.writing.take(ctx); err != nil {
+				return err
+			}
+			j.committer.writing.release()
+		}
+		if !j.extend(from, entries, page.Extent) {
 			j.config.Log.Warn("mercure: the store no longer has the log that this node followed; all subscribers will resume, and be told of any gap")
 			return j.restart(ctx)
 		}

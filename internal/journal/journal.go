@@ -61,7 +61,7 @@ type Journal struct {
 // New returns a journal that is yet to be started.
 func New(config Config) *Journal {
 	j := &Journal{config: config, testifying: newTurn()}
-	j.committer.queue, j.puller.turn = make(chan *commit), newTurn()
+	j.committer.queue, j.committer.writing, j.puller.turn = make(chan *commit), newTurn(), newTurn()
 	j.health.failed, j.health.warned = make(chan struct{}, 1), map[string]bool{}
 	j.ctx, j.cancel = context.WithCancel(context.Background())
 	return j

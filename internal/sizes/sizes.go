@@ -34,7 +34,8 @@ type Sizes struct {
 	// BuildRecords is the step in which the index grows back through the log.
 	BuildRecords int
 	// Lookahead is how many candidates a reader takes from the index at a time. A
-	// stretch of the tail that is no longer is read without the index.
+	// stretch of the tail that is no longer is read without the index. A reader
+	// pauses after passing over as many.
 	Lookahead int
 	// DroppedBuckets is the size of each table of what was dropped, in buckets of
 	// eight topics or prefixes.

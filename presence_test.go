@@ -248,3 +248,18 @@ func TestPresenceAcrossNodes(t *testing.T) {
 		expect(c, "", 3)
 	})
 }
+
+func TestNodesOnATinyHistoryDoNotKeepEachOtherWriting(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		store := lateStore{mercure.NewMemoryStore(mercure.Retention{Count: 1})}
+		for range 6 {
+			hub := newHub(t, open(mercure.WithStore(store), mercure.WithPresence())...)
+			testkit.ServePipes(t, &http.Server{Handler: hub}).Listen(mercure.Path + "?topic=a&topic=b")
+		}
+		time.Sleep(2 * time.Second)
+		_, x, err := store.Read(t.Context(), mercure.Range{})
+		if err != nil || x.Head > 1000 {
+			t.Errorf("%d records were written: %v", x.Head, err)
+		}
+	})
+}

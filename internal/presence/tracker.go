@@ -26,7 +26,8 @@ import (
 
 const (
 	beatInterval = 5 * time.Second
-	deadAfter    = 4 // beats
+	deadAfter    = 4                      // beats
+	askInterval  = 500 * time.Millisecond // at least
 )
 
 // A Hook is told of a join or a leave.

@@ -20,9 +20,14 @@ func size(s *Subscription) int { return 200 + len(s.Subject) + len(s.Text) + len
 func (t *Tracker) write() {
 	ticker := time.NewTicker(beatInterval)
 	defer ticker.Stop()
+	// This is not nil for a while after an ask. In a short history the answers push one
+	// another out, and each node that misses one asks again.
+	var askAgain <-chan time.Time
 	for {
 		beat := false
 		select {
+		case <-askAgain:
+			askAgain = nil
 		case <-t.outbox.ready:
 		case <-ticker.C:
 			beat = t.anyone()
@@ -34,6 +39,9 @@ func (t *Tracker) write() {
 		t.mu.Lock()
 		due := t.due
 		t.due = duties{}
+		if askAgain != nil {
+			t.due.ask, due.ask = due.ask, false
+		}
 		var orphans []*Subscription
 		if due.reap {
 			orphans = t.orphans()
@@ -53,6 +61,7 @@ func (t *Tracker) write() {
 		t.sendEvents(orphans, false)
 		if due.ask {
 			t.send(t.silent(note{Op: opAsk}))
+			askAgain = time.After(askInterval)
 		}
 		if due.answer {
 			t.sendState()

@@ -200,10 +200,16 @@ func (h *Hub) identify(r *http.Request, role token.Role) (*token.Rights, error) 
 			return nil, err
 		}
 	}
-	if found.Tokens != nil {
-		return h.authority.VerifyAny(r.Context(), found.Tokens, role)
+	if found.Tokens == nil {
+		return h.askAuthorizer(r)
 	}
-	return h.askAuthorizer(r)
+	// A header of another scheme may be the application's own, and comes before a cookie.
+	if h.authorizer != nil && !found.Explicit && r.Header.Get("Authorization") != "" {
+		if rights, err := h.askAuthorizer(r); rights != anonymous {
+			return rights, err
+		}
+	}
+	return h.authority.VerifyAny(r.Context(), found.Tokens, role)
 }
 
 func (h *Hub) credentials(r *http.Request) (token.Credentials, error) {

@@ -172,10 +172,10 @@ func TestOriginThroughChainsOfProxies(t *testing.T) {
 		origin, link string
 	}{
 		{with(proto+"HTTPS", host+"app.example"), "https://app.example", "https://app.example"},
-		{with(xff+"192.0.2.1, 127.0.0.2", proto+"https, http", host+"app.example, inner"), "https://app.example", "https://app.example"},
+		{with(xff+"192.0.2.1, 127.0.0.2", proto+"https, http", host+"app.example, inner"), "https://app.example", ""},
 		{with(xff+"192.0.2.1", xff+"127.0.0.2", proto+"https", host+"app.example"), "https://app.example", "https://app.example"},
 		{with(xff+"127.0.0.9, 192.0.2.1", proto+"http, https", host+"evil.example, app.example"), "https://app.example", "https://app.example"},
-		{with(`Forwarded: for="[2001:db8::1]:80";Proto=https;host="app.example:8443", for=127.0.0.2;proto=http;host=inner`), "https://app.example:8443", "https://app.example:8443"},
+		{with(`Forwarded: for="[2001:db8::1]:80";Proto=https;host="app.example:8443", for=127.0.0.2;proto=http;host=inner`), "https://app.example:8443", ""},
 		{with("Forwarded: proto=https;host=evil.example", proto+"https", host+"app.example"), "https://app.example", "https://app.example"},
 		{with(proto+"http", host+"app.example", "X-Forwarded-Port: 8080"), "http://app.example:8080", "http://app.example"},
 		{with(host + "app.example"), "http://app.example", ""},
@@ -206,4 +206,21 @@ func TestClientsAreToldApartBehindAProxyOnAUnixSocket(t *testing.T) {
 		s.get("?topic=a", same).Expect(t, 429, "StreamsPerAddress")
 	}
 	s.get("?topic=a", "X-Forwarded-For: 192.0.2.2", "X-Real-IP: 192.0.2.1").Expect(t, 200, "")
+}
+
+func TestOtherSchemesAreTheAuthorizers(t *testing.T) {
+	authorizer := mercure.WithAuthorizer(func(r *http.Request) (mercure.Grant, error) {
+		if strings.HasPrefix(r.Header.Get("Authorization"), "Basic") {
+			return mercure.Grant{}, mercure.ErrUnauthorized
+		}
+		return mercure.Grant{Publish: []mercure.Selector{mercure.All()}}, nil
+	})
+	const here = "Sec-Fetch-Site: same-origin"
+	s := start(t, open(authorizer)...)
+	s.post("topic=a", here, "Authorization: Token mine", cookies("a.stale.cookie")).Expect(t, 200, "")
+	s.post("topic=a", here, "Authorization: Basic YTpi", cookies(sign(`{"mercure":{"publish":["*"]}}`))).Expect(t, 200, "")
+	s.post("topic[0]=a&targets[0]=ann", here).Expect(t, 400, "targets[0]")
+
+	// A browser sends this by itself, so it does not excuse a request from another site.
+	start(t, authorizer).post("topic=a", `Authorization: Digest username="x\", Bearer y", realm="r"`, "Sec-Fetch-Site: cross-site").Expect(t, 403, "")
 }

@@ -35,7 +35,7 @@ func ReadUpdate(r *http.Request, maxBody int) (u record.Update, err error) {
 			u.Alternates = append(u.Alternates, value)
 		case name == "target":
 			u.Targets = append(u.Targets, value)
-		case strings.HasPrefix(name, "target[") || strings.HasPrefix(name, "private["):
+		case strings.HasPrefix(name, "target[") || strings.HasPrefix(name, "targets[") || strings.HasPrefix(name, "private["):
 			// PHP's form encoder writes lists so. To ignore it would be to publish to all.
 			return u, fault.Invalid.New("unknown field " + fault.Quote(name) + "; repeat the name without brackets")
 		case name == "private":

@@ -71,7 +71,12 @@ func (p Proxies) Client(r *http.Request) netip.Addr {
 }
 
 // A destination is where a client sent its request. Any part may be unknown.
-type destination struct{ scheme, host, port string }
+type destination struct {
+	scheme, host, port string
+	// doubtful says that a later proxy names another host. This one may then be the
+	// client's own invention, which the first proxy passed on.
+	doubtful bool
+}
 
 // asked returns what the first trusted proxy says of the request.
 func (p Proxies) asked(r *http.Request) destination {
@@ -83,7 +88,8 @@ func (p Proxies) asked(r *http.Request) destination {
 		}
 		return values[max(len(values)-1-back, 0)]
 	}
-	d := destination{strings.ToLower(pick(said.schemes)), pick(said.hosts), pick(said.ports)}
+	d := destination{scheme: strings.ToLower(pick(said.schemes)), host: pick(said.hosts), port: pick(said.ports)}
+	d.doubtful = len(said.hosts) > 0 && d.host != said.hosts[len(said.hosts)-1]
 	if d.scheme != "http" && d.scheme != "https" {
 		d.scheme = ""
 	}
@@ -93,7 +99,7 @@ func (p Proxies) asked(r *http.Request) destination {
 // Origin returns the origin that the client asked for, if a trusted proxy says.
 func (p Proxies) Origin(r *http.Request) string {
 	asked := p.asked(r)
-	if asked.scheme == "" {
+	if asked.scheme == "" || asked.doubtful {
 		return ""
 	}
 	host := cmp.Or(asked.host, r.Host)

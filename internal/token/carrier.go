@@ -2,6 +2,7 @@ package token
 
 import (
 	"net/http"
+	"regexp"
 	"slices"
 	"strings"
 
@@ -77,6 +78,9 @@ func HasBearer(r *http.Request) bool { return len(bearers(r)) > 0 }
 // may have joined into one.
 func bearers(r *http.Request) (tokens []string) {
 	for _, header := range r.Header["Authorization"] {
+		if strings.Contains(header, `"`) {
+			header = quoted.ReplaceAllStringFunc(header, hideCommas)
+		}
 		for credentials := range strings.SplitSeq(header, ", ") {
 			if text, ok := cutBearer(credentials); ok {
 				tokens = append(tokens, text)
@@ -85,6 +89,11 @@ func bearers(r *http.Request) (tokens []string) {
 	}
 	return tokens
 }
+
+// A quoted parameter of another scheme can hold any text, such as ", Bearer ".
+var quoted = regexp.MustCompile(`"(?:[^"\\]|\\.)*"?`)
+
+func hideCommas(text string) string { return strings.ReplaceAll(text, ",", ";") }
 
 // cutBearer returns what follows the scheme, and whether that is Bearer.
 func cutBearer(credentials string) (text string, ok bool) {

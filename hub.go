@@ -26,6 +26,7 @@ import (
 	"github.com/mercure/mercure/internal/sizes"
 	"github.com/mercure/mercure/internal/stream"
 	"github.com/mercure/mercure/internal/token"
+	"github.com/mercure/mercure/internal/wait"
 )
 
 // A Hub delivers updates to subscribers. It is an [http.Handler], and is safe
@@ -46,6 +47,7 @@ type Hub struct {
 
 	published    atomic.Uint64
 	stopObserver func()
+	holds        wait.Holds // see Hold
 	closeOnce    sync.Once
 }
 
@@ -249,13 +251,21 @@ func (h *Hub) Stats() Stats {
 //
 //	err := errors.Join(server.Shutdown(ctx), hub.Shutdown(ctx))
 func (h *Hub) Shutdown(ctx context.Context) error {
-	err := h.streams.Drain(ctx)
+	err := h.holds.Wait(ctx)
+	if err == nil {
+		err = h.streams.Drain(ctx)
+	}
 	if err == nil && h.tracker != nil {
 		err = h.tracker.Drain(ctx)
 	}
 	h.close(err == nil)
 	return err
 }
+
+// Hold makes a [Hub.Shutdown] that starts later wait until release is called. It is for
+// work that outlives its request and has yet to publish, which a server's own Shutdown
+// does not wait for. [Hub.Close] does not wait.
+func (h *Hub) Hold() (release func()) { return h.holds.Take() }
 
 // Close ends every stream and subscription at once, and stops the hub's
 // goroutines. It leaves the store open, and always returns nil.

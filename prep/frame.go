@@ -23,6 +23,7 @@ type framer struct {
 	start, next, close string
 	parts              int
 	closed             bool
+	onDeltas           func(resource string) // if set, is called for each notification that has any
 }
 
 func newFramer(t terms, resource, outer, inner string) *framer {
@@ -65,6 +66,9 @@ func (f *framer) update(u mercure.Update) ([]byte, bool) {
 	change, ok := decode(u, f.resource)
 	if !ok {
 		return nil, false
+	}
+	if change.Deltas != nil && f.onDeltas != nil {
+		f.onDeltas(f.resource)
 	}
 	change.Deltas = f.pick(change.Deltas)
 	encode := f.format.encode

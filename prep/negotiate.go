@@ -8,6 +8,8 @@ import (
 	"slices"
 	"strconv"
 	"strings"
+
+	"github.com/mercure/mercure/internal/fields"
 )
 
 // validMediaType takes what can be both a token and a string in a field.
@@ -36,24 +38,24 @@ type terms struct {
 }
 
 // weight returns an item's q, or -1 if it is not valid.
-func (it item) weight() float64 {
-	q, ok := it.params["q"]
+func weight(it fields.Item) float64 {
+	q, ok := it.Params["q"]
 	if !ok {
 		return 1
 	}
-	if n, err := strconv.ParseFloat(q.text, 64); err == nil && n >= 0 && n <= 1 {
+	if n, err := strconv.ParseFloat(q.Text, 64); err == nil && n >= 0 && n <= 1 {
 		return n
 	}
 	return -1
 }
 
-func byWeight(a, b item) int { return cmp.Compare(b.weight(), a.weight()) }
+func byWeight(a, b fields.Item) int { return cmp.Compare(weight(b), weight(a)) }
 
 // negotiate reports false if the header is to be ignored.
 func (n *Notifier) negotiate(field string) (t terms, ok bool) {
-	offers, ok := parseList(field)
-	offers = slices.DeleteFunc(offers, func(it item) bool {
-		return it.kind != kindText || it.text != "PREP" && it.text != "prep" || it.weight() == 0
+	offers, ok := fields.ParseList(field)
+	offers = slices.DeleteFunc(offers, func(it fields.Item) bool {
+		return it.Kind != fields.Text || it.Text != "PREP" && it.Text != "prep" || weight(it) == 0
 	})
 	if !ok || len(offers) == 0 {
 		return t, false
@@ -67,24 +69,24 @@ func (n *Notifier) negotiate(field string) (t terms, ok bool) {
 	return n.consider(offers[0]), true
 }
 
-func (n *Notifier) consider(offer item) terms {
-	t := terms{draft00: offer.text == "PREP", status: http.StatusBadRequest}
-	ranges, ok := mediaRanges(offer.params["accept"])
-	if !ok || offer.weight() < 0 {
+func (n *Notifier) consider(offer fields.Item) terms {
+	t := terms{draft00: offer.Text == "PREP", status: http.StatusBadRequest}
+	ranges, ok := mediaRanges(offer.Params["accept"])
+	if !ok || weight(offer) < 0 {
 		return t
 	}
 	t.status = http.StatusNotAcceptable
 	best := 0.0
 	for _, f := range n.formats {
 		// The most specific range that covers a type gives its weight.
-		chosen, closest := item{}, 0
+		chosen, closest := fields.Item{}, 0
 		for _, r := range ranges {
-			if c := closeness(r.text, f.mediaType); c > closest {
+			if c := closeness(r.Text, f.mediaType); c > closest {
 				chosen, closest = r, c
 			}
 		}
-		if closest > 0 && chosen.weight() > best {
-			t.status, t.format, t.deltas, best = http.StatusOK, f, deltaRanges(chosen.params["delta"]), chosen.weight()
+		if closest > 0 && weight(chosen) > best {
+			t.status, t.format, t.deltas, best = http.StatusOK, f, deltaRanges(chosen.Params["delta"]), weight(chosen)
 		}
 	}
 	return t
@@ -92,31 +94,31 @@ func (n *Notifier) consider(offer item) terms {
 
 // mediaRanges reads an inner list, a token, or a string that holds what an
 // Accept header would.
-func mediaRanges(accept item) (ranges []item, ok bool) {
-	switch accept.kind {
-	case kindAbsent:
-		return []item{{kind: kindText, text: defaultType}}, true
-	case kindList:
-		ranges, ok = accept.list, true
-	case kindText:
-		ranges, ok = parseList(accept.text)
+func mediaRanges(accept fields.Item) (ranges []fields.Item, ok bool) {
+	switch accept.Kind {
+	case fields.Absent:
+		return []fields.Item{{Kind: fields.Text, Text: defaultType}}, true
+	case fields.List:
+		ranges, ok = accept.List, true
+	case fields.Text:
+		ranges, ok = fields.ParseAccept(accept.Text)
 	default:
 	}
-	return ranges, ok && !slices.ContainsFunc(ranges, func(r item) bool { return r.kind != kindText || r.weight() < 0 })
+	return ranges, ok && !slices.ContainsFunc(ranges, func(r fields.Item) bool { return r.Kind != fields.Text || weight(r) < 0 })
 }
 
-func deltaRanges(delta item) (types []string) {
-	if delta.kind == kindAbsent {
+func deltaRanges(delta fields.Item) (types []string) {
+	if delta.Kind == fields.Absent {
 		return nil
 	}
-	if delta.text == "?1" {
+	if delta.Text == fields.True {
 		return []string{"*/*"}
 	}
 	ranges, _ := mediaRanges(delta)
 	slices.SortStableFunc(ranges, byWeight)
 	for _, r := range ranges {
-		if r.weight() > 0 {
-			types = append(types, r.text)
+		if weight(r) > 0 {
+			types = append(types, r.Text)
 		}
 	}
 	return types

@@ -11,9 +11,11 @@ import (
 	"log/slog"
 	"net/http"
 	"strings"
+	"sync"
 	"time"
 
 	"github.com/mercure/mercure"
+	"github.com/mercure/mercure/internal/hook"
 	"github.com/mercure/mercure/internal/origin"
 )
 
@@ -23,6 +25,8 @@ type Notifier struct {
 	hub        *mercure.Hub
 	advertised string // the Accept-Events header of a reply
 	turns      turns
+	pending    chan struct{} // has an element for each notification in the background
+	warned     sync.Once     // see warnOfSharing
 }
 
 type config struct {
@@ -79,13 +83,13 @@ func WithUpdates(convert func(Notification) (mercure.Update, bool)) Option {
 	return func(c *config) { c.update = convert }
 }
 
-// WithLogger logs the writes whose notification could not be published. By
-// default nothing is logged.
+// WithLogger logs the writes whose notification could not be published, and warns
+// of a resource that seems to need [WithResource]. By default nothing is logged.
 func WithLogger(log *slog.Logger) Option { return func(c *config) { c.log = log } }
 
 // New returns a notifier that uses the hub, which need not be mounted.
 func New(hub *mercure.Hub, options ...Option) *Notifier {
-	n := &Notifier{hub: hub, config: config{expiry: time.Hour}}
+	n := &Notifier{hub: hub, config: config{expiry: time.Hour}, pending: make(chan struct{}, maxPending)}
 	for _, option := range options {
 		option(&n.config)
 	}
@@ -126,16 +130,26 @@ func (n *Notifier) Middleware(next http.Handler) http.Handler {
 		case !read:
 			n.serveWrite(w, r, next, resource)
 		default:
-			h := w.Header()
-			h["Vary"] = append(h["Vary"], "Accept-Events")
-			h["Accept-Events"] = append(h["Accept-Events"], n.advertised)
-			if asked := r.Header["Accept-Events"]; asked != nil && r.Method == http.MethodGet {
-				if terms, ok := n.negotiate(strings.Join(asked, ",")); ok {
-					n.serveStream(w, r, next, resource, terms)
-					return
-				}
-			}
-			next.ServeHTTP(w, r)
+			n.serveRead(w, r, next, resource)
 		}
 	})
+}
+
+func (n *Notifier) serveRead(w http.ResponseWriter, r *http.Request, next http.Handler, resource string) {
+	add(w.Header(), "Accept-Events", n.advertised)
+	if asked := r.Header["Accept-Events"]; asked != nil && r.Method == http.MethodGet {
+		if terms, ok := n.negotiate(strings.Join(asked, ",")); ok {
+			n.serveStream(w, r, next, resource, terms)
+			return
+		}
+	}
+	pass(w, r, next, func(int) { addVary(w.Header(), "Accept-Events") })
+}
+
+// pass lets next answer, and calls amend last thing before the header is fixed, when
+// next can no longer replace what it adds.
+func pass(w http.ResponseWriter, r *http.Request, next http.Handler, amend func(status int)) {
+	reply := &hook.Writer{ResponseWriter: w, Before: amend}
+	next.ServeHTTP(reply.Like(w), r)
+	reply.Returned()
 }

@@ -163,12 +163,6 @@ func TestWithoutNotificationsTheReplyIsTheHandlers(t *testing.T) {
 			equal(t, h.Get("Events")+h.Get("Accept-Events"), "")
 		}
 	})
-	w := httptest.NewRecorder()
-	prep.New(nil).Middleware(http.HandlerFunc(func(inner http.ResponseWriter, _ *http.Request) {
-		if inner != w {
-			t.Error("a plain GET's writer is wrapped")
-		}
-	})).ServeHTTP(w, httptest.NewRequest("GET", "/", nil))
 }
 
 func TestEventsHeaderSaysWhyThereIsNoStream(t *testing.T) {

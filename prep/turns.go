@@ -1,6 +1,7 @@
 package prep
 
 import (
+	"slices"
 	"sync"
 	"time"
 )
@@ -13,40 +14,51 @@ const maxTurnWait = 5 * time.Second
 // writes. A notification may only follow its reply, so without this a client's
 // next write could be notified first.
 type turns struct {
-	mu   sync.Mutex
-	last map[string]chan struct{}
+	mu     sync.Mutex
+	queues map[string][]*turn // by resource, oldest first; none is empty
 }
 
 type turn struct {
-	of           *turns
-	resource     string
-	before, over chan struct{}
+	resource string
+	first    chan struct{} // closed when the turn gets to the front of its queue
 }
 
 func (t *turns) take(resource string) *turn {
 	t.mu.Lock()
 	defer t.mu.Unlock()
-	if t.last == nil {
-		t.last = map[string]chan struct{}{}
+	if t.queues == nil {
+		t.queues = map[string][]*turn{}
 	}
-	mine := &turn{t, resource, t.last[resource], make(chan struct{})}
-	t.last[resource] = mine.over
+	mine := &turn{resource, make(chan struct{})}
+	if len(t.queues[resource]) == 0 {
+		close(mine.first)
+	}
+	t.queues[resource] = append(t.queues[resource], mine)
 	return mine
 }
 
-func (t *turn) wait() {
-	if t.before != nil {
-		select {
-		case <-t.before:
-		case <-time.After(maxTurnWait):
-		}
+// leave ends a turn, whether or not it has come. It does nothing for nil.
+func (t *turns) leave(mine *turn) {
+	if mine == nil {
+		return
+	}
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	place := slices.Index(t.queues[mine.resource], mine)
+	rest := slices.Delete(t.queues[mine.resource], place, place+1)
+	if len(rest) == 0 {
+		delete(t.queues, mine.resource)
+		return
+	}
+	t.queues[mine.resource] = rest
+	if place == 0 {
+		close(rest[0].first)
 	}
 }
 
-func (t *turn) end() {
-	t.of.mu.Lock()
-	defer t.of.mu.Unlock()
-	if close(t.over); t.of.last[t.resource] == t.over {
-		delete(t.of.last, t.resource)
+func (t *turn) wait() {
+	select {
+	case <-t.first:
+	case <-time.After(maxTurnWait):
 	}
 }

@@ -7,6 +7,8 @@ import (
 	"net/http"
 	"strconv"
 	"time"
+
+	"github.com/mercure/mercure/internal/hook"
 )
 
 // triggers is the draft's table of the writes that notify.
@@ -37,101 +39,63 @@ func SetDelta(r *http.Request, mediaType string, delta []byte) {
 	}
 }
 
-func (n *Notifier) serveWrite(w http.ResponseWriter, r *http.Request, next http.Handler, resource string) {
-	change := &Notification{Resource: resource, Method: r.Method}
-	out := &writeReply{ResponseWriter: w, change: change, turns: &n.turns}
-	inner := r.WithContext(context.WithValue(r.Context(), changeKey{}, change))
-	defer func() {
-		// net/http removes an upload's files only if its own request has them.
-		if r.MultipartForm = inner.MultipartForm; out.turn != nil {
-			out.turn.end()
-		}
-	}()
-	next.ServeHTTP(out, inner)
-	if out.WriteHeader(http.StatusOK); out.turn == nil {
-		return
-	}
-	h := w.Header()
-	other := cmp.Or(h.Get("Location"), h.Get("Content-Location"))
-	if r.Method == http.MethodPost {
-		change.ContentLocation = other
-	}
-	if change.ContentLocation == "" { // or else the reply's ETag is the other resource's
-		change.ETag = h.Get("ETag")
-	}
-	out.finish()
-	out.turn.wait()
-
-	// The change is made, so listeners must hear of it even if the writer has left.
-	ctx, cancel := context.WithTimeout(context.WithoutCancel(r.Context()), 10*time.Second)
-	defer cancel()
-	if _, err := n.Notify(ctx, *change); err != nil {
-		n.log.ErrorContext(ctx, "prep: a write's notification could not be published", "method", r.Method, "path", r.URL.Path, "error", err)
-	}
-}
-
-// smallReply is how much net/http itself holds back in order to set a length.
-const smallReply = 2048
-
-// writeReply sends the reply to a write before its notification. A flush alone
-// would make even a small reply chunked, and so unfinished until we return, so
-// it gives a small one its length first.
-type writeReply struct {
-	http.ResponseWriter
-	change *Notification
+// A write is a request that may change a resource, while its handler runs.
+type write struct {
 	turns  *turns
-	turn   *turn // taken once the status says that there will be a notification
-	status int
-	held   []byte
-	sent   bool // the status has been passed on
+	reply  hook.Writer
+	change Notification
+	turn   *turn // held from when the status says that there will be a notification
 }
 
-func (w *writeReply) Unwrap() http.ResponseWriter { return w.ResponseWriter }
+func (n *Notifier) serveWrite(w http.ResponseWriter, r *http.Request, next http.Handler, resource string) {
+	wr := &write{turns: &n.turns, change: Notification{Resource: resource, Method: r.Method}}
+	wr.reply = hook.Writer{ResponseWriter: w, Before: wr.takeTurn, Flushed: wr.giveWay}
+	inner := r.WithContext(context.WithValue(r.Context(), changeKey{}, &wr.change))
 
-func (w *writeReply) WriteHeader(status int) {
-	switch {
-	case status < 200 && status != http.StatusSwitchingProtocols:
-		w.ResponseWriter.WriteHeader(status)
-	case w.status == 0:
-		if w.status = status; triggers(w.change.Method, status) {
-			w.turn = w.turns.take(w.change.Resource)
+	// This is deferred because a panic does not take back a success that has been reported.
+	defer func() {
+		r.MultipartForm = inner.MultipartForm // net/http removes an upload's files only if its own request has them
+		if !triggers(r.Method, wr.reply.Status) {
+			n.turns.leave(wr.turn)
+			return
 		}
-		if w.turn == nil || status == http.StatusNoContent || w.Header()["Trailer"] != nil {
-			w.release()
+		wr.takeTurn(wr.reply.Status)
+		wr.describe(w.Header())
+		if wr.change.Deltas != nil && personal(w.Header()) {
+			n.warnOfSharing(resource)
 		}
+		n.notifyAfterReply(r, wr.change, wr.turn)
+	}()
+	next.ServeHTTP(wr.reply.Like(w), inner)
+	wr.reply.Returned()
+}
+
+func (w *write) takeTurn(status int) {
+	if w.turn == nil && triggers(w.change.Method, status) {
+		w.turn = w.turns.take(w.change.Resource)
 	}
 }
 
-func (w *writeReply) Write(p []byte) (int, error) {
-	if w.WriteHeader(http.StatusOK); !w.sent && len(w.held)+len(p) <= smallReply {
-		w.held = append(w.held, p...)
-		return len(p), nil
-	}
-	w.release()
-	return w.ResponseWriter.Write(p)
-}
-
-func (w *writeReply) release() {
-	if w.sent {
+// giveWay lets later writes be notified first while this one streams its reply. Its own
+// client cannot see the end of that reply until the handler returns, so the order of one
+// client's writes is kept.
+func (w *write) giveWay() {
+	whole := w.reply.Status == http.StatusNoContent || w.reply.Header().Get("Content-Length") == strconv.FormatInt(w.reply.Written, 10)
+	if whole {
+		w.takeTurn(w.reply.Status)
 		return
 	}
-	w.sent = true
-	if w.ResponseWriter.WriteHeader(w.status); len(w.held) > 0 {
-		_, _ = w.ResponseWriter.Write(w.held) // the next write or flush meets the same error
-	}
+	w.turns.leave(w.turn)
+	w.turn = nil
 }
 
-func (w *writeReply) Flush() { _ = w.FlushError() }
-
-func (w *writeReply) FlushError() error {
-	w.WriteHeader(http.StatusOK)
-	w.release()
-	return http.NewResponseController(w.ResponseWriter).Flush()
-}
-
-func (w *writeReply) finish() {
-	if h := w.Header(); !w.sent && h["Content-Length"] == nil && h["Transfer-Encoding"] == nil {
-		h.Set("Content-Length", strconv.Itoa(len(w.held)))
+// describe completes the notification from the reply's header.
+func (w *write) describe(h http.Header) {
+	w.change.Date = time.Now()
+	if w.change.Method == http.MethodPost {
+		w.change.ContentLocation = cmp.Or(h.Get("Location"), h.Get("Content-Location"))
 	}
-	w.Flush()
+	if w.change.ContentLocation == "" { // or else the reply's ETag is the other resource's
+		w.change.ETag = h.Get("ETag")
+	}
 }

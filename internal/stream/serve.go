@@ -9,6 +9,7 @@ import (
 
 	"github.com/mercure/mercure/internal/fault"
 	"github.com/mercure/mercure/internal/feed"
+	"github.com/mercure/mercure/internal/hook"
 	"github.com/mercure/mercure/internal/peer"
 )
 
@@ -16,6 +17,8 @@ import (
 func CheckWriter(w http.ResponseWriter) error {
 	for {
 		switch wrapper := w.(type) {
+		case hook.Wrapper:
+			w = wrapper.Unwrap()
 		case http.Flusher, interface{ FlushError() error }:
 			return nil
 		case interface{ Unwrap() http.ResponseWriter }:

@@ -1,0 +1,179 @@
+package prep_test
+
+import (
+	"context"
+	"errors"
+	"io"
+	"net/http"
+	"net/http/httptest"
+	"strconv"
+	"strings"
+	"testing"
+	"testing/synctest"
+	"time"
+
+	"github.com/mercure/mercure"
+	"github.com/mercure/mercure/internal/testkit"
+	"github.com/mercure/mercure/prep"
+)
+
+func TestACachedResourceIsStreamedAllTheSame(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		s := start(t, func(w http.ResponseWriter, r *http.Request) {
+			w.Header().Set("ETag", `"v1"`)
+			w.Header().Set("Vary", "Accept")
+			w.Header().Set("CDN-Cache-Control", "max-age=60")
+			http.ServeContent(w, r, "", time.Unix(1, 0), strings.NewReader(text))
+		}, nil)
+		for _, condition := range []string{`If-None-Match: "v1"`, "If-Modified-Since: " + time.Now().UTC().Format(http.TimeFormat)} {
+			equal(t, strings.Join(s.Do("GET", "/a", "", condition).Expect(t, 304, "").Header["Vary"], ", "), "Accept, Accept-Events")
+			l := s.listen("/a", modern, condition)
+			equal(t, l.representation+l.header.Get("CDN-Cache-Control"), text)
+			l.expect(s.notify("PUT"))
+		}
+	})
+}
+
+func TestARepresentationThatNeverEndsIsEndedAtTheExpiry(t *testing.T) {
+	for name, goOn := range map[string]func(r *http.Request, err error) bool{
+		"by its context": func(r *http.Request, _ error) bool { return r.Context().Err() == nil },
+		"by an error":    func(_ *http.Request, err error) bool { return err == nil },
+	} {
+		run(t, name, func(t *testing.T) {
+			s := start(t, func(w http.ResponseWriter, r *http.Request) {
+				for err := error(nil); goOn(r, err); time.Sleep(70 * time.Millisecond) {
+					_, err = io.WriteString(w, "more")
+					w.(http.Flusher).Flush()
+				}
+			}, nil, prep.WithExpiry(time.Minute))
+			begin := time.Now()
+			if body := s.Do("GET", "/a", "", old).Body; !strings.HasSuffix(body, "more") {
+				t.Errorf("it passes for whole: %s", body[len(body)-100:])
+			}
+			equal(t, time.Since(begin).Truncate(time.Second).String(), "1m0s")
+
+			s.listenWithoutReading("/a")
+			time.Sleep(time.Minute + 2*time.Second)
+			equal(t, strconv.Itoa(s.hub.Stats().Streams), "0")
+		})
+	}
+}
+
+func (s site) listenWithoutReading(path string) {
+	resp := must(s.Try("GET", path, "", old))
+	s.T.Cleanup(func() { _ = resp.Body.Close() })
+}
+
+func TestAReplyOfAnySizeEndsBeforeItsNotificationIsPublished(t *testing.T) {
+	for _, major := range []int{1, 2} {
+		run(t, "HTTP/"+strconv.Itoa(major), func(t *testing.T) {
+			answered, publishing := make(chan struct{}), make(chan time.Time, 1)
+			hub := must(mercure.New(mercure.WithObserver(mercure.Observer{Publish: func(context.Context) func(string, error) {
+				publishing <- time.Now()
+				<-answered
+				return nil
+			}})))
+			defer hub.Close()
+			live := prep.New(hub).Middleware(http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) { _, _ = w.Write(must(io.ReadAll(r.Body))) }))
+			c := serveVersion(t, major, http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
+				live.ServeHTTP(w, r)
+				time.Sleep(100 * time.Millisecond) // as middleware that finishes the reply
+			}))
+			for _, size := range []int{0, 10, 3000, 100_000} {
+				c.Do("PUT", "/a", strings.Repeat("x", size)).Expect(t, 200, "")
+				if ended := time.Now(); (<-publishing).Before(ended) {
+					t.Errorf("a reply of %d bytes was notified before its end", size)
+				}
+				answered <- struct{}{}
+			}
+			testkit.Check(t, hub.Shutdown(t.Context()))
+		})
+	}
+}
+
+func TestAWriteThatStreamsItsReplyHoldsUpNoOther(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		finish := make(chan struct{})
+		s := start(t, func(w http.ResponseWriter, r *http.Request) {
+			if r.Method == http.MethodPost {
+				w.(http.Flusher).Flush()
+				<-finish
+			}
+		}, nil)
+		l, begin := s.listen("/a", old), time.Now()
+		defer must(s.Try("POST", "/a", "")).Body.Close()
+		s.Do("PUT", "/a", "")
+		first, _ := l.next()
+		close(finish)
+		second, _ := l.next()
+		equal(t, first.Get("Method")+second.Get("Method")+time.Since(begin).String(), "PUTPOST0s")
+	})
+}
+
+func TestAWriteIsNotifiedIfItSucceededBeforeAPanic(t *testing.T) {
+	hub := must(mercure.New())
+	defer hub.Close()
+	handler := recovering(prep.New(hub).Middleware(http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
+		if r.Method == http.MethodPut {
+			w.WriteHeader(http.StatusNoContent)
+		}
+		panic("the handler's")
+	})))
+	for _, method := range []string{"PATCH", "PUT", "DELETE"} {
+		handler.ServeHTTP(httptest.NewRecorder(), httptest.NewRequest(method, "/a", nil))
+	}
+	if published := hub.Stats().Published; published != 1 {
+		t.Errorf("%d were notified", published)
+	}
+}
+
+func TestShutdownWaitsForTheLastWritesNotification(t *testing.T) {
+	hub := must(mercure.New())
+	server := httptest.NewServer(prep.New(hub).Middleware(http.HandlerFunc(resource)))
+	defer server.Close()
+	testkit.Client{T: t, HTTP: server.Client(), URL: server.URL}.Do("PUT", "/a", "")
+	testkit.Check(t, errors.Join(server.Config.Shutdown(t.Context()), hub.Shutdown(t.Context())))
+	if published := hub.Stats().Published; published != 1 {
+		t.Errorf("%d were notified", published)
+	}
+}
+
+func TestDeltasOfAPrivateResourceAreWarnedOfOnce(t *testing.T) {
+	for name, c := range map[string]struct {
+		private  string // the method whose reply is
+		options  []prep.Option
+		warnings int
+	}{
+		"read":        {"GET", nil, 1},
+		"written":     {"PUT", nil, 1},
+		"public":      {"", nil, 0},
+		"seen to yet": {"GET", []prep.Option{prep.WithResource(func(*http.Request) string { return "ann" })}, 0},
+	} {
+		run(t, name, func(t *testing.T) {
+			var log testkit.Log
+			s := start(t, func(w http.ResponseWriter, r *http.Request) {
+				if r.Method == c.private {
+					w.Header().Set("Cache-Control", "max-age=0, Private")
+				}
+				resource(w, r)
+			}, nil, append(c.options, prep.WithLogger(log.Logger()))...)
+			l := s.listen("/me", old+"; accept=(message/rfc822;delta=text/plain)")
+			for range 2 {
+				s.Do("PUT", "/me", "delta")
+				_, body := l.next()
+				equal(t, body, "delta")
+			}
+			if log.Count("WithResource") != c.warnings {
+				t.Errorf("the log is %q", log.String())
+			}
+		})
+	}
+}
+
+func TestAcceptEventsIsReadAsAStructuredField(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		s := start(t, resource, nil)
+		s.listen("/a", modern+`;note=%"caf%c3%a9";at=@1`)
+		equal(t, s.Do("GET", "/a", "", old+", 1..4").Header.Get("Events"), "")
+	})
+}

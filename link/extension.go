@@ -31,6 +31,9 @@ func SetHint[T Value](l *Link, name string, value T) error {
 	if err != nil {
 		return err
 	}
+	if name == acceptQuery {
+		l.Hints.AcceptQuery = nil // this takes its place
+	}
 	params := url.Values{} // the old map may belong to a copy of l too
 	maps.Copy(params, l.Params)
 	params.Set(name, text)
@@ -43,12 +46,16 @@ func Hint[T Value](l Link, name string) (value T, ok bool) {
 	if !extensionName(name) {
 		return value, false
 	}
-	return unmarshal[T](l.Params.Get(name))
+	text := l.Params.Get(name)
+	if name == acceptQuery && l.Hints.AcceptQuery != nil {
+		text, _ = marshal(name, l.Hints.AcceptQuery)
+	}
+	return unmarshal[T](text)
 }
 
 func extensionName(name string) bool {
 	return name != "" && name[0] >= 'a' && strings.Trim(name, "abcdefghijklmnopqrstuvwxyz0123456789_-") == "" &&
-		!registered(name) && !slices.Contains([]string{"rel", "rev", "hreflang", "media", "title", "type", "anchor"}, name)
+		!reserved(name) && !slices.Contains([]string{"rel", "rev", "hreflang", "media", "title", "type", "anchor"}, name)
 }
 
 func isList(t reflect.Type) bool { return t.Kind() == reflect.Slice && t != reflect.TypeFor[[]byte]() }

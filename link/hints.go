@@ -9,19 +9,23 @@ import (
 
 // Hints says what to expect of a link's target before following it. Hints are
 // advice: the target's own behaviour prevails. A nil list is no hint, and an
-// empty one says "none". Hints registered later will be extension hints here.
+// empty one says "none". A hint that has no field is an extension hint.
 type Hints struct {
 	Allow           []string // methods
 	Formats         []string // media types of GET and PUT
 	AcceptPost      []string // media types
 	AcceptPatch     []string // media types
-	AcceptRanges    []string // range units
+	AcceptRanges    []string // range units, or ranges such as "bytes=0-499"
 	AcceptPrefer    []string // preferences (RFC 7240)
 	PreconditionReq []string // "etag", "last-modified"
 	AuthSchemes     []string // authentication schemes
 	AuthRealms      []string // protection spaces
 	Status          Status
+	AcceptQuery     []string // media types
 }
+
+// acceptQuery has a field, and can also be used as an extension hint.
+const acceptQuery = "accept-query"
 
 // Status is the value of the "status" hint.
 type Status string
@@ -46,7 +50,8 @@ func (h *Hints) lists() []listHint {
 		{"formats", &h.Formats, isMediaType},
 		{"accept-post", &h.AcceptPost, isMediaType},
 		{"accept-patch", &h.AcceptPatch, isMediaType},
-		{"accept-ranges", &h.AcceptRanges, isToken},
+		{acceptQuery, &h.AcceptQuery, isMediaType},
+		{"accept-ranges", &h.AcceptRanges, isRanges},
 		{"accept-prefer", &h.AcceptPrefer, isPreference},
 		{"precondition-req", &h.PreconditionReq, func(s string) bool { return s == "etag" || s == "last-modified" }},
 		{"auth-schemes", &h.AuthSchemes, isToken},
@@ -63,12 +68,18 @@ func isMediaType(s string) bool {
 	return err == nil && strings.Contains(name, "/")
 }
 
+func isRanges(s string) bool {
+	unit, ranges, has := strings.Cut(s, "=")
+	return isToken(unit) && (!has || strings.Trim(ranges, ", ") != "")
+}
+
 func isPreference(s string) bool {
 	return isToken(strings.TrimSpace(s[:strings.IndexAny(s+"=", "=;")]))
 }
 
-func registered(name string) bool {
-	return name == "status" || slices.ContainsFunc(new(Hints).lists(), func(l listHint) bool { return l.name == name })
+// reserved reports whether a hint can be given only by its field.
+func reserved(name string) bool {
+	return name == "status" || name != acceptQuery && slices.ContainsFunc(new(Hints).lists(), func(l listHint) bool { return l.name == name })
 }
 
 func (h *Hints) write(b *strings.Builder) error {

@@ -1,18 +1,16 @@
 // Package link writes and parses Link headers (RFC 8288) with link hints
-// (draft-ietf-httpapi-link-hint-03).
+// (draft-ietf-httpapi-link-hint-03, and accept-query from -04).
 //
 // Writing is strict: [Link.Format] refuses what a reader could misread.
 // Reading is lenient: [Parse] keeps all that it can make sense of.
 package link
 
 import (
-	"errors"
 	"fmt"
 	"maps"
 	"net/url"
 	"slices"
 	"strings"
-	"unicode/utf8"
 
 	"github.com/mercure/mercure/internal/form"
 )
@@ -37,28 +35,28 @@ func (l Link) Is(rel string) bool {
 }
 
 // Format returns the link as a header value. Characters that a URI cannot hold
-// are percent-encoded in the target.
+// are percent-encoded in the target and the anchor. Whatever else RFC 8288 does
+// not allow is an error, such as two titles or the relation type "my_own".
 func (l Link) Format() (string, error) {
-	if len(l.Rel) == 0 {
-		return "", errors.New("link: a link needs a relation type")
-	}
-	for _, rel := range l.Rel {
-		if rel == "" || !printable(rel) || strings.Contains(rel, " ") {
-			return "", fmt.Errorf("link: %q is not a relation type", rel)
-		}
+	rel, err := relations(l.Rel)
+	if err != nil {
+		return "", err
 	}
 	var b strings.Builder
-	b.WriteString("<" + form.Escape(l.Target, func(c byte) bool { return c > ' ' && c < 0x7f && !strings.ContainsRune("<>\"\\^`{|}", rune(c)) }) + ">")
-	writeParam(&b, "rel", strings.Join(l.Rel, " "))
+	b.WriteString("<" + reference(l.Target) + ">")
+	writeParam(&b, "rel", rel)
+	counts := map[string]int{}
 	for _, name := range slices.Sorted(maps.Keys(l.Params)) {
-		if lower := strings.ToLower(name); !isToken(name) || strings.HasSuffix(name, "*") || lower == "rel" || registered(lower) {
+		lower := strings.ToLower(name)
+		if !isToken(name) || strings.HasSuffix(name, "*") || lower == "rel" || reserved(lower) || lower == acceptQuery && l.Hints.AcceptQuery != nil {
 			return "", fmt.Errorf("link: %q cannot be in Params: it is no attribute name, or it has a field of its own", name)
 		}
-		for _, value := range l.Params[name] {
-			if !utf8.ValidString(value) {
-				return "", fmt.Errorf("link: the value of %q is not valid UTF-8", name)
-			}
-			writeParam(&b, name, value)
+		counts[lower] += len(l.Params[name])
+		if counts[lower] > 1 && single(lower) {
+			return "", fmt.Errorf("link: a link can have only one %q", lower)
+		}
+		if err := writeAttribute(&b, name, l.Params[name]); err != nil {
+			return "", err
 		}
 	}
 	if err := l.Hints.write(&b); err != nil {
@@ -67,14 +65,28 @@ func (l Link) Format() (string, error) {
 	return b.String(), nil
 }
 
+func writeAttribute(b *strings.Builder, name string, values []string) error {
+	// A reader takes either the plain values of a name or the extended ones.
+	extended := !printable(strings.Join(values, "")) && !strings.EqualFold(name, "anchor")
+	for _, value := range values {
+		text, err := attribute(strings.ToLower(name), value)
+		switch {
+		case err != nil:
+			return err
+		case extended:
+			b.WriteString("; " + name + "*=UTF-8''" + form.Escape(text, form.Unreserved))
+		default:
+			writeParam(b, name, text)
+		}
+	}
+	return nil
+}
+
 var quoter = strings.NewReplacer(`\`, `\\`, `"`, `\"`)
 
+// writeParam takes a printable value.
 func writeParam(b *strings.Builder, name, value string) {
-	if printable(value) {
-		b.WriteString("; " + name + `="` + quoter.Replace(value) + `"`)
-	} else {
-		b.WriteString("; " + name + "*=UTF-8''" + form.Escape(value, form.Unreserved))
-	}
+	b.WriteString("; " + name + `="` + quoter.Replace(value) + `"`)
 }
 
 func printable(s string) bool {

@@ -41,13 +41,13 @@ func roundTrip(t *testing.T, l link.Link) link.Link {
 	return links[0]
 }
 
-func TestAllTenHintsAndAnyTextSurvive(t *testing.T) {
+func TestAllHintsAndAnyTextSurvive(t *testing.T) {
 	l := link.Link{
 		Target: "/a,b;c", Rel: []string{"self", "https://example.com/rel"},
-		Params: url.Values{"title": {"Été \"1\"\r\nX: y"}, "hreflang": {"fr", "en"}, "type": {`a\"; rel="x`}},
+		Params: url.Values{"title": {"Été \"1\"\r\nX: y"}, "hreflang": {"fr", "en"}, "tag": {"a", "é"}, "type": {`a\"; rel="x`}},
 		Hints: link.Hints{
 			Allow: []string{"GET", "PATCH"}, Formats: []string{`text/plain; charset="utf-8"`}, AcceptPost: []string{},
-			AcceptPatch: []string{"application/merge-patch+json"}, AcceptRanges: []string{"bytes"}, AcceptPrefer: []string{"return=minimal"},
+			AcceptPatch: []string{"application/merge-patch+json"}, AcceptQuery: []string{"application/sql"}, AcceptRanges: []string{"bytes", "bytes=0-499"}, AcceptPrefer: []string{"return=minimal"},
 			PreconditionReq: []string{"etag", "last-modified"}, AuthSchemes: []string{"Bearer"}, AuthRealms: []string{`a "b", c\`}, Status: link.Gone,
 		},
 	}
@@ -81,7 +81,10 @@ func TestParseReadsRealHeaders(t *testing.T) {
 func TestFormatRefusesWhatCouldBeMisread(t *testing.T) {
 	a := []string{"a"}
 	for _, l := range []link.Link{
-		{}, {Rel: []string{"a b"}},
+		{}, {Rel: []string{"a b"}}, {Rel: []string{"my_own"}}, {Rel: []string{"/relative"}}, {Rel: []string{`urn:"`}},
+		{Rel: a, Params: url.Values{"title": {"1", "2"}}}, {Rel: a, Params: url.Values{"type": a, "Type": a}}, {Rel: a, Params: url.Values{"anchor": {"1", "2"}}},
+		{Rel: a, Params: url.Values{"media": {"é"}}}, {Rel: a, Params: url.Values{"hreflang": {"en_US"}}}, {Rel: a, Params: url.Values{"rev": {"é"}}},
+		{Rel: a, Hints: link.Hints{AcceptQuery: a}}, {Rel: a, Hints: link.Hints{AcceptRanges: []string{"bytes="}}},
 		{Rel: a, Params: url.Values{"a b": a}}, {Rel: a, Params: url.Values{"Allow": a}}, {Rel: a, Params: url.Values{"rel": a}},
 		{Rel: a, Hints: link.Hints{Allow: []string{"GET PUT"}}}, {Rel: a, Hints: link.Hints{Formats: []string{"json"}}},
 		{Rel: a, Hints: link.Hints{PreconditionReq: a}}, {Rel: a, Hints: link.Hints{Status: "new"}}, {Rel: a, Hints: link.Hints{AuthRealms: []string{"é"}}},
@@ -89,6 +92,28 @@ func TestFormatRefusesWhatCouldBeMisread(t *testing.T) {
 		if header, err := l.Format(); err == nil {
 			t.Errorf("wrote %q", header)
 		}
+	}
+}
+
+func TestReferencesAreValidURIs(t *testing.T) {
+	for text, want := range map[string]string{
+		"#é": "#%C3%A9", "/100%?a[]=%20#b#c": "/100%25?a%5B%5D=%20#b%23c", "http://[::1]:80/[": "http://[::1]:80/%5B",
+	} {
+		header, _ := link.Link{Target: text, Rel: []string{"Up"}, Params: url.Values{"anchor": {text}}}.Format()
+		if header != "<"+want+`>; rel="up"; anchor="`+want+`"` {
+			t.Errorf("%s became %s", text, header)
+		}
+	}
+}
+
+func TestAcceptQueryIsAlsoAnExtensionHint(t *testing.T) {
+	l, want := link.Link{Rel: []string{"a"}}, []string{"a/b"}
+	if err := link.SetHint(&l, "accept-query", want); err != nil {
+		t.Fatal(err)
+	}
+	l = roundTrip(t, l)
+	if got, _ := link.Hint[[]string](l, "accept-query"); !reflect.DeepEqual(got, want) || !reflect.DeepEqual(l.Hints.AcceptQuery, want) {
+		t.Errorf("got %q from %+v", got, l)
 	}
 }
 
@@ -121,11 +146,15 @@ func TestExtensionHints(t *testing.T) {
 	}
 }
 
-// Whatever Parse returns can be written, and then reads the same.
+// Whatever Parse returns reads the same once written. Only values that RFC 8288 has rules
+// for can keep it from being written.
 func FuzzParse(f *testing.F) {
 	f.Add(`</a>; rel="a b"; title*=UTF-8''%C3%A9; allow="(\"GET\")", </b>;rel=c;status=gone`)
 	f.Fuzz(func(t *testing.T, header string) {
 		for _, l := range link.Parse(header) {
+			if _, err := (link.Link{Rel: l.Rel, Params: url.Values{"rev": l.Params["rev"], "media": l.Params["media"], "hreflang": l.Params["hreflang"]}}).Format(); err != nil {
+				continue
+			}
 			got := roundTrip(t, l)
 			if !reflect.DeepEqual(got.Rel, l.Rel) || !reflect.DeepEqual(got.Hints, l.Hints) || len(got.Params) != len(l.Params) {
 				t.Fatalf("%+v became %+v", l, got)

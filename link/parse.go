@@ -1,8 +1,8 @@
 package link
 
 import (
+	"encoding/json"
 	"net/url"
-	"slices"
 	"strings"
 	"unicode/utf8"
 )
@@ -14,7 +14,7 @@ import (
 func Parse(values ...string) []Link {
 	var links []Link
 	for _, value := range values {
-		for s := (scanner{value}); s.rest != ""; s.accept(',') {
+		for s := (scanner{rest: value}); s.rest != ""; s.accept(',') {
 			if l, ok := s.link(); ok {
 				links = append(links, l)
 			}
@@ -24,7 +24,10 @@ func Parse(values ...string) []Link {
 	return links
 }
 
-type scanner struct{ rest string }
+type scanner struct {
+	rest      string
+	triedJSON bool // in vain, perhaps to the end of the header, which is not to be done twice
+}
 
 // accept skips blanks, then c if it is next.
 func (s *scanner) accept(c byte) (ok bool) {
@@ -64,6 +67,23 @@ func (s *scanner) quoted() string {
 	return b.String()
 }
 
+// value reads what follows an equals sign. Early Mercure drafts show a key set there,
+// as JSON with no quotes around it.
+func (s *scanner) value() string {
+	if s.accept('"') {
+		return s.quoted()
+	}
+	if strings.HasPrefix(s.rest, "{") && !s.triedJSON {
+		var object json.RawMessage
+		if json.NewDecoder(strings.NewReader(s.rest)).Decode(&object) == nil {
+			s.rest = s.rest[len(object):]
+			return string(object)
+		}
+		s.triedJSON = true
+	}
+	return s.until(";,")
+}
+
 func (s *scanner) link() (l Link, ok bool) {
 	if !s.accept('<') {
 		return l, false
@@ -75,11 +95,7 @@ func (s *scanner) link() (l Link, ok bool) {
 	for s.skipTo(";,"); s.accept(';'); s.skipTo(";,") {
 		name, value := strings.ToLower(s.until("=;,")), ""
 		if s.accept('=') {
-			if s.accept('"') {
-				value = s.quoted()
-			} else {
-				value = s.until(";,")
-			}
+			value = s.value()
 		}
 		name, starred := strings.CutSuffix(name, "*")
 		switch {
@@ -106,10 +122,15 @@ func (s *scanner) link() (l Link, ok bool) {
 	delete(plain, "rel")
 	for name, values := range plain {
 		switch {
-		case registered(name):
+		case name == acceptQuery:
+			l.Hints.read(name, values[0])
+			if l.Hints.AcceptQuery != nil {
+				delete(plain, name)
+			}
+		case reserved(name):
 			l.Hints.read(name, values[0])
 			delete(plain, name)
-		case slices.Contains([]string{"title", "type", "media", "anchor"}, name):
+		case single(name):
 			plain[name] = values[:1] // RFC 8288: only the first counts
 		}
 	}

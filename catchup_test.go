@@ -252,8 +252,8 @@ func TestAWatcherOfEverythingIsPastItsGap(t *testing.T) {
 			f.After = start
 			sub := must(hub.Subscribe(t.Context(), f))
 			if start != mercure.Earliest {
-				for range sub.Updates() {
-					break // at the gap
+				if _, err := next(sub); !errors.Is(err, mercure.ErrGap) {
+					t.Errorf("got %v", err)
 				}
 			}
 			f.After = sub.Cursor()

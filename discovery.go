@@ -8,8 +8,10 @@ import (
 	"slices"
 	"strings"
 
+	"github.com/mercure/mercure/internal/advert"
 	"github.com/mercure/mercure/internal/fault"
 	"github.com/mercure/mercure/internal/form"
+	"github.com/mercure/mercure/internal/hook"
 	"github.com/mercure/mercure/internal/origin"
 	"github.com/mercure/mercure/internal/sse"
 	"github.com/mercure/mercure/internal/token"
@@ -52,7 +54,7 @@ func LinkHubs(addresses ...string) DiscoverOption {
 }
 
 // LinkHints adds hints that describe this hub as it is configured: allow,
-// formats, accept-post and auth-schemes.
+// formats, accept-post, accept-query and auth-schemes.
 func LinkHints() DiscoverOption { return func(d *discovery) { d.hints = true } }
 
 // Discover adds Link headers that tell a client where to subscribe, to what, and
@@ -62,6 +64,10 @@ func LinkHints() DiscoverOption { return func(d *discovery) { d.hints = true } }
 // The hub's link is the URL given to [WithURL], relative by default. A link
 // with a bad hint or attribute is logged and sent bare.
 func (h *Hub) Discover(w http.ResponseWriter, r *http.Request, options ...DiscoverOption) {
+	h.links(w, r, options).Add(w.Header())
+}
+
+func (h *Hub) links(w http.ResponseWriter, r *http.Request, options []DiscoverOption) (links advert.Links) {
 	d := discovery{params: url.Values{}}
 	for _, option := range options {
 		option(&d)
@@ -72,32 +78,25 @@ func (h *Hub) Discover(w http.ResponseWriter, r *http.Request, options ...Discov
 	if d.hints {
 		own.Hints = h.hints()
 	}
-	h.addLink(w, own)
+	links.Hubs = append(links.Hubs, advert.Format(own, h.log))
 	for _, address := range d.others {
-		h.addLink(w, link.Link{Target: address, Rel: rel, Params: d.params})
+		links.Hubs = append(links.Hubs, advert.Format(link.Link{Target: address, Rel: rel, Params: d.params}, h.log))
 	}
 
 	if !d.self.Is("self") {
 		d.self.Rel = append([]string{"self"}, d.self.Rel...)
 	}
 	if d.self.Target == "" {
-		if slices.ContainsFunc(link.Parse(w.Header().Values("Link")...), func(l link.Link) bool { return l.Is("self") }) {
-			return // the application has set its own
+		if advert.Has(w.Header()["Link"], "self") {
+			return links // the application has set its own
 		}
-		if d.self.Target = origin.Target(r); strings.HasPrefix(d.self.Target, "//") {
+		d.self.Target = origin.Target(r)
+		if strings.HasPrefix(d.self.Target, "//") {
 			d.self.Target = "/." + d.self.Target // or it would name a host
 		}
 	}
-	h.addLink(w, d.self)
-}
-
-func (h *Hub) addLink(w http.ResponseWriter, l link.Link) {
-	text, err := l.Format()
-	if err != nil {
-		h.log.Warn("mercure: a link is sent without its attributes", "error", err)
-		text, _ = link.Link{Target: l.Target, Rel: l.Rel[:1], Params: url.Values{"last-event-id": l.Params["last-event-id"]}}.Format()
-	}
-	w.Header().Add("Link", text)
+	links.Self = advert.Format(d.self, h.log)
+	return links
 }
 
 // address never uses the Host header by itself, which a client chooses.
@@ -109,7 +108,7 @@ func (h *Hub) address(r *http.Request) string {
 }
 
 func (h *Hub) hints() link.Hints {
-	hints := link.Hints{Allow: strings.Split(hubMethods, ", "), Formats: []string{sse.MediaType}}
+	hints := link.Hints{Allow: strings.Split(hubMethods, ", "), Formats: []string{sse.MediaType}, AcceptQuery: []string{form.MediaType}}
 	if h.authorizer != nil || slices.ContainsFunc(h.keys, func(k Key) bool { return k.Role != Subscribers }) {
 		hints.AcceptPost = []string{form.MediaType}
 	} else {
@@ -122,14 +121,19 @@ func (h *Hub) hints() link.Hints {
 }
 
 // DiscoverMiddleware returns middleware that calls [Hub.Discover] for GET and HEAD
-// requests, before the handler runs.
+// requests, before the handler runs. A self link that the handler adds takes the
+// place of the middleware's.
 func (h *Hub) DiscoverMiddleware(options ...DiscoverOption) func(http.Handler) http.Handler {
 	return func(next http.Handler) http.Handler {
 		return http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
-			if r.Method == http.MethodGet || r.Method == http.MethodHead {
-				h.Discover(w, r, options...)
+			if r.Method != http.MethodGet && r.Method != http.MethodHead {
+				next.ServeHTTP(w, r)
+				return
 			}
-			next.ServeHTTP(w, r)
+			links := h.links(w, r, options)
+			links.Add(w.Header())
+			earlier := slices.Clone(w.Header()["Link"])
+			hook.Serve(w, r, next, func(int) { links.Reconcile(w.Header(), earlier) })
 		})
 	}
 }

@@ -51,6 +51,7 @@ func TestDiscoverAddsEveryLink(t *testing.T) {
 			Hints: link.Hints{
 				Allow: []string{"GET", "HEAD", "POST", "QUERY", "OPTIONS"}, Formats: []string{"text/event-stream"},
 				AcceptPost: []string{"application/x-www-form-urlencoded"}, AuthSchemes: []string{"Bearer"},
+				AcceptQuery: []string{"application/x-www-form-urlencoded"},
 			},
 		},
 		{Target: "https://b.example/hub", Rel: []string{"mercure"}, Params: url.Values{"content-type": {"text/plain"}, "key-set": {"/keys"}, "type": {"book"}}},
@@ -60,12 +61,44 @@ func TestDiscoverAddsEveryLink(t *testing.T) {
 		t.Errorf("got  %+v\nwant %+v", got, want)
 	}
 
-	readOnly := link.Hints{Allow: []string{"GET", "HEAD", "QUERY", "OPTIONS"}, Formats: []string{"text/event-stream"}}
+	readOnly := link.Hints{Allow: []string{"GET", "HEAD", "QUERY", "OPTIONS"}, Formats: []string{"text/event-stream"}, AcceptQuery: want[1].Hints.AcceptQuery}
 	if got := discover(newHub(t, mercure.WithAnonymous()), "/", mercure.LinkHints())[1].Hints; !reflect.DeepEqual(got, readOnly) {
 		t.Errorf("a hub that nobody can publish to hints %+v", got)
 	}
 	if got := discover(hub, "//evil.example/x?a=1", mercure.LinkSelf(link.Link{Hints: link.Hints{Status: "bad"}}))[2]; got.Target != "/.//evil.example/x?a=1" {
 		t.Errorf("the self link is %+v", got)
+	}
+}
+
+func TestTheMiddlewaresLinksGiveWayToTheHandlers(t *testing.T) {
+	hub := newHub(t)
+	for _, c := range []struct {
+		handle func(h http.Header)
+		want   string
+	}{
+		{func(http.Header) {}, "HUB /a?b[]=1"},
+		{func(h http.Header) { h.Add("Link", "</mine>; rel=self") }, "HUB /mine"},
+		{func(h http.Header) { h.Set("Link", "</mine>; rel=self") }, "/mine HUB"},
+		{func(h http.Header) { h.Set("Link", "</2>; rel=next") }, "/2 HUB /a?b[]=1"},
+		{func(h http.Header) { h.Add("Link", `</part>; rel=self; anchor="#p"`) }, "HUB /part /a?b[]=1"},
+		{func(h http.Header) { h.Del("Link") }, ""},
+	} {
+		for _, body := range []string{"", "body"} {
+			w := httptest.NewRecorder()
+			hub.DiscoverMiddleware()(http.HandlerFunc(func(w http.ResponseWriter, _ *http.Request) {
+				c.handle(w.Header())
+				if body != "" {
+					_, _ = w.Write([]byte(body))
+				}
+			})).ServeHTTP(w, httptest.NewRequest("GET", "/a?b[]=1", nil))
+			var got []string
+			for _, l := range link.Parse(w.Result().Header["Link"]...) {
+				got = append(got, strings.Replace(l.Target, mercure.Path, "HUB", 1))
+			}
+			if strings.Join(got, " ") != c.want {
+				t.Errorf("got %q, want %s", got, c.want)
+			}
+		}
 	}
 }
 

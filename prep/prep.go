@@ -143,13 +143,5 @@ func (n *Notifier) serveRead(w http.ResponseWriter, r *http.Request, next http.H
 			return
 		}
 	}
-	pass(w, r, next, func(int) { addVary(w.Header(), "Accept-Events") })
-}
-
-// pass lets next answer, and calls amend last thing before the header is fixed, when
-// next can no longer replace what it adds.
-func pass(w http.ResponseWriter, r *http.Request, next http.Handler, amend func(status int)) {
-	reply := &hook.Writer{ResponseWriter: w, Before: amend}
-	next.ServeHTTP(reply.Like(w), r)
-	reply.Returned()
+	hook.Serve(w, r, next, func(int) { addVary(w.Header(), "Accept-Events") })
 }

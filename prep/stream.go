@@ -24,7 +24,7 @@ func (n *Notifier) serveStream(w http.ResponseWriter, r *http.Request, next http
 		}
 	}
 	if out.terms.status != http.StatusOK {
-		pass(w, r, next, out.decline)
+		hook.Serve(w, r, next, out.decline)
 		return
 	}
 	defer out.stream.Close()

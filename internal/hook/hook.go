@@ -9,6 +9,14 @@ import (
 	"net/http"
 )
 
+// Serve lets next answer, and calls amend last thing before the header is fixed, when
+// next can no longer replace what it adds. See [Writer.Before].
+func Serve(w http.ResponseWriter, r *http.Request, next http.Handler, amend func(status int)) {
+	reply := &Writer{ResponseWriter: w, Before: amend}
+	next.ServeHTTP(reply.Like(w), r)
+	reply.Returned()
+}
+
 // A Writer watches a reply. Give a handler the result of [Writer.Like].
 type Writer struct {
 	http.ResponseWriter

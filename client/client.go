@@ -147,7 +147,7 @@ func New(hubURL string, options ...Option) (*Client, error) {
 type Request struct {
 	URL string
 	// Header may have, say, the Accept that picks a representation, or for Watch
-	// a Last-Event-ID to resume from.
+	// a Last-Event-ID to resume from. An Accept-Events takes the place of Deltas.
 	Header http.Header
 	// Deltas are the media types in which Watch takes deltas, best first.
 	Deltas []string

@@ -1,19 +1,16 @@
 package client
 
 import (
-	"bytes"
+	"cmp"
 	"context"
-	"encoding/xml"
 	"errors"
-	"io"
 	"net/http"
 	"net/url"
 	"slices"
 	"strings"
 
-	"golang.org/x/net/html"
-
 	"github.com/mercure/mercure"
+	"github.com/mercure/mercure/internal/embedded"
 	"github.com/mercure/mercure/link"
 )
 
@@ -43,7 +40,7 @@ type HubLink struct {
 }
 
 // Discover fetches a resource, and finds its hubs in its Link headers, or else
-// in the head of an HTML page or at the top of an Atom or RSS feed.
+// in the head of an HTML or XHTML page or at the top of an Atom or RSS feed.
 func (c *Client) Discover(ctx context.Context, request Request) (*Resource, error) {
 	resp, err := c.do(ctx, http.MethodGet, request.URL, "", request.header(), false)
 	if err != nil {
@@ -57,33 +54,23 @@ func (c *Client) Discover(ctx context.Context, request Request) (*Resource, erro
 	here := *resp.Request.URL
 	here.User, here.Fragment = nil, ""
 
-	sources := []source{{&here, link.Parse(resp.Header.Values("Link")...)}}
-	switch kind := mediaType(resp.Header.Get("Content-Type")); {
-	case kind == "text/html" || kind == "application/xhtml+xml":
-		sources = append(sources, htmlLinks(&here, r.Body))
-	case strings.HasSuffix(kind, "xml"):
-		sources = append(sources, feedLinks(&here, r.Body))
-	}
+	sources := [][]based{headerLinks(&here, resp.Header), documentLinks(&here, r)}
 
 	// A topic is only text to a hub, and publishers use either form of a relative one.
 	r.Self = link.Link{Target: here.String(), Rel: []string{"self"}}
 	topics := []mercure.Selector{mercure.Exact(r.Self.Target)}
-	if base, selves := find(sources, "self"); selves != nil {
-		r.Self = selves[0]
-		r.Self.Target = resolve(base, r.Self.Target)
+	if selves := find(sources, "self", &here); selves != nil {
+		r.Self = selves[0].Link
+		r.Self.Target = selves[0].resolve(r.Self.Target)
 		topics = slices.Compact([]mercure.Selector{mercure.Exact(r.Self.Target), mercure.Exact(selves[0].Target)})
 	}
-	base, hubs := find(sources, "mercure")
-	for _, l := range hubs {
-		l.Target = resolve(base, l.Target)
-		hub := HubLink{Filter{Hub: l.Target, Topics: topics, After: l.Params.Get("last-event-id")}, l.Params.Get("content-type"), l}
-		if keys := l.Params.Get("key-set"); keys != "" {
-			hub.Filter.KeySet = resolve(base, keys)
+	for _, l := range find(sources, "mercure", &here) {
+		l.Target = l.resolve(l.Target)
+		filter := Filter{Hub: l.Target, Topics: topics, After: l.Params.Get("last-event-id"), KeySet: l.Params.Get("key-set")}
+		if filter.KeySet != "" && !isInline(filter.KeySet) {
+			filter.KeySet = l.resolve(filter.KeySet)
 		}
-		if hub.ContentType == "" {
-			hub.ContentType = resp.Header.Get("Content-Type")
-		}
-		r.Hubs = append(r.Hubs, hub)
+		r.Hubs = append(r.Hubs, HubLink{filter, cmp.Or(l.Params.Get("content-type"), resp.Header.Get("Content-Type")), l.Link})
 	}
 	if r.Hubs == nil {
 		return nil, ErrNoHub
@@ -91,102 +78,61 @@ func (c *Client) Discover(ctx context.Context, request Request) (*Resource, erro
 	return r, nil
 }
 
-type source struct {
-	base  *url.URL
-	links []link.Link
-}
-
-// find returns the links of a relation from the first source that has any. A
-// link with an anchor is about something else.
-func find(sources []source, rel string) (*url.URL, []link.Link) {
-	for _, s := range sources {
-		links := slices.DeleteFunc(slices.Clone(s.links), func(l link.Link) bool { return !l.Is(rel) || l.Target == "" || l.Params.Get("anchor") != "" })
-		if len(links) > 0 {
-			return s.base, links
-		}
-	}
-	return nil, nil
+// A based link knows what its references are relative to.
+type based struct {
+	link.Link
+	base *url.URL
 }
 
 // resolve leaves an absolute reference as it is written, since it may be a topic.
-func resolve(base *url.URL, ref string) string {
-	u, err := url.Parse(ref)
+func (l based) resolve(reference string) string {
+	u, err := url.Parse(reference)
 	if err != nil || u.IsAbs() {
-		return ref
+		return reference
 	}
-	return base.ResolveReference(u).String()
+	return l.base.ResolveReference(u).String()
+}
+
+// find returns the links of a relation from the first source that has any. A link
+// whose anchor is not the resource is about something else.
+func find(sources [][]based, rel string, resource *url.URL) (found []based) {
+	for _, links := range sources {
+		for _, l := range links {
+			anchor := l.Params.Get("anchor")
+			if l.Is(rel) && l.Target != "" && (anchor == "" || l.resolve(anchor) == resource.String()) {
+				found = append(found, l)
+			}
+		}
+		if found != nil {
+			break
+		}
+	}
+	return found
+}
+
+func headerLinks(address *url.URL, h http.Header) (links []based) {
+	for _, l := range link.Parse(h.Values("Link")...) {
+		links = append(links, based{l, address})
+	}
+	return links
 }
 
 var quoter = strings.NewReplacer(`\`, `\\`, `"`, `\"`)
 
-// add reads an element's attributes by way of the header form, so that hints and
-// the older relation name work as they do there.
-func (s *source) add(attributes map[string]string) {
-	text := []byte("<>")
-	for name, value := range attributes {
-		if name != "href" && !strings.ContainsAny(name, `";,=`) {
-			text = append(text, ";"+name+`="`+quoter.Replace(value)+`"`...)
-		}
-	}
-	for _, l := range link.Parse(string(text)) {
-		l.Target = strings.TrimSpace(attributes["href"])
-		s.links = append(s.links, l)
-	}
-}
-
-// htmlLinks stops where the head does: the body may hold other people's markup.
-func htmlLinks(base *url.URL, page []byte) source {
-	s := source{base: base}
-	for tokens := html.NewTokenizer(bytes.NewReader(page)); tokens.Next() != html.ErrorToken; {
-		t := tokens.Token()
-		if t.Type != html.StartTagToken && t.Type != html.SelfClosingTagToken {
-			continue
-		}
-		attributes := map[string]string{}
-		for _, a := range slices.Backward(t.Attr) {
-			attributes[a.Key] = a.Val
-		}
-		switch t.Data {
-		case "link":
-			s.add(attributes)
-		case "base":
-			if u, err := base.Parse(attributes["href"]); err == nil && s.base == base {
-				s.base = u
+// documentLinks reads elements by way of the header form, so that hints and the older
+// relation name work as they do there.
+func documentLinks(address *url.URL, r *Resource) (links []based) {
+	for _, element := range embedded.Links(address, r.Header.Get("Content-Type"), r.Body) {
+		text := []byte("<>")
+		for name, value := range element.Attributes {
+			if !strings.ContainsAny(name, `";,=`) {
+				text = append(text, ";"+name+`="`+quoter.Replace(value)+`"`...)
 			}
-		case "html", "head", "meta", "title", "style", "script", "noscript":
-		default:
-			return s
+		}
+		for _, l := range link.Parse(string(text)) {
+			l.Target = element.Href
+			links = append(links, based{l, element.Base})
 		}
 	}
-	return s
-}
-
-// feedLinks takes the links of the feed itself, and not of its entries.
-func feedLinks(base *url.URL, feed []byte) source {
-	s, decoder := source{base: base}, xml.NewDecoder(bytes.NewReader(feed))
-	decoder.CharsetReader = func(_ string, r io.Reader) (io.Reader, error) { // links are ASCII in any of them
-		text, err := io.ReadAll(r)
-		return bytes.NewReader(bytes.ToValidUTF8(text, []byte("?"))), err
-	}
-	for root := true; ; {
-		token, err := decoder.Token()
-		if err != nil {
-			return s
-		}
-		element, ok := token.(xml.StartElement)
-		if !ok {
-			continue
-		}
-		if element.Name == (xml.Name{Space: "http://www.w3.org/2005/Atom", Local: "link"}) {
-			attributes := map[string]string{}
-			for _, a := range element.Attr {
-				attributes[a.Name.Local] = a.Value
-			}
-			s.add(attributes)
-		}
-		if !root && element.Name.Local != "channel" {
-			_ = decoder.Skip() // the next Token meets any error
-		}
-		root = false
-	}
+	return links
 }

@@ -7,7 +7,10 @@ import (
 	"net/http"
 	"net/url"
 	"strconv"
+	"strings"
 	"sync"
+	"unicode"
+	"unicode/utf8"
 
 	"github.com/mercure/mercure"
 	"github.com/mercure/mercure/internal/form"
@@ -15,7 +18,8 @@ import (
 )
 
 // Publish sends an update to the hub, and returns its id. A refusal is an
-// [*Error]. It does not try again, since the hub may have the update already.
+// [*Error], and a reply that is no id is [mercure.ErrInvalid]. It does not try
+// again, since the hub may have the update already.
 //
 // A hub passes over fields that it does not know, and would publish to all. So
 // Targets needs WithProtocol(mercure.Draft04), and Private any other.
@@ -39,7 +43,26 @@ func (c *Client) Publish(ctx context.Context, u mercure.Update) (id string, err 
 	}
 	defer resp.Body.Close()
 	body, err := c.readAll(resp.Body)
-	return string(body), err
+	if err != nil {
+		return "", err
+	}
+	if u.ID != "" && string(body) == u.ID {
+		return u.ID, nil
+	}
+	id = strings.TrimSpace(string(body))
+	if (id == "" || id != u.ID) && !looksLikeID(id) {
+		return "", invalid(fmt.Sprintf("the server answered %d with %d bytes of %q, and not with an id, so it may be no hub and the update not published",
+			resp.StatusCode, len(body), mediaType(resp.Header.Get("Content-Type"))))
+	}
+	return id, nil
+}
+
+// looksLikeID tells an id that a hub has made from a page, a JSON document, a sentence,
+// or a word such as "OK". The media type does not, since hubs give all kinds.
+func looksLikeID(text string) bool {
+	word := len(text) <= 12 && !strings.ContainsFunc(text, func(r rune) bool { return !unicode.IsLetter(r) })
+	prose := strings.ContainsFunc(text, func(r rune) bool { return r <= ' ' || r == utf8.RuneError || strings.ContainsRune(`<>{}"`, r) })
+	return !word && !prose && text[0] != '[' && len(text) <= 4096
 }
 
 // Multi returns a publisher that sends each update to all of several, at once

@@ -17,9 +17,6 @@ import (
 	"github.com/mercure/mercure/internal/sse"
 )
 
-// ErrDecrypt comes with an event whose data could not be decrypted.
-var ErrDecrypt = errors.New("client: an update cannot be decrypted")
-
 // An Event is an update as a stream carries it, which is without its topic.
 type Event struct {
 	ID   string // a later subscription can resume after it
@@ -35,7 +32,7 @@ type Filter struct {
 	Topics []mercure.Selector
 	// After is an id to resume from, or [mercure.Earliest]. By default it starts now.
 	After string
-	// KeySet is the URL of the keys that the updates are encrypted with, if they are.
+	// KeySet is the JWK set that the updates are encrypted with, if they are, or its URL.
 	KeySet string
 	// OnOpen, if set, is called each time the hub accepts a connection.
 	OnOpen func()
@@ -65,10 +62,15 @@ type subscriber struct {
 	Filter
 	session
 	yield   func(Event, error) bool
-	urls    []string // the ways to ask, of which the first has not been refused
-	opened  bool
+	ways    []way // of which the first has not been refused
 	keyring *encrypt.Keyring
 	fetched time.Time // when the keys were last fetched in vain
+}
+
+// A way is how to ask a hub of some draft.
+type way struct {
+	address      string   // with a query
+	cursorParams []string // the names that the last event id has there
 }
 
 func (s *subscriber) prepare() error {
@@ -76,28 +78,26 @@ func (s *subscriber) prepare() error {
 	if err != nil {
 		return invalid("the hub's URL is not valid")
 	}
+	if len(s.Topics) == 0 {
+		return invalid("there is no topic")
+	}
 	protocols := []mercure.Protocol{s.protocol}
 	if s.protocol == 0 {
 		protocols = []mercure.Protocol{mercure.Draft07, mercure.Draft08}
 	}
+	var problems []string
 	for _, p := range protocols {
-		// Hubs of other makes ignore cursor_events.
-		query := url.Values{"cursor_events": {"1"}}
-		for _, topic := range s.Topics {
-			text, _ := topic.MarshalText() // which is how a selector shows its kind
-			spec, _ := match.ParseSpec(string(text))
-			query.Add(spec.Param(p == mercure.Draft08), spec.Text)
+		query, problem := s.query(p)
+		if problem != "" {
+			problems = append(problems, problem)
+			continue
 		}
-		// An old hub would pass over the newer parameters of a mix, and say nothing.
-		mixed := s.protocol == 0 && query.Has("topic") && (query.Has("match") || query.Has("match_urlpattern"))
-		if len(s.Topics) > 0 && !query.Has("") && !mixed {
-			u := *hub
-			u.RawQuery = strings.TrimPrefix(u.RawQuery+"&"+query.Encode(), "&")
-			s.urls = append(s.urls, u.String())
-		}
+		u := *hub
+		u.RawQuery, u.Fragment = strings.TrimPrefix(u.RawQuery+"&"+query.Encode(), "&"), ""
+		s.ways = append(s.ways, way{u.String(), s.cursorParams(p)})
 	}
-	if len(s.urls) == 0 {
-		return invalid("there is no topic, or no one draft can write them all (WithProtocol)")
+	if len(s.ways) == 0 {
+		return invalid(strings.Join(problems, ", and ") + " (WithProtocol)")
 	}
 	if s.lastID == mercure.Earliest && s.protocol == mercure.Draft05 {
 		s.lastID = "-1"
@@ -105,19 +105,57 @@ func (s *subscriber) prepare() error {
 	return nil
 }
 
+// query writes the topics as a draft does, or says why it cannot.
+func (s *subscriber) query(p mercure.Protocol) (query url.Values, problem string) {
+	query = url.Values{"cursor_events": {"1"}} // hubs of other makes ignore it
+	for _, topic := range s.Topics {
+		text, _ := topic.MarshalText() // which is how a selector shows its kind
+		spec, _ := match.ParseSpec(string(text))
+		name := spec.Param(p == mercure.Draft08)
+		switch {
+		case name == "" && spec.Kind == match.Template && spec.Text != "":
+			return nil, fmt.Sprintf("%v has URL Patterns in place of templates such as %q", p, spec.Text)
+		case name == "":
+			return nil, fmt.Sprintf("%v cannot ask for exactly the topic %q", p, spec.Text)
+		}
+		query.Add(name, spec.Text)
+	}
+	if s.protocol == 0 && query.Has("topic") && (query.Has("match") || query.Has("match_urlpattern")) {
+		return nil, "an older hub would silently pass over some of these kinds of selector"
+	}
+	return query, ""
+}
+
+func (s *subscriber) cursorParams(p mercure.Protocol) []string {
+	switch {
+	case p == mercure.Draft08:
+		return []string{"last_event_id"}
+	case s.protocol == 0:
+		return []string{"Last-Event-ID", "lastEventID"}
+	case p == mercure.Draft07:
+		return []string{"lastEventID"}
+	}
+	return []string{"Last-Event-ID"}
+}
+
 func (s *subscriber) open(ctx context.Context) (*http.Response, error) {
-	header := http.Header{"Accept": {sse.MediaType}}
+	address, header := s.ways[0].address, http.Header{"Accept": {sse.MediaType}}
 	if strings.ContainsFunc(s.lastID, func(r rune) bool { return r < ' ' || r == 0x7f }) {
 		s.lastID = url.PathEscape(s.lastID) // no header can hold it, so let the hub report a gap
 	}
+	// The drafts want a discovered id in the query, and later ones in the header. Both get both.
 	if s.lastID != "" {
 		header.Set("Last-Event-ID", s.lastID)
+		for _, name := range s.ways[0].cursorParams {
+			address += "&" + name + "=" + url.QueryEscape(s.lastID)
+		}
 	}
-	resp, err := s.do(ctx, http.MethodGet, s.urls[0], "", header, true)
-	if errors.Is(err, mercure.ErrInvalid) && len(s.urls) > 1 && !s.opened {
+	resp, err := s.do(ctx, http.MethodGet, address, "", header, true)
+	if errors.Is(err, mercure.ErrInvalid) && len(s.ways) > 1 && !s.opened {
 		first := err
-		s.urls = s.urls[1:]
-		if resp, err = s.open(ctx); errors.Is(err, mercure.ErrInvalid) {
+		s.ways = s.ways[1:]
+		resp, err = s.open(ctx)
+		if errors.Is(err, mercure.ErrInvalid) {
 			err = first
 		}
 	}
@@ -126,16 +164,15 @@ func (s *subscriber) open(ctx context.Context) (*http.Response, error) {
 
 // missed reports whether a new connection may not follow on from the last.
 func (s *subscriber) missed(h http.Header) bool {
-	if s.lastID == "" {
-		return s.opened // and never gave us anything to resume from
+	if s.lastID == "" || s.lastID == mercure.Earliest || s.lastID == "-1" {
+		return s.opened // and gave us nothing to resume from, and the hub may keep no history
 	}
-	from := cmp.Or(h.Get("Mercure-Last-Event-ID"), h.Get("Last-Event-ID"), s.lastID)
-	return from != s.lastID && s.lastID != mercure.Earliest && s.lastID != "-1"
+	return cmp.Or(h.Get("Mercure-Last-Event-ID"), h.Get("Last-Event-ID"), s.lastID) != s.lastID
 }
 
 func (s *subscriber) connect(ctx context.Context) error {
 	if s.keyring == nil && s.KeySet != "" {
-		if err := s.fetchKeys(ctx); err != nil {
+		if err := s.loadKeys(ctx); err != nil {
 			return err
 		}
 	}
@@ -144,8 +181,11 @@ func (s *subscriber) connect(ctx context.Context) error {
 		return err
 	}
 	defer resp.Body.Close()
-	if resp.StatusCode == http.StatusNoContent {
+	switch {
+	case resp.StatusCode == http.StatusNoContent && s.opened:
 		return errDone // as for EventSource
+	case resp.StatusCode == http.StatusNoContent:
+		return invalid("the reply is 204 No Content, not an event stream")
 	}
 	if got := mediaType(resp.Header.Get("Content-Type")); got != sse.MediaType {
 		return invalid(fmt.Sprintf("the reply is %q, not an event stream", got))
@@ -156,7 +196,7 @@ func (s *subscriber) connect(ctx context.Context) error {
 	if s.missed(resp.Header) && !s.yield(Event{}, mercure.ErrGap) {
 		return errDone
 	}
-	s.opened = true
+	s.accepted()
 
 	events := sse.NewReader(resp.Body, s.maxBytes)
 	events.LastID, events.Retry = s.lastID, s.retry
@@ -179,40 +219,6 @@ func (s *subscriber) connect(ctx context.Context) error {
 			return errDone
 		}
 	}
-}
-
-func (s *subscriber) fetchKeys(ctx context.Context) error {
-	resp, err := s.do(ctx, http.MethodGet, s.KeySet, "", http.Header{"Accept": {"application/jwk-set+json, application/json"}}, false)
-	if err != nil {
-		return err
-	}
-	defer resp.Body.Close()
-	set, err := s.readAll(resp.Body)
-	if err != nil {
-		return err
-	}
-	if s.keyring, err = encrypt.ParseKeySet(set); err != nil {
-		return invalid(err.Error())
-	}
-	return nil
-}
-
-// decrypt fetches the keys again when it meets a new one, at most once a second
-// if that did not help.
-func (s *subscriber) decrypt(ctx context.Context, sealed string) (data string, problem, err error) {
-	data, problem = s.keyring.Decrypt(sealed)
-	if errors.Is(problem, encrypt.ErrUnknownKey) && s.keys == nil && time.Since(s.fetched) > time.Second {
-		if err := s.fetchKeys(ctx); err != nil {
-			return "", nil, err
-		}
-		if data, problem = s.keyring.Decrypt(sealed); problem != nil {
-			s.fetched = time.Now()
-		}
-	}
-	if problem != nil {
-		return sealed, fmt.Errorf("%w: %w", ErrDecrypt, problem), nil
-	}
-	return data, nil, nil
 }
 
 func mediaType(contentType string) string {

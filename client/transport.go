@@ -109,9 +109,14 @@ func (c *Client) do(ctx context.Context, method, address, body string, header ht
 		cancel(nil)
 		return nil, fmt.Errorf("client: %w", err)
 	}
-	if watched.ReadCloser, resp.Body = resp.Body, watched; resp.StatusCode/100 != 2 {
+	watched.ReadCloser, resp.Body = resp.Body, watched
+	if resp.StatusCode/100 != 2 {
 		defer resp.Body.Close()
 		return nil, refusal(resp)
+	}
+	if _, has := eventFields(resp.Header)["protocol"]; has && header["Accept-Events"] == nil {
+		_ = resp.Body.Close()
+		return nil, invalid("the reply is to a request for notifications, which was not made; a cache may have ignored Vary")
 	}
 	return resp, nil
 }

@@ -1,26 +1,27 @@
 package client
 
 import (
-	"bufio"
 	"bytes"
 	"context"
 	"errors"
-	"io"
+	"fmt"
 	"iter"
 	"mime"
-	"mime/multipart"
 	"net/http"
-	"net/textproto"
-	"regexp"
 	"strconv"
 	"strings"
+
+	"github.com/mercure/mercure"
+	"github.com/mercure/mercure/internal/fields"
+	"github.com/mercure/mercure/internal/parts"
 )
 
 // A Message is part of a Per Resource Events stream.
 type Message struct {
 	// Representation says that this is the resource itself, which replaces all
 	// that came before. Otherwise it is a notification, whose header has Method,
-	// Date and Event-ID, and whose body is a delta or empty.
+	// Date and Event-ID, and whose body is a delta or empty. One in another format
+	// than message/rfc822 has that as its Content-Type, and is all in the body.
 	Representation bool
 	Header         http.Header
 	Body           []byte
@@ -34,9 +35,12 @@ func (c *Client) Watch(ctx context.Context, request Request) iter.Seq2[Message, 
 		w := &watcher{Client: c, yield: yield, header: request.header()}
 		params := ""
 		if len(request.Deltas) > 0 {
-			params = `; accept=("message/rfc822"; delta=` + strconv.QuoteToASCII(strings.Join(request.Deltas, ",")) + `)`
+			// Without the second choice, express-prep refuses where it has no such delta.
+			params = `; accept=("message/rfc822"; delta=` + strconv.QuoteToASCII(strings.Join(request.Deltas, ",")) + ` "message/rfc822"; q=0.5)`
 		}
-		w.header.Set("Accept-Events", `"prep"`+params+", PREP"+params+"; q=0.5")
+		if w.header["Accept-Events"] == nil {
+			w.header.Set("Accept-Events", `"prep"`+params+", PREP"+params+"; q=0.5")
+		}
 		w.lastID = w.header.Get("Last-Event-ID")
 		w.header.Del("Last-Event-ID")
 		if err := c.persist(ctx, &w.session, func() error { return w.connect(ctx, request.URL) }); err != nil {
@@ -52,8 +56,6 @@ type watcher struct {
 	yield  func(Message, error) bool
 }
 
-var eventsStatus = regexp.MustCompile(`(?:^|[ ,])status=(\d{3})`)
-
 func (w *watcher) connect(ctx context.Context, address string) error {
 	header := w.header.Clone()
 	if w.lastID != "" {
@@ -64,76 +66,113 @@ func (w *watcher) connect(ctx context.Context, address string) error {
 		return err
 	}
 	defer resp.Body.Close()
-	found := eventsStatus.FindStringSubmatch(resp.Header.Get("Events"))
-	if found == nil {
+	if err := checkEvents(resp.Header); err != nil {
+		return err
+	}
+	switch err := w.read(resp); {
+	case errors.Is(err, parts.ErrTooLarge):
+		return w.tooLarge()
+	case errors.Is(err, parts.ErrMalformed):
+		return invalid(err.Error())
+	default:
+		return err
+	}
+}
+
+func eventFields(h http.Header) map[string]fields.Item {
+	members, _ := fields.ParseDictionary(strings.Join(h["Events"], ","))
+	return members
+}
+
+// checkEvents refuses a reply that has no notifications, or those of another protocol.
+func checkEvents(h http.Header) error {
+	if h["Events"] == nil {
 		return invalid("the resource does not offer Per Resource Events")
 	}
-	if status, _ := strconv.Atoi(found[1]); status != http.StatusOK {
+	events := eventFields(h)
+	status, err := strconv.Atoi(events["status"].Text)
+	switch {
+	case !strings.EqualFold(events["protocol"].Text, "prep"), err != nil:
+		return invalid(fmt.Sprintf("the Events header %.200q is not one of Per Resource Events", h.Get("Events")))
+	case status != http.StatusOK:
 		return &Error{Status: status, Message: "the resource sends no notifications"}
 	}
-	parts, err := multiparts(resp.Header.Get("Content-Type"), resp.Body)
-	if err == nil && mediaType(resp.Header.Get("Content-Type")) == "multipart/mixed" {
-		parts, err = w.representation(parts, resp.Header)
+	return nil
+}
+
+func boundaryOf(contentType string) (string, error) {
+	kind, params, _ := mime.ParseMediaType(contentType)
+	if !strings.HasPrefix(kind, "multipart/") || params["boundary"] == "" {
+		return "", invalid(fmt.Sprintf("the stream is %q, not multipart", contentType))
+	}
+	return params["boundary"], nil
+}
+
+// read follows one reply to its end, which is always an error.
+func (w *watcher) read(resp *http.Response) error {
+	boundary, err := boundaryOf(resp.Header.Get("Content-Type"))
+	if err != nil {
+		return err
+	}
+	composite := mediaType(resp.Header.Get("Content-Type")) == "multipart/mixed"
+	if !composite && w.opened && w.lastID == "" {
+		return fmt.Errorf("%w: %w", invalid("the server neither resumes nor sends the representation again"), mercure.ErrGap)
+	}
+	w.accepted()
+	resuming := w.lastID != ""
+	if w.lastID == "*" {
+		w.lastID = "" // it means "from now", so a later connection would skip what came between
+	}
+	stream := parts.NewReader(resp.Body, boundary, w.maxBytes)
+	if composite {
+		err = w.representation(stream, resp.Header, resuming)
 	}
 	for err == nil {
-		err = w.notification(parts)
+		err = w.notification(stream)
 	}
 	return err
 }
 
-func multiparts(contentType string, body io.Reader) (*multipart.Reader, error) {
-	_, params, _ := mime.ParseMediaType(contentType)
-	if params["boundary"] == "" {
-		return nil, invalid("the stream is not multipart")
-	}
-	return multipart.NewReader(body, params["boundary"]), nil
-}
-
-func (w *watcher) part(parts *multipart.Reader) (http.Header, []byte, error) {
-	part, err := parts.NextRawPart()
+// representation yields the first part, and enters the second.
+func (w *watcher) representation(stream *parts.Reader, reply http.Header, resuming bool) error {
+	header, body, err := stream.Next()
 	if err != nil {
-		return nil, nil, err
-	}
-	body, err := w.readAll(part)
-	return http.Header(part.Header), body, err
-}
-
-// representation yields the first part, and returns the reader of the second.
-func (w *watcher) representation(outer *multipart.Reader, reply http.Header) (*multipart.Reader, error) {
-	header, body, err := w.part(outer)
-	if err != nil {
-		return nil, err
+		return err
 	}
 	// To a client that resumes, an empty first part says "carry on".
-	if w.lastID == "" || len(body) > 0 || header.Get("Content-Length") == "0" {
+	if !resuming || len(body) > 0 || header.Get("Content-Length") == "0" {
 		for _, name := range []string{"Etag", "Last-Modified"} {
 			if header[name] == nil && reply[name] != nil {
 				header[name] = reply[name]
 			}
 		}
-		if w.lastID = ""; !w.yield(Message{true, header, body}, nil) {
-			return nil, errDone
+		w.lastID = ""
+		if !w.yield(Message{true, http.Header(header), body}, nil) {
+			return errDone
 		}
 	}
-	second, err := outer.NextRawPart()
+	header, err = stream.Header()
 	if err != nil {
-		return nil, err
-	}
-	return multiparts(second.Header.Get("Content-Type"), second)
-}
-
-func (w *watcher) notification(parts *multipart.Reader) error {
-	_, content, err := w.part(parts)
-	if err != nil || len(bytes.TrimSpace(content)) == 0 { // an empty part is a heartbeat
 		return err
 	}
-	r := bufio.NewReader(bytes.NewReader(content))
-	header, err := textproto.NewReader(r).ReadMIMEHeader()
-	if err != nil && !errors.Is(err, io.EOF) {
+	boundary, err := boundaryOf(header.Get("Content-Type"))
+	stream.Enter(boundary)
+	return err
+}
+
+func (w *watcher) notification(stream *parts.Reader) error {
+	header, body, err := stream.Next()
+	if err != nil || len(bytes.TrimSpace(body)) == 0 { // an empty part is a heartbeat
+		return err
+	}
+	if kind := mediaType(header.Get("Content-Type")); kind == "" || kind == "message/rfc822" {
+		header, body, err = parts.Split(body)
+	}
+	if err != nil {
 		return invalid("a notification is not a valid message")
 	}
-	body, _ := io.ReadAll(r)
-	if w.lastID = header.Get("Event-ID"); !w.yield(Message{false, http.Header(header), body}, nil) || header.Get("Method") == http.MethodDelete {
+	w.lastID = header.Get("Event-ID")
+	if !w.yield(Message{false, http.Header(header), body}, nil) || header.Get("Method") == http.MethodDelete {
 		return errDone
 	}
 	return nil

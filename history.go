@@ -9,8 +9,10 @@ import (
 	"sync"
 	"time"
 
+	"github.com/mercure/mercure/internal/fault"
 	"github.com/mercure/mercure/internal/journal"
 	"github.com/mercure/mercure/internal/position"
+	"github.com/mercure/mercure/internal/shelf"
 	"github.com/mercure/mercure/internal/sizes"
 )
 
@@ -51,6 +53,35 @@ type StoreChecker interface {
 	Check(ctx context.Context) (warnings []string, err error)
 }
 
+// A ValueStore is a [Store] that keeps current values, for Update.Retain and Filter.Latest.
+//
+// As part of appending a record that has a Key, all or nothing with it, it makes the
+// record that key's value, or with Remove leaves the key without one. If the values are
+// then over their allowance, it evicts those with the lowest Seq, and says so in
+// Extent.Evicted. Values outlive their records, and last as long as the log does.
+type ValueStore interface {
+	Store
+
+	// ReadValues is Read for the values. It need set only their Seq and Data.
+	ReadValues(ctx context.Context, r Range) ([]Record, Extent, error)
+
+	// KeepsValues returns nil, or why the store cannot keep values as it is set up. It
+	// must not block.
+	KeepsValues() error
+}
+
+// keepsValues refuses something that needs current values, unless there can be some.
+func (h *Hub) keepsValues(refusal string) error {
+	store, ok := h.store.(ValueStore)
+	if !ok {
+		return fault.Invalid.New(refusal + ": the hub's store keeps no current values, as it is not a mercure.ValueStore")
+	}
+	if err := store.KeepsValues(); err != nil {
+		return fault.Invalid.New(refusal + ": " + err.Error())
+	}
+	return nil
+}
+
 // A Record is an entry of a [Store].
 type Record struct {
 	// Seq numbers the records of a log from 1, with no number left out.
@@ -63,6 +94,11 @@ type Record struct {
 	// Presence marks the hub's records of who is subscribed. They are retained
 	// apart from the rest, so that they never push an update out.
 	Presence bool
+	// Key is empty, or 32 hex digits that stand for the topic of a retained update. Remove
+	// says that the update removes its value. Only a [ValueStore] gets these, and Read
+	// need not return them.
+	Key    string
+	Remove bool
 }
 
 // A Range bounds a Read: the records after a sequence number, at most Count of
@@ -87,6 +123,8 @@ type Extent struct {
 	// survived from each. With it, a restart that lost nothing is no gap. The
 	// map must not change once it is returned.
 	Ancestors map[uint64]uint64
+	// Evicted is the Seq of the newest current value that a [ValueStore] has evicted.
+	Evicted uint64
 }
 
 // Retention bounds a store's history. The oldest updates go when there are more
@@ -99,6 +137,12 @@ type Retention struct {
 	Count int
 	Bytes int64
 	Age   time.Duration
+
+	// Values and ValueBytes bound the current values, which outlive the history. Past
+	// either, the one that was set longest ago goes. The defaults are 100,000 topics and
+	// 64 MiB. A negative one is no limit.
+	Values     int
+	ValueBytes int64
 }
 
 // NewMemoryStore returns the kind of store that a hub has by default, which
@@ -106,6 +150,7 @@ type Retention struct {
 // may share it. It needs no closing.
 func NewMemoryStore(r Retention) Store {
 	r.Count, r.Bytes = cmp.Or(r.Count, 10_000), cmp.Or(r.Bytes, 64<<20)
+	r.Values, r.ValueBytes = cmp.Or(r.Values, shelf.DefaultCount), cmp.Or(r.ValueBytes, shelf.DefaultBytes)
 	return &memoryStore{retention: r, epoch: rand.Uint64() | 1, ids: map[string][]uint64{}}
 }
 
@@ -117,6 +162,7 @@ type memoryStore struct {
 	head              uint64
 	updates, presence memoryQueue
 	ids               map[string][]uint64
+	values            shelf.Shelf
 	changed           chan struct{} // made by the first to wait
 }
 
@@ -127,8 +173,10 @@ type memoryQueue struct {
 }
 
 type memoryRecord struct {
-	Record
-	at time.Time
+	Seq      uint64
+	ID, Data string
+	Presence bool
+	at       time.Time
 }
 
 func (q *memoryQueue) after(seq uint64) []memoryRecord {
@@ -154,7 +202,7 @@ func (s *memoryStore) trim() Extent {
 			}
 		}
 	}
-	return Extent{Epoch: s.epoch, Head: s.head, Dropped: s.updates.dropped, DroppedPresence: s.presence.dropped}
+	return Extent{Epoch: s.epoch, Head: s.head, Dropped: s.updates.dropped, DroppedPresence: s.presence.dropped, Evicted: s.values.Evicted}
 }
 
 func (s *memoryStore) Append(_ context.Context, records []Record) (Extent, error) {
@@ -171,11 +219,17 @@ func (s *memoryStore) Append(_ context.Context, records []Record) (Extent, error
 		if len(q.records) == cap(q.records) {
 			q.records = slices.Grow(q.records, len(q.records)) // append alone would copy them four times as often
 		}
-		q.records, q.bytes = append(q.records, memoryRecord{*r, now}), q.bytes+int64(len(r.Data))
+		q.records, q.bytes = append(q.records, memoryRecord{r.Seq, r.ID, r.Data, r.Presence, now}), q.bytes+int64(len(r.Data))
 		if r.ID != "" {
 			s.ids[r.ID] = append(s.ids[r.ID], r.Seq)
 		}
+		if r.Remove {
+			s.values.Remove(r.Key)
+		} else if r.Key != "" {
+			s.values.Set(r.Key, r.Seq, r.Data)
+		}
 	}
+	s.values.Trim(s.retention.Values, s.retention.ValueBytes)
 	if s.changed != nil {
 		close(s.changed)
 		s.changed = nil
@@ -192,10 +246,25 @@ func (s *memoryStore) Read(_ context.Context, r Range) (records []Record, x Exte
 		if len(a) == 0 || len(b) > 0 && b[0].Seq < a[0].Seq {
 			a, b = b, a
 		}
-		records, r.Bytes, a = append(records, a[0].Record), r.Bytes-len(a[0].Data), a[1:]
+		records = append(records, Record{Seq: a[0].Seq, ID: a[0].ID, Data: a[0].Data, Presence: a[0].Presence})
+		r.Bytes, a = r.Bytes-len(a[0].Data), a[1:]
 	}
 	return records, x, nil
 }
+
+func (s *memoryStore) ReadValues(_ context.Context, r Range) (values []Record, x Extent, err error) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	for seq, data := range s.values.After(r.After) {
+		if len(values) >= r.Count || r.Bytes <= 0 {
+			break
+		}
+		values, r.Bytes = append(values, Record{Seq: seq, Data: data}), r.Bytes-len(data)
+	}
+	return values, s.trim(), nil
+}
+
+func (s *memoryStore) KeepsValues() error { return nil }
 
 func (s *memoryStore) Find(_ context.Context, id string) (seq uint64, x Extent, err error) {
 	s.mu.Lock()
@@ -254,12 +323,29 @@ func (s journalStore) Append(ctx context.Context, records []journal.Record) (pos
 }
 
 func (s journalStore) Read(ctx context.Context, after uint64, most sizes.Bound) ([]journal.Record, position.Extent, error) {
+	return s.read(ctx, s.Store.Read, after, most)
+}
+
+// readValues returns nil if the store keeps none.
+func (s journalStore) readValues() journal.ReadFunc {
+	store, ok := s.Store.(ValueStore)
+	if !ok {
+		return nil
+	}
+	return func(ctx context.Context, after uint64, most sizes.Bound) ([]journal.Record, position.Extent, error) {
+		return s.read(ctx, store.ReadValues, after, most)
+	}
+}
+
+type readFunc func(context.Context, Range) ([]Record, Extent, error)
+
+func (s journalStore) read(ctx context.Context, read readFunc, after uint64, most sizes.Bound) ([]journal.Record, position.Extent, error) {
 	var (
 		records []Record
 		x       Extent
 	)
 	err := s.timed("read", func() (err error) {
-		records, x, err = s.Store.Read(ctx, Range{after, most.Records, most.Bytes})
+		records, x, err = read(ctx, Range{after, most.Records, most.Bytes})
 		return err
 	})
 	converted := make([]journal.Record, len(records))

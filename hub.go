@@ -11,6 +11,7 @@ import (
 	"sync"
 	"sync/atomic"
 
+	"github.com/mercure/mercure/internal/current"
 	"github.com/mercure/mercure/internal/draft"
 	"github.com/mercure/mercure/internal/fault"
 	"github.com/mercure/mercure/internal/feed"
@@ -46,6 +47,7 @@ type Hub struct {
 	tracker *presence.Tracker // nil without presence
 
 	published    atomic.Uint64
+	evictions    current.Evictions
 	stopObserver func()
 	holds        wait.Holds // see Hold
 	closeOnce    sync.Once
@@ -108,12 +110,17 @@ func (h *Hub) start() (err error) {
 	if checker, ok := h.store.(StoreChecker); ok {
 		check = checker.Check
 	}
+	store := journalStore{h.store, h.observer.Store}
 	h.journal = journal.New(journal.Config{
-		Store: journalStore{h.store, h.observer.Store}, Check: check, Local: local, Timed: h.observer.Deliver != nil, Sizes: z, Log: h.log,
+		Store: store, Check: check, ReadValues: store.readValues(), Local: local, Timed: h.observer.Deliver != nil, Sizes: z, Log: h.log,
 	})
 	config := feed.Config{
 		History:      history.Config{Journal: h.journal, Base: h.compiler.Base, Sizes: z},
 		PresencePath: h.url.Path + presence.Segment + "/",
+	}
+	if _, ok := h.store.(ValueStore); ok {
+		h.evictions.Log = h.log
+		config.Values = &current.Config{Journal: h.journal, Base: h.compiler.Base, Read: z.Read, Evicted: h.evictions.Add}
 	}
 	if h.presence {
 		h.tracker = presence.New(presence.Shape{Draft: h.rules.Presence, Path: h.url.Path}, h.presenceHook(), h.log)
@@ -237,7 +244,7 @@ func (h *Hub) Health(ctx context.Context) error { return h.journal.Health(ctx) }
 func (h *Hub) Stats() Stats {
 	return Stats{
 		Streams: h.streams.Len(), Published: h.published.Load(), Delivered: h.streams.Deliveries.Load(),
-		Gaps: h.streams.Gaps.Load(), Refusals: h.refuser.Counts(),
+		Gaps: h.streams.Gaps.Load(), Refusals: h.refuser.Counts(), Evicted: h.evictions.Count(),
 	}
 }
 

@@ -51,6 +51,10 @@ type Update struct {
 	ID, Type string
 	// Retry, if set, tells subscribers how long to wait before they reconnect.
 	Retry time.Duration
+	// Retain also makes the update the current value of its Topic, for subscribers with
+	// Filter.Latest, until another retained update replaces it. With empty Data it
+	// removes the value. It needs a [ValueStore], as all of this module's stores are.
+	Retain bool
 }
 
 // A Publisher is what domain code needs of a hub. Both [Hub] and the client
@@ -103,6 +107,7 @@ type Stats struct {
 	Delivered uint64            // updates handed to its subscribers
 	Gaps      uint64            // times that a subscriber may have missed some
 	Refusals  map[string]uint64 // HTTP requests refused, by reason
+	Evicted   uint64            // current values that were pushed out (see [Retention])
 }
 
 // An Observer lets telemetry watch a hub. Any function may be nil. They are
@@ -114,7 +119,7 @@ type Observer struct {
 	// Publish is called as an update's publishing begins, and done, if it is not
 	// nil, as it ends.
 	Publish func(ctx context.Context) (done func(id string, err error))
-	// Store is told of each "append", "read" and "find".
+	// Store is told of each "append", "read" and "find". A read may be of current values.
 	Store func(operation string, took time.Duration, err error)
 	// Deliver is told of each write to a subscriber: how many updates it has, and
 	// how long the oldest has been on this node.

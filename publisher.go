@@ -2,6 +2,7 @@ package mercure
 
 import (
 	"context"
+	"fmt"
 	"io"
 	"net/http"
 	"strings"
@@ -23,6 +24,56 @@ func (h *Hub) Publish(ctx context.Context, u Update) (id string, err error) {
 	return h.publish(ctx, record.Update(u), nil)
 }
 
+// The limits of PublishAll.
+const (
+	maxTogether      = 1000
+	maxTogetherBytes = 8 << 20
+)
+
+// PublishAll is [Hub.Publish] for several updates, which are stored in one commit, all or
+// none, and next to each other in the log. It takes up to 1,000, of 8 MiB in all; more is
+// [ErrTooLarge]. An error about one of them says which.
+func (h *Hub) PublishAll(ctx context.Context, updates ...Update) (ids []string, err error) {
+	if len(updates) == 0 {
+		return nil, nil
+	}
+	if len(updates) > maxTogether {
+		return nil, fault.TooLarge.New(fmt.Sprintf("PublishAll takes up to %d updates, not %d", maxTogether, len(updates)))
+	}
+	ids = make([]string, len(updates))
+	for i := range updates {
+		if done := h.observePublish(ctx); done != nil {
+			defer func(id *string) { done(*id, err) }(&ids[i])
+		}
+	}
+	entries, size := make([]*record.Entry, len(updates)), 0
+	for i, u := range updates {
+		entries[i], err = h.prepare(record.Update(u), nil)
+		if err != nil {
+			return nil, fmt.Errorf("updates[%d]: %w", i, err)
+		}
+		size += len(entries[i].Raw)
+		if i > 0 && size > maxTogetherBytes {
+			return nil, fault.TooLarge.New(fmt.Sprintf("PublishAll takes up to %d bytes, and the first %d updates have %d", maxTogetherBytes, i+1, size))
+		}
+	}
+	if err := h.journal.Append(ctx, entries...); err != nil {
+		return nil, err
+	}
+	h.published.Add(uint64(len(entries)))
+	for i, e := range entries {
+		ids[i] = strings.Clone(e.ID)
+	}
+	return ids, nil
+}
+
+func (h *Hub) observePublish(ctx context.Context) (done func(id string, err error)) {
+	if h.observer.Publish == nil {
+		return nil
+	}
+	return h.observer.Publish(ctx)
+}
+
 // NewRecord checks and encodes an update as Publish does, and returns the record
 // instead of storing it. It is for stores that append inside the application's
 // own transaction.
@@ -39,6 +90,11 @@ func (h *Hub) prepare(u record.Update, rights *token.Rights) (*record.Entry, err
 	if err := h.validator.Check(&u, rights != nil && rights.Modern); err != nil {
 		return nil, err
 	}
+	if u.Retain {
+		if err := h.keepsValues("an update cannot be retained"); err != nil {
+			return nil, err
+		}
+	}
 	e := record.New(record.Published, u, "")
 	if rights != nil {
 		return e, h.rules.Permit(rights, e)
@@ -47,10 +103,8 @@ func (h *Hub) prepare(u record.Update, rights *token.Rights) (*record.Entry, err
 }
 
 func (h *Hub) publish(ctx context.Context, u record.Update, rights *token.Rights) (id string, err error) {
-	if h.observer.Publish != nil {
-		if done := h.observer.Publish(ctx); done != nil {
-			defer func() { done(id, err) }()
-		}
+	if done := h.observePublish(ctx); done != nil {
+		defer func() { done(id, err) }()
 	}
 	e, err := h.prepare(u, rights)
 	if err != nil {

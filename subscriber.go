@@ -40,13 +40,17 @@ func (h *Hub) sendAway(w http.ResponseWriter, r *http.Request, why error) error 
 		return err
 	}
 	var events stream.Events
+	at := h.feed.Position()
 	if asked.Cursor == "" {
 		events.Cursors = asked.CursorEvents
+	}
+	if asked.Latest.On && at.Seq > 0 {
+		at.Owed = 1 // it has had no value
 	}
 	h.refuser.Record(r, why)
 	draft.SetStreamHeaders(w.Header())
 	w.Header().Set("Connection", "close")
-	_, _ = w.Write(events.End(h.feed.Position(), feed.Closed))
+	_, _ = w.Write(events.End(at, feed.Closed))
 	return nil
 }
 
@@ -71,6 +75,11 @@ func (h *Hub) openEvents(w http.ResponseWriter, r *http.Request) (*stream.Stream
 			h.log.DebugContext(r.Context(), "mercure: a selector looks like a pattern, but matches only its own text", "selector", fault.Quote(s.Text))
 		}
 	}
+	if asked.Latest.On {
+		if err := h.keepsValues(`"latest" cannot be served`); err != nil {
+			return nil, nil, err
+		}
+	}
 	if err := stream.CheckWriter(w); err != nil {
 		return nil, nil, err
 	}
@@ -80,6 +89,7 @@ func (h *Hub) openEvents(w http.ResponseWriter, r *http.Request) (*stream.Stream
 	}
 	q := h.query(selectors, asked.Cursor, rights)
 	q.Revocations = revocations
+	q.Latest, q.Ready, q.Interval = asked.Latest.On, true, asked.Latest.Interval
 	s, err := h.streams.Open(r.Context(), q, rights.Expires, r)
 	if err != nil {
 		return nil, nil, err
@@ -89,7 +99,7 @@ func (h *Hub) openEvents(w http.ResponseWriter, r *http.Request) (*stream.Stream
 	}
 	draft.SetStreamHeaders(w.Header())
 	asked.SetCursorHeaders(w.Header(), s.Missed)
-	return s, &stream.Events{Cursors: asked.CursorEvents, Gaps: asked.GapEvents}, nil
+	return s, &stream.Events{Cursors: asked.CursorEvents, Gaps: asked.GapEvents, Readiness: asked.Latest.ReadyEvents}, nil
 }
 
 func (h *Hub) query(selectors match.Set, cursor string, rights *token.Rights) feed.Query {
@@ -119,6 +129,14 @@ type Filter struct {
 	// HistoryOnly ends the subscription at the point where the log stood when it
 	// began.
 	HistoryOnly bool
+	// Latest starts with the current value of each matching topic (see Update.Retain), in
+	// the log's order, and gives them again after [ErrGap]. With After it resumes instead.
+	// It skips retained updates that have been replaced, and no others. With HistoryOnly,
+	// this reads the current values.
+	Latest bool
+	// Interval, up to an hour, is the least time from one batch of updates to the next, so
+	// that more of them have been replaced. It implies Latest.
+	Interval time.Duration
 }
 
 func (h *Hub) open(ctx context.Context, f Filter, r *http.Request) (*stream.Stream, feed.Query, error) {
@@ -127,6 +145,13 @@ func (h *Hub) open(ctx context.Context, f Filter, r *http.Request) (*stream.Stre
 	if err == nil && f.Grant != nil {
 		rights, err = h.rights(*f.Grant)
 	}
+	if err == nil {
+		err = draft.CheckInterval(f.Interval)
+	}
+	latest := f.Latest || f.Interval > 0
+	if err == nil && latest {
+		err = h.keepsValues("Filter.Latest cannot be served")
+	}
 	if err == nil && f.HistoryOnly {
 		err = h.journal.Sync(ctx)
 	}
@@ -134,7 +159,7 @@ func (h *Hub) open(ctx context.Context, f Filter, r *http.Request) (*stream.Stre
 		return nil, feed.Query{}, err
 	}
 	q := h.query(selectors, f.After, rights)
-	q.HistoryOnly = f.HistoryOnly
+	q.HistoryOnly, q.Latest, q.Interval = f.HistoryOnly, latest, f.Interval
 	s, err := h.streams.Open(ctx, q, rights.Expires, r)
 	return s, q, err
 }

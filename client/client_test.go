@@ -317,3 +317,22 @@ func TestWatch(t *testing.T) {
 		})
 	}
 }
+
+func TestCurrentValues(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		hub := newHub(t)
+		c := connect(t, hub, allowed(hub))
+		retain := func(data ...string) {
+			for _, d := range data {
+				must(c.Publish(t.Context(), mercure.Update{Topic: "a", Data: d, Retain: true}))
+			}
+		}
+		retain("old", "current")
+		f, begin := client.Filter{Topics: all, Interval: time.Second, OnReady: func() { retain("skipped", "next") }}, time.Now()
+		pull(t, c.Subscribe(t.Context(), f))("current", "next")
+		if time.Since(begin) != time.Second {
+			t.Errorf("that took %v", time.Since(begin))
+		}
+		pull(t, connect(t, answer(200, "", "Content-Type", "text/event-stream")).Subscribe(t.Context(), f))("does not know of current values")
+	})
+}

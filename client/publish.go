@@ -22,7 +22,8 @@ import (
 // again, since the hub may have the update already.
 //
 // A hub passes over fields that it does not know, and would publish to all. So
-// Targets needs WithProtocol(mercure.Draft04), and Private any other.
+// Targets needs WithProtocol(mercure.Draft04), and Private any other. Hubs of
+// other makes pass over Retain.
 func (c *Client) Publish(ctx context.Context, u mercure.Update) (id string, err error) {
 	if old := c.protocol == mercure.Draft04; len(u.Targets) > 0 && !old || u.Private && old {
 		return "", invalid("Targets needs WithProtocol(mercure.Draft04), and Private needs a later draft")
@@ -34,6 +35,7 @@ func (c *Client) Publish(ctx context.Context, u mercure.Update) (id string, err 
 		}
 	}
 	set("private", "on", u.Private)
+	set("retain", "on", u.Retain)
 	set("id", u.ID, u.ID != "")
 	set("type", u.Type, u.Type != "")
 	set("retry", strconv.FormatInt(u.Retry.Milliseconds(), 10), u.Retry != 0)

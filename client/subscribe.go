@@ -8,11 +8,13 @@ import (
 	"iter"
 	"net/http"
 	"net/url"
+	"strconv"
 	"strings"
 	"time"
 
 	"github.com/mercure/mercure"
 	"github.com/mercure/mercure/encrypt"
+	"github.com/mercure/mercure/internal/draft"
 	"github.com/mercure/mercure/internal/match"
 	"github.com/mercure/mercure/internal/sse"
 )
@@ -36,6 +38,13 @@ type Filter struct {
 	KeySet string
 	// OnOpen, if set, is called each time the hub accepts a connection.
 	OnOpen func()
+	// Latest and Interval are those of [mercure.Filter]. A hub that keeps no current
+	// values is an error.
+	Latest   bool
+	Interval time.Duration
+	// OnReady, if set, is called each time that the current values are complete, which is
+	// once for each connection.
+	OnReady func()
 }
 
 // Subscribe yields updates, from when the loop begins until it ends. It
@@ -81,6 +90,10 @@ func (s *subscriber) prepare() error {
 	if len(s.Topics) == 0 {
 		return invalid("there is no topic")
 	}
+	if err := draft.CheckInterval(s.Interval); err != nil {
+		return err
+	}
+	s.Latest = s.Latest || s.Interval > 0
 	protocols := []mercure.Protocol{s.protocol}
 	if s.protocol == 0 {
 		protocols = []mercure.Protocol{mercure.Draft07, mercure.Draft08}
@@ -108,6 +121,13 @@ func (s *subscriber) prepare() error {
 // query writes the topics as a draft does, or says why it cannot.
 func (s *subscriber) query(p mercure.Protocol) (query url.Values, problem string) {
 	query = url.Values{"cursor_events": {"1"}} // hubs of other makes ignore it
+	if s.Latest {
+		query.Set("latest", "1")
+		query.Set("ready_events", "1")
+	}
+	if s.Interval > 0 {
+		query.Set("latest_interval", strconv.FormatInt(s.Interval.Milliseconds(), 10))
+	}
 	for _, topic := range s.Topics {
 		text, _ := topic.MarshalText() // which is how a selector shows its kind
 		spec, _ := match.ParseSpec(string(text))
@@ -190,14 +210,26 @@ func (s *subscriber) connect(ctx context.Context) error {
 	if got := mediaType(resp.Header.Get("Content-Type")); got != sse.MediaType {
 		return invalid(fmt.Sprintf("the reply is %q, not an event stream", got))
 	}
+	if s.Latest && resp.Header.Get(draft.LatestHeader) == "" {
+		return invalid("the hub does not know of current values (Filter.Latest)")
+	}
 	if s.OnOpen != nil {
 		s.OnOpen()
 	}
-	if s.missed(resp.Header) && !s.yield(Event{}, mercure.ErrGap) {
-		return errDone
+	if s.missed(resp.Header) {
+		if s.Latest {
+			s.lastID = "" // the caller starts afresh, so even a node that has the old id must send all
+		}
+		if !s.yield(Event{}, mercure.ErrGap) {
+			return errDone
+		}
 	}
 	s.accepted()
+	return s.read(ctx, resp)
+}
 
+// read yields the events of one connection, whose end is always an error.
+func (s *subscriber) read(ctx context.Context, resp *http.Response) error {
 	events := sse.NewReader(resp.Body, s.maxBytes)
 	events.LastID, events.Retry = s.lastID, s.retry
 	for {
@@ -205,14 +237,24 @@ func (s *subscriber) connect(ctx context.Context) error {
 		if errors.Is(err, sse.ErrTooLarge) {
 			return s.tooLarge()
 		}
+		s.retry = events.Retry
+		if s.Latest && e.Type == draft.ReservedType && e.Data == draft.ReadyData {
+			s.lastID = events.LastID
+			if s.OnReady != nil {
+				s.OnReady()
+			}
+			continue
+		}
 		var problem error
-		if s.retry = events.Retry; err == nil && s.keyring != nil {
+		removal := s.Latest && e.Data == "" // which cannot be encrypted
+		if err == nil && s.keyring != nil && !removal {
 			e.Data, problem, err = s.decrypt(ctx, e.Data)
 			if err != nil {
 				return err // the event comes again, once the keys can be fetched
 			}
 		}
-		if s.lastID = events.LastID; err != nil {
+		s.lastID = events.LastID
+		if err != nil {
 			return err
 		}
 		if !s.yield(Event{e.ID, e.Type, e.Data}, problem) {

@@ -117,6 +117,7 @@ func (c config) observe(meter metric.Meter, stats func() mercure.Stats) (stop fu
 	published := counter("mercure.published", "{update}", "Updates accepted by this node.")
 	delivered := counter("mercure.delivered", "{update}", "Updates handed to subscribers.")
 	gaps := counter("mercure.gaps", "{gap}", "Times that a subscriber may have missed updates.")
+	evicted := counter("mercure.values.evicted", "{value}", "Current values pushed out by the store's allowance.")
 	refusals := counter("mercure.refusals", "{request}", "Requests refused.")
 
 	registration, err := meter.RegisterCallback(func(_ context.Context, o metric.Observer) error {
@@ -125,11 +126,12 @@ func (c config) observe(meter metric.Meter, stats func() mercure.Stats) (stop fu
 		o.ObserveInt64(published, int64(s.Published), c.with())
 		o.ObserveInt64(delivered, int64(s.Delivered), c.with())
 		o.ObserveInt64(gaps, int64(s.Gaps), c.with())
+		o.ObserveInt64(evicted, int64(s.Evicted), c.with())
 		for reason, n := range s.Refusals {
 			o.ObserveInt64(refusals, int64(n), c.with(attribute.String("reason", reason)))
 		}
 		return nil
-	}, streams, published, delivered, gaps, refusals)
+	}, streams, published, delivered, gaps, evicted, refusals)
 	if handle(err); err != nil {
 		return nil
 	}

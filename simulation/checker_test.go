@@ -14,7 +14,7 @@ func describe(f *simstore.Fact) string {
 	if f == nil {
 		return "the start"
 	}
-	return fmt.Sprintf("%d@%d (kind %d, %.10s, %s)", f.Entry.Seq, f.Time, f.Entry.Kind, f.Entry.Topic, f.Entry.ID)
+	return fmt.Sprintf("%d@%d (kind %d, %.10s, %s, retain %v %q)", f.Entry.Seq, f.Time, f.Entry.Kind, f.Entry.Topic, f.Entry.ID, f.Entry.Retain, f.Entry.Data)
 }
 
 // A checker holds one client to the promises, by what the world knows.
@@ -33,7 +33,11 @@ func (r *round) check(total *tally) error {
 	}
 	for i, c := range r.clients {
 		k.client = c
-		for _, check := range []func() error{k.privacy, k.order, k.losses, k.revocations, k.gaps} {
+		checks := []func() error{k.privacy, k.order, k.losses, k.revocations, k.gaps}
+		if c.latest {
+			checks = []func() error{k.privacy, k.values, k.ordinary, k.losses, k.revocations}
+		}
+		for _, check := range checks {
 			if err := check(); err != nil {
 				return fmt.Errorf("client %d: %w", i, err)
 			}

@@ -75,8 +75,10 @@ type client struct {
 	random          *rand.Rand
 	interest, grant []rule
 	subject         string
+	latest          bool // it asks for current values
+	interval        time.Duration
 
-	start     string // a cursor, or earliest
+	start     string // a cursor or earliest, or with latest, empty
 	began     int    // when it first connected, on the world's clock
 	connected int    // when it last did
 	events    []event
@@ -88,6 +90,9 @@ func newClient(r *round) *client {
 		interest: pick(r.random, interests...), grant: pick(r.random, grants...), subject: pick(r.random, "", "", "ann", "bob"),
 	}
 	c.start = pick(r.random, mercure.Earliest, pick(r.random, r.nodes...).hub.Load().Cursor(), r.nodes[0].hub.Load().Cursor())
+	if r.random.IntN(3) == 0 {
+		c.latest, c.interval, c.start = true, pick(r.random, 0, 0, 100*time.Millisecond), pick(r.random, "", "", mercure.Earliest)
+	}
 	return c
 }
 
@@ -127,6 +132,7 @@ func (c *client) connect(ctx context.Context, after string) string {
 
 	sub, err := pick(c.random, c.round.nodes...).hub.Load().Subscribe(ctx, mercure.Filter{
 		Topics: selectors(c.interest), After: after, Grant: &mercure.Grant{Subject: c.subject, Subscribe: selectors(c.grant)},
+		Latest: c.latest, Interval: c.interval,
 	})
 	if err != nil {
 		return after

@@ -36,6 +36,8 @@ func TestCheckerCatchesAHubWithARuleTakenOut(t *testing.T) {
 			"return j.call(ctx, func(ctx context.Context) (position.Extent, error) { return j.config.Store.Append(ctx, records) })",
 			"x, err := j.config.Store.Append(ctx, records); if err == nil && x.Epoch == j.progress().Epoch { j.ledger.enter(nil, x) }; return x, err", silentLoss,
 		},
+		{"a gap brings no current values", "feed/latest.go", "true, nil, nil, 1", "true, nil, nil, 0", "stale"},
+		{"a cursor forgets the values that are owed", "feed/sub.go", "p.Owed = s.latest.owed", "", "stale"},
 		{"the table forgets what it evicts", "history/table.go", "b.evicted = max(b.evicted, m.seq)", "", "skipped"},
 		{"what is dropped before it is indexed is nobody's", "history/loss.go", "min(l.through, s.index.from)", "uint64(0)", "skipped"},
 		{"every drop is a gap", "history/loss.go", "min(l.through, s.index.from)", "l.through", "false gap"},

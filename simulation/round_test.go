@@ -25,7 +25,7 @@ var (
 )
 
 // A tally counts what happened, so that a run in which nothing did cannot pass.
-type tally struct{ updates, gaps, lost, exactGaps, sparedGaps int }
+type tally struct{ updates, gaps, lost, exactGaps, sparedGaps, values int }
 
 func TestPromisesHold(t *testing.T) {
 	var total tally
@@ -42,7 +42,7 @@ func TestPromisesHold(t *testing.T) {
 		})
 	}
 	t.Logf("%+v", total)
-	if *rounds >= 100 && !t.Failed() && min(total.updates, total.gaps, total.lost, total.exactGaps, total.sparedGaps) == 0 {
+	if *rounds >= 100 && !t.Failed() && min(total.updates, total.gaps, total.lost, total.exactGaps, total.sparedGaps, total.values) == 0 {
 		t.Error("some kind of thing never happened")
 	}
 }
@@ -115,7 +115,7 @@ func (r *round) play() {
 	ctx, stop := context.WithCancel(r.t.Context())
 	var clients sync.WaitGroup
 	for step := range 70 {
-		if step%12 == 0 {
+		if step%8 == 0 {
 			c := newClient(r)
 			r.clients = append(r.clients, c)
 			clients.Go(func() { c.run(ctx) })
@@ -186,6 +186,7 @@ func (r *round) act() {
 func (r *round) publish(hub *mercure.Hub) {
 	r.published++
 	u := mercure.Update{Topic: pick(r.random, topics...), Private: r.random.IntN(3) == 0, ID: pick(r.random, "", "u"+strconv.Itoa(r.published))}
+	u.Retain, u.Data = r.random.IntN(2) == 0, pick(r.random, "", "x", "x", "x")
 	switch r.random.IntN(8) {
 	case 0:
 		u.Alternates = []string{"/users/ann"}
@@ -264,7 +265,7 @@ func (r *round) tell() {
 		r.t.Logf("%d: wrote %s after %s", f.Time, describe(f), describe(f.Parent))
 	}
 	for i, c := range r.clients {
-		r.t.Logf("client %d asks for %v with %v as %q, from %s at %d", i, selectors(c.interest), selectors(c.grant), c.subject, c.start, c.began)
+		r.t.Logf("client %d asks for %v with %v as %q, from %q at %d, latest %v", i, selectors(c.interest), selectors(c.grant), c.subject, c.start, c.began, c.latest)
 		for _, e := range c.events {
 			r.t.Logf("%d: client %d got %q after %s", e.time, i, e.id, e.after)
 		}

@@ -29,8 +29,18 @@ func (s store) Append(ctx context.Context, records []mercure.Record) (mercure.Ex
 	return mercure.Extent(x), err
 }
 
-func (s store) Read(ctx context.Context, r mercure.Range) (converted []mercure.Record, _ mercure.Extent, _ error) {
-	records, x, err := s.Link.Read(ctx, r.After, sizes.Bound{Records: r.Count, Bytes: r.Bytes})
+func (s store) KeepsValues() error { return nil }
+
+func (s store) Read(ctx context.Context, r mercure.Range) ([]mercure.Record, mercure.Extent, error) {
+	return read(ctx, s.Link.Read, r)
+}
+
+func (s store) ReadValues(ctx context.Context, r mercure.Range) ([]mercure.Record, mercure.Extent, error) {
+	return read(ctx, s.Link.ReadValues, r)
+}
+
+func read(ctx context.Context, from journal.ReadFunc, r mercure.Range) (converted []mercure.Record, _ mercure.Extent, _ error) {
+	records, x, err := from(ctx, r.After, sizes.Bound{Records: r.Count, Bytes: r.Bytes})
 	for _, r := range records {
 		converted = append(converted, mercure.Record(r))
 	}

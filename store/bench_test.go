@@ -96,6 +96,19 @@ func BenchmarkNodeToNode(b *testing.B) {
 	})
 }
 
+// One goroutine, with 100 updates in each call. Compare BenchmarkPublish with one publisher.
+func BenchmarkPublishAll(b *testing.B) {
+	eachStore(b, func(b *testing.B, open opener) {
+		store, _ := open(b, mercure.Retention{Count: 10_000})
+		fill(b, store, 10_000, userTopic)
+		hub, updates := newHub(b, store), slices.Repeat([]mercure.Update{update}, 100)
+		for b.Loop() {
+			must(hub.PublishAll(b.Context(), updates...))
+		}
+		b.ReportMetric(100*float64(b.N)/b.Elapsed().Seconds(), "updates/s")
+	})
+}
+
 // From subscribing with the id of a topic's first update until it has had the next
 // 20, which are spread over the older half of the history. The index is built.
 // "cached" finds their pages in the node's cache, and "read" has none to look in.

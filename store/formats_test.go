@@ -9,6 +9,7 @@ import (
 	"path/filepath"
 	"reflect"
 	"regexp"
+	"strings"
 	"testing"
 	"time"
 
@@ -39,6 +40,9 @@ func fillFixture(t *testing.T, where string) (cursor string) {
 		}
 	}
 	check(t, hub.Revoke(t.Context(), "bob"))
+	for _, change := range [][2]string{{"/v/a", "replaced"}, {"/v/b", "removed"}, {"/v/a", "current"}, {"/v/b", ""}} {
+		retain(t, hub, change[0], change[1])
+	}
 	testkit.Client{T: t, HTTP: server.Client(), URL: server.URL}.Listen("?topic=/rooms/{id}", testkit.Bearer(testkit.Sign(`{"sub":"ann","mercure":{"payload":1}}`)))
 	_, _, err = hub.Presence(t.Context())
 	check(t, err)
@@ -59,39 +63,41 @@ func restoreFixture(t *testing.T, content []byte) (where string) {
 	return server.URL()
 }
 
+func copyBolt(t *testing.T) ([]byte, string) {
+	path := boltPath(t)
+	cursor := fillFixture(t, path)
+	return must(os.ReadFile(path)), cursor
+}
+
+func placeBolt(t *testing.T, content []byte) string {
+	path := boltPath(t)
+	check(t, os.WriteFile(path, content, 0o600))
+	return path
+}
+
+func saveRedis(t *testing.T) ([]byte, string) {
+	server := testkit.Redis(t).Start()
+	cursor := fillFixture(t, server.Addr)
+	check(t, admin(t, server).Save(t.Context()).Err())
+	return must(os.ReadFile(filepath.Join(server.Dir, "dump.rdb"))), cursor
+}
+
+func loadRedis(t *testing.T, content []byte) string {
+	server := testkit.Redis(t)
+	check(t, os.WriteFile(filepath.Join(server.Dir, "dump.rdb"), content, 0o600))
+	return server.Start().Addr
+}
+
 // Every release must open these files, and resume from the cursors beside them.
 func TestFixturesOpen(t *testing.T) {
-	for name, c := range map[string]struct {
+	type format struct {
 		write func(t *testing.T) (content []byte, cursor string)
 		load  func(t *testing.T, content []byte) (where string)
-	}{
-		"format1.bolt": {
-			func(t *testing.T) ([]byte, string) {
-				path := boltPath(t)
-				cursor := fillFixture(t, path)
-				return must(os.ReadFile(path)), cursor
-			},
-			func(t *testing.T, content []byte) string {
-				path := boltPath(t)
-				check(t, os.WriteFile(path, content, 0o600))
-				return path
-			},
-		},
-		"format1.rdb": {
-			func(t *testing.T) ([]byte, string) {
-				server := testkit.Redis(t).Start()
-				cursor := fillFixture(t, server.Addr)
-				check(t, admin(t, server).Save(t.Context()).Err())
-				return must(os.ReadFile(filepath.Join(server.Dir, "dump.rdb"))), cursor
-			},
-			func(t *testing.T, content []byte) string {
-				server := testkit.Redis(t)
-				check(t, os.WriteFile(filepath.Join(server.Dir, "dump.rdb"), content, 0o600))
-				return server.Start().Addr
-			},
-		},
-		"format1.sql": {dumpFixture, restoreFixture},
-		"format2.sql": {dumpFixture, restoreFixture},
+	}
+	bolt, redis, postgres := format{copyBolt, placeBolt}, format{saveRedis, loadRedis}, format{dumpFixture, restoreFixture}
+	for name, c := range map[string]format{
+		"format1.bolt": bolt, "format1.rdb": redis, "format1.sql": postgres,
+		"format2.bolt": bolt, "format2.rdb": redis, "format2.sql": postgres,
 	} {
 		t.Run(name, func(t *testing.T) {
 			path := filepath.Join("testdata", name)
@@ -100,12 +106,18 @@ func TestFixturesOpen(t *testing.T) {
 				check(t, os.WriteFile(path, content, 0o644))
 				check(t, os.WriteFile(path+".cursor", []byte(cursor), 0o644))
 			}
-			checkFixture(t, c.load(t, must(os.ReadFile(path))), string(must(os.ReadFile(path+".cursor"))))
+			hub := checkFixture(t, c.load(t, must(os.ReadFile(path))), string(must(os.ReadFile(path+".cursor"))))
+			retain(t, hub, "/v/c", "added")
+			if strings.HasPrefix(name, "format1") {
+				expect(t, currentValues(t, hub), "added")
+			} else {
+				expect(t, currentValues(t, hub), "current added")
+			}
 		})
 	}
 }
 
-func checkFixture(t *testing.T, where, cursor string) {
+func checkFixture(t *testing.T, where, cursor string) *mercure.Hub {
 	joined := make(chan mercure.Presence, 1)
 	hub := newHub(t, open(t, where, "", mercure.Retention{}), mercure.WithPresenceHooks(func(_ context.Context, p mercure.Presence) { joined <- p }, nil))
 	books := []mercure.Selector{mercure.Template("/books/{id}")}
@@ -128,5 +140,6 @@ func checkFixture(t *testing.T, where, cursor string) {
 		t.Error("the subscriber is not known")
 	}
 	say(t, hub, "new")
-	expect(t, replay(t, hub, "first"), "new")
+	expect(t, take(t, must(hub.Subscribe(t.Context(), mercure.Filter{Topics: []mercure.Selector{mercure.Exact("a")}, After: "first", HistoryOnly: true})), -1), "new")
+	return hub
 }

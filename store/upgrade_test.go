@@ -78,7 +78,9 @@ func testUpgrade(t *testing.T, program, oldWhere, where string) {
 	}
 	keepPublishing(through(old))
 	hub, log := loggedHub(t, open(t, where, "", mercure.Retention{}))
-	keepPublishing(func(data string) { must(hub.Publish(t.Context(), mercure.Update{Topic: "news", Data: data})) })
+	keepPublishing(func(data string) {
+		must(hub.Publish(t.Context(), mercure.Update{Topic: "news", Data: data, Retain: true}))
+	})
 	restarted := startOld()
 	keepPublishing(through(restarted))
 	stop.Store(true)
@@ -90,8 +92,10 @@ func testUpgrade(t *testing.T, program, oldWhere, where string) {
 	}
 	stream.Expect(order...)
 	restarted.Listen(query + "&lastEventID=" + url.QueryEscape(start)).Expect(order...)
+	retain(t, hub, "news", "current")
 	cursor := hub.Cursor()
 	through(old)("last")
+	expect(t, currentValues(t, newHub(t, open(t, where, "", mercure.Retention{}))), "current")
 	restarted.Listen(query + "&lastEventID=" + cursor).Expect("last")
 	expectNoWarning(t, log)
 }

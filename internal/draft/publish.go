@@ -40,6 +40,8 @@ func ReadUpdate(r *http.Request, maxBody int) (u record.Update, err error) {
 			return u, fault.Invalid.New("unknown field " + fault.Quote(name) + "; repeat the name without brackets")
 		case name == "private":
 			u.Private = true
+		case name == "retain":
+			u.Retain = on(value)
 		case name == "data" && first(&data):
 			u.Data = value
 		case name == "id" && first(&id):
@@ -195,7 +197,8 @@ func (rules Rules) Permit(rights *token.Rights, e *record.Entry) error {
 			return fault.Forbidden.New("no right to publish to the target " + fault.Quote(target))
 		}
 	}
-	if !e.Private && rights.HasPublishList && (rules.Targets || len(rights.Publish.List) == 0) {
+	// A current value stays, and replaces another's, so it takes a right to its topics.
+	if !e.Private && !e.Retain && rights.HasPublishList && (rules.Targets || len(rights.Publish.List) == 0) {
 		return nil
 	}
 	for i := range e.Topics {

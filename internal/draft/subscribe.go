@@ -25,6 +25,7 @@ type Subscription struct {
 	Cursor       string
 	CursorEvents CursorEvents
 	GapEvents    bool
+	Latest       Latest
 
 	sent     string // Cursor as the request spelt it
 	earliest string // what the reply calls the start of history
@@ -104,6 +105,10 @@ func (rules Rules) ReadSubscription(r *http.Request, maxBody, maxSelectors int) 
 			s.sent = cmp.Or(value, s.sent)
 		case "cursor_events":
 			wantsCursors = on(value)
+		case "latest", "latest_interval", "ready_events":
+			if err := s.Latest.read(name, value); err != nil {
+				return s, err
+			}
 		case "gap_events":
 			s.GapEvents = on(value)
 		default:
@@ -127,6 +132,8 @@ func (rules Rules) ReadSubscription(r *http.Request, maxBody, maxSelectors int) 
 		s.CursorEvents = BareCursors
 	}
 	switch {
+	case s.Latest.declined && s.Latest.Interval > 0:
+		return s, fault.Invalid.New(`"latest_interval" is for current values, and "latest" turns them off`)
 	case stray != "" && (modern || !old):
 		return s, fault.Invalid.New("unknown parameter " + fault.Quote(stray) + `; the matchers are "match", "match_exact" and "match_urlpattern"`)
 	case len(s.Selectors) == 0 && rules.Strict:
@@ -183,8 +190,12 @@ func SetStreamHeaders(h http.Header) {
 	h.Set("Incremental", "?1")
 }
 
-// SetCursorHeaders tells a client that sent a cursor where its stream starts.
+// SetCursorHeaders tells a client where its stream starts, if it sent a cursor or asked
+// for current values.
 func (s Subscription) SetCursorHeaders(h http.Header, missed bool) {
+	if s.Latest.On {
+		h.Set(LatestHeader, "1")
+	}
 	if s.Cursor == "" {
 		return
 	}

@@ -17,6 +17,10 @@
 // a record that is known to be its next mark. All else is the history's Reader, which
 // passes nothing of its own without returning it or reporting a gap.
 //
+// A subscriber to current values also takes those from a snapshot, in place of the log's.
+// It skips a value only if the snapshot shows that a later record has replaced it, and
+// that record is then ahead of it in the log.
+//
 // # Starting again
 //
 // A revocation is a record, so it may be among those that were lost, or that this

@@ -4,6 +4,7 @@ import (
 	"sync"
 	"sync/atomic"
 
+	"github.com/mercure/mercure/internal/current"
 	"github.com/mercure/mercure/internal/history"
 	"github.com/mercure/mercure/internal/match"
 	"github.com/mercure/mercure/internal/position"
@@ -22,6 +23,7 @@ type Watcher interface {
 // Config configures a Feed.
 type Config struct {
 	History history.Config
+	Values  *current.Config // nil if the store keeps none
 	// PresencePath starts the topic of every presence event.
 	PresencePath string
 	Watcher      Watcher // may be nil
@@ -30,8 +32,17 @@ type Config struct {
 // A view is one log's history, and how far the feed has come in it.
 type view struct {
 	*history.History
+	values *current.Table // nil if the store keeps none
 	// dispatched is the record up to which all subscribers have been marked.
 	dispatched atomic.Uint64
+}
+
+// Close stops its reading of the store.
+func (v *view) Close() {
+	v.History.Close()
+	if v.values != nil {
+		v.values.Close()
+	}
 }
 
 // A Feed is one node's subscribers. It is a journal.Sink, and is of no use until
@@ -65,6 +76,9 @@ func (f *Feed) Restart(base uint64, recent []*record.Entry, x position.Extent) {
 	}
 	f.resetAll()
 	v := &view{History: history.New(f.config.History, base, recent, x)}
+	if f.config.Values != nil {
+		v.values = current.New(*f.config.Values, x)
+	}
 	v.dispatched.Store(x.Head)
 	if old := f.view.Swap(v); old != nil {
 		f.replaced.Go(old.Close)
@@ -81,6 +95,9 @@ func (f *Feed) Advance(entries []*record.Entry, x position.Extent) {
 	}
 	v := f.view.Load()
 	v.Add(entries, x)
+	if v.values != nil {
+		v.values.Add(entries, x)
+	}
 	for _, e := range entries {
 		f.dispatch(e)
 		v.dispatched.Store(e.Seq)

@@ -31,6 +31,7 @@ type Sub struct {
 	reader history.Reader
 
 	// The reader's own.
+	latest    *latest // nil unless it wants current values
 	taken     stretch // that it is reading
 	lastTaken Reason  // if not 0, it ends for this reason after taken
 
@@ -131,32 +132,35 @@ func (s *Sub) Position() position.Position {
 		at = max(at, s.inbox.quietUntil)
 		s.inbox.mu.Unlock()
 	}
-	return s.view.Position(at)
+	p := s.view.Position(at)
+	if s.latest != nil && s.latest.owed <= at {
+		p.Owed = s.latest.owed
+	}
+	return p
 }
 
 // Costly reports whether Next may spend long on matching.
 func (s *Sub) Costly() bool { return s.costly }
 
 // Next returns the next update. It never blocks: if there is none yet it returns
-// nil, and the waker is told when to ask again. After fault.ErrGap it goes on.
+// nil, and the waker is told when to ask again. After fault.ErrGap and ErrReady it
+// goes on.
 func (s *Sub) Next() (*record.Entry, error) {
 	for s.Reason() == 0 {
-		if s.reader.At() >= s.taken.last {
+		e, done, err := s.step()
+		switch {
+		case done:
 			if more := s.take(); !more {
 				return nil, nil
 			}
-			continue
-		}
-		e, err := s.read()
-		switch {
 		case e != nil:
 			return e, nil
 		case err == nil:
-		case errors.Is(err, fault.ErrGap):
+		case errors.Is(err, fault.ErrGap), errors.Is(err, ErrReady):
 			return nil, err
 		case !errors.Is(err, history.ErrWait):
 			s.End(Closed)
-		case s.reader.Stuck() && s.finishing():
+		case s.stuck() && s.finishing():
 			s.End(Shutdown) // it can catch up on another node
 		default:
 			return nil, nil
@@ -165,13 +169,28 @@ func (s *Sub) Next() (*record.Entry, error) {
 	return nil, ErrEnded
 }
 
+// step goes on in the stretch that was taken, or reports that it is done.
+func (s *Sub) step() (e *record.Entry, done bool, err error) {
+	switch {
+	case s.latest != nil:
+		return s.readLatest()
+	case s.reader.At() >= s.taken.last:
+		return nil, true, nil
+	}
+	e, err = s.read()
+	return e, false, err
+}
+
+// stuck reports whether it waits for a store that may not answer.
+func (s *Sub) stuck() bool { return s.reader.Stuck() || s.latest != nil && s.latest.blind }
+
 func (s *Sub) finishing() bool {
 	s.inbox.mu.Lock()
 	defer s.inbox.mu.Unlock()
 	return s.inbox.finishing != 0
 }
 
-// read goes on in the stretch that was taken.
+// read takes the next update of the stretch from the log.
 func (s *Sub) read() (e *record.Entry, err error) {
 	if seq, known := s.taken.nextMark(s.reader.At()); known {
 		s.reader.SkipTo(seq - 1)
@@ -191,6 +210,9 @@ func (s *Sub) take() (more bool) {
 		s.End(s.lastTaken)
 		return true
 	}
+	if s.latest != nil {
+		s.refresh()
+	}
 	// This is read first. All up to it is then in pending, or not for this subscriber.
 	dispatched := s.view.dispatched.Load()
 	in := &s.inbox
@@ -204,6 +226,8 @@ func (s *Sub) take() (more bool) {
 		s.reader.Rest()
 		s.lastTaken = in.finishing
 		return s.lastTaken != 0
+	case s.latest != nil && !s.latest.admit():
+		return false
 	}
 	s.taken, s.lastTaken, in.pending = in.pending, in.finishing, stretch{}
 	s.taken.dense = s.taken.marks == s.taken.last-s.taken.first+1

@@ -2,6 +2,7 @@ package feed
 
 import (
 	"context"
+	"time"
 
 	"github.com/mercure/mercure/internal/fault"
 	"github.com/mercure/mercure/internal/history"
@@ -24,6 +25,10 @@ type Query struct {
 	Subject string
 	// HistoryOnly ends the subscription where the log stood when it began.
 	HistoryOnly bool
+	// Latest asks for current values, which the feed must have. Ready then asks for
+	// ErrReady, and Interval is the least time from one batch of updates to the next.
+	Latest, Ready bool
+	Interval      time.Duration
 	// Revocations is what [Feed.Revocations] said before the grant was checked.
 	Revocations uint64
 }
@@ -53,6 +58,12 @@ func (f *Feed) Subscribe(ctx context.Context, q Query, waker history.Waker) (s *
 	case q.Cursor != "":
 		missed = s.reader.Resume(from)
 	}
+	if q.Latest {
+		if missed || q.Cursor == "" || position.IsEarliest(q.Cursor) {
+			from.Owed = 1 // all of them
+		}
+		s.startLatest(q, from.Owed)
+	}
 	return s, missed, nil
 }
 
@@ -62,6 +73,9 @@ func (f *Feed) locate(ctx context.Context, interest history.Interest, cursor str
 	for range tries {
 		v := f.view.Load()
 		p, err := v.Locate(ctx, &interest, cursor)
+		if err == nil && p == (position.Position{}) && v.values != nil && position.IsID(cursor) {
+			p, err = v.values.Find(ctx, cursor) // a current value outlives its record
+		}
 		if f.view.Load() == v {
 			return p, err
 		}
@@ -104,6 +118,9 @@ func (f *Feed) add(q Query, interest history.Interest, waker history.Waker) (*Su
 // Close removes the subscriber from the feed, once it has ended. It may be called again.
 func (s *Sub) Close() {
 	s.reader.Close()
+	if s.latest != nil {
+		s.closeLatest()
+	}
 	f := s.feed
 	f.mu.Lock()
 	defer f.mu.Unlock()

@@ -171,10 +171,14 @@ func (j *Journal) advance(entries []*record.Entry, x position.Extent) {
 	for len(entries) > 0 && entries[0].Seq <= j.followed.Head {
 		entries = entries[1:]
 	}
-	x.Head = j.followed.Head
+	head := j.followed.Head
 	if len(entries) > 0 {
-		x.Head = entries[len(entries)-1].Seq
+		head = entries[len(entries)-1].Seq
 	}
+	if x.Head != head {
+		x.Evicted = j.followed.Evicted // any other was caused by records that may yet be lost, or is old
+	}
+	x.Head = head
 	j.followed = x
 	j.sink.Advance(entries, x)
 }

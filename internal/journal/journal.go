@@ -27,6 +27,8 @@ type Config struct {
 	Store Store
 	// Check is that of the root package's StoreChecker, or nil.
 	Check func(context.Context) (warnings []string, err error)
+	// ReadValues is that of the root package's ValueStore, or nil.
+	ReadValues ReadFunc
 	// Local says that the store is in this process and never blocks.
 	Local bool
 	// Timed asks for Entry.Seen.

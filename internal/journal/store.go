@@ -18,11 +18,13 @@ type Record struct {
 	ID       string
 	Data     string
 	Presence bool
+	Key      string
+	Remove   bool
 }
 
 // Stored returns an entry in the form that a store takes.
 func Stored(e *record.Entry) Record {
-	return Record{ID: e.ID, Data: e.Raw, Presence: e.Presence()}
+	return Record{ID: e.ID, Data: e.Raw, Presence: e.Presence(), Key: e.Key(), Remove: e.Retain && !e.Value()}
 }
 
 // Store mirrors the root package's interface, which documents it.
@@ -73,9 +75,21 @@ func (p Page) Until(through uint64) Page {
 // Read returns the oldest records after a sequence number. They are of whichever
 // log the store has now, which need not be the one that the sink has.
 func (j *Journal) Read(ctx context.Context, after uint64, most sizes.Bound) (Page, error) {
+	return j.page(ctx, j.config.Store.Read, after, most)
+}
+
+// ReadValues is Read for the current values, which the store must keep.
+func (j *Journal) ReadValues(ctx context.Context, after uint64, most sizes.Bound) (Page, error) {
+	return j.page(ctx, j.config.ReadValues, after, most)
+}
+
+// A ReadFunc is [Store.Read], or the like for current values.
+type ReadFunc func(ctx context.Context, after uint64, most sizes.Bound) ([]Record, position.Extent, error)
+
+func (j *Journal) page(ctx context.Context, read ReadFunc, after uint64, most sizes.Bound) (Page, error) {
 	var records []Record
 	x, err := j.call(ctx, func(ctx context.Context) (x position.Extent, err error) {
-		records, x, err = j.config.Store.Read(ctx, after, most)
+		records, x, err = read(ctx, after, most)
 		return x, err
 	})
 	page := Page{Records: records, After: after, Through: max(after, x.Head), Extent: x}

@@ -80,7 +80,7 @@ func (p *Policy) CORS(h http.Header, r *http.Request, methods string) {
 		return
 	}
 	if r.Method != http.MethodOptions {
-		h.Set("Access-Control-Expose-Headers", "Last-Event-ID, Mercure-Last-Event-ID, Link, ETag, Retry-After, WWW-Authenticate, Accept-Query")
+		h.Set("Access-Control-Expose-Headers", "Last-Event-ID, Mercure-Last-Event-ID, Link, ETag, Retry-After, WWW-Authenticate, Accept-Query, Mercure-Latest")
 		return
 	}
 	h.Set("Access-Control-Allow-Methods", methods)

@@ -11,7 +11,10 @@ import (
 // Publishers cannot use it for an id.
 const CursorPrefix = "_mc"
 
-const cursorV1 = CursorPrefix + "1."
+const (
+	cursorV1 = CursorPrefix + "1."
+	cursorV2 = CursorPrefix + "2." // only where there is an Owed
+)
 
 // The cursors that ask for all that is kept, in draft -05 and after it.
 const (
@@ -22,26 +25,39 @@ const (
 // IsEarliest reports whether the cursor asks for all that is kept.
 func IsEarliest(cursor string) bool { return cursor == Earliest05 || cursor == Earliest }
 
+// IsID reports whether what a client resumes from is an update's id.
+func IsID(cursor string) bool { return !IsEarliest(cursor) && !strings.HasPrefix(cursor, CursorPrefix) }
+
 // A Position is the place just after a record.
-type Position struct{ Epoch, Seq uint64 }
+type Position struct {
+	Epoch, Seq uint64
+	// Owed, if not 0, says that a subscriber is half way through the current values. It has
+	// yet to get those from this sequence number up to Seq.
+	Owed uint64
+}
 
 // Cursor returns the position as a client sees it.
 func (p Position) Cursor() string {
-	var b [16]byte
-	binary.BigEndian.PutUint64(b[:8], p.Epoch)
-	binary.BigEndian.PutUint64(b[8:], p.Seq^p.Epoch)
-	return cursorV1 + base64.RawURLEncoding.EncodeToString(b[:])
+	b := binary.BigEndian.AppendUint64(make([]byte, 0, 24), p.Epoch)
+	b = binary.BigEndian.AppendUint64(b, p.Seq^p.Epoch)
+	if p.Owed == 0 {
+		return cursorV1 + base64.RawURLEncoding.EncodeToString(b)
+	}
+	return cursorV2 + base64.RawURLEncoding.EncodeToString(binary.BigEndian.AppendUint64(b, p.Owed^p.Epoch))
 }
 
 // Parse undoes [Position.Cursor].
 func Parse(cursor string) (Position, bool) {
-	text, _ := strings.CutPrefix(cursor, cursorV1)
+	_, text, _ := strings.Cut(cursor, ".")
 	b, err := base64.RawURLEncoding.DecodeString(text)
-	if err != nil || len(b) != 16 {
+	if err != nil || len(b) != 16 && len(b) != 24 {
 		return Position{}, false
 	}
-	epoch := binary.BigEndian.Uint64(b[:8])
-	p := Position{epoch, binary.BigEndian.Uint64(b[8:]) ^ epoch}
+	p := Position{Epoch: binary.BigEndian.Uint64(b)}
+	p.Seq = binary.BigEndian.Uint64(b[8:]) ^ p.Epoch
+	if len(b) == 24 {
+		p.Owed = binary.BigEndian.Uint64(b[16:]) ^ p.Epoch
+	}
 	return p, p.Cursor() == cursor
 }
 
@@ -50,10 +66,11 @@ type Extent struct {
 	Epoch, Head              uint64
 	Dropped, DroppedPresence uint64
 	Ancestors                map[uint64]uint64
+	Evicted                  uint64
 }
 
 // End returns the place after the newest record.
-func (x Extent) End() Position { return Position{x.Epoch, x.Head} }
+func (x Extent) End() Position { return Position{Epoch: x.Epoch, Seq: x.Head} }
 
 // Contains reports whether the log that led to p is the start of this one.
 func (x Extent) Contains(p Position) bool {
@@ -71,7 +88,7 @@ func (x Extent) Continues(earlier Extent) bool {
 		return true
 	}
 	for epoch, end := range earlier.Ancestors {
-		if end >= earlier.Head && x.Contains(Position{epoch, earlier.Head}) {
+		if end >= earlier.Head && x.Contains(Position{Epoch: epoch, Seq: earlier.Head}) {
 			return true
 		}
 	}

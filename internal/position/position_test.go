@@ -5,15 +5,22 @@ import "testing"
 // Clients and applications keep cursors, so every later release must read this one.
 func TestCursorFormat1(t *testing.T) {
 	const cursor = "_mc1.AAAAAAAAAAUAAAAAAAAABg"
-	if p, ok := Parse(cursor); !ok || p != (Position{5, 3}) || p.Cursor() != cursor {
+	if p, ok := Parse(cursor); !ok || p != (Position{Epoch: 5, Seq: 3}) || p.Cursor() != cursor {
+		t.Errorf("got %+v, %v", p, ok)
+	}
+}
+
+func TestCursorFormat2(t *testing.T) {
+	const cursor = "_mc2.AAAAAAAAAAUAAAAAAAAABgAAAAAAAAAH"
+	if p, ok := Parse(cursor); !ok || p != (Position{Epoch: 5, Seq: 3, Owed: 2}) || p.Cursor() != cursor {
 		t.Errorf("got %+v, %v", p, ok)
 	}
 }
 
 func FuzzCursor(f *testing.F) {
-	f.Add(Position{5, 3}.Cursor(), uint64(1), uint64(0))
+	f.Add(Position{Epoch: 5, Seq: 3}.Cursor(), uint64(1), uint64(0))
 	f.Fuzz(func(t *testing.T, text string, epoch, seq uint64) {
-		if p, ok := Parse(Position{epoch, seq}.Cursor()); !ok || p != (Position{epoch, seq}) {
+		if p, ok := Parse(Position{Epoch: epoch, Seq: seq}.Cursor()); !ok || p != (Position{Epoch: epoch, Seq: seq}) {
 			t.Fatalf("a position came back as %+v", p)
 		}
 		if p, ok := Parse(text); ok && p.Cursor() != text {

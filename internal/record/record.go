@@ -4,7 +4,9 @@ package record
 
 import (
 	"crypto/rand"
+	"crypto/sha256"
 	"encoding/binary"
+	"encoding/hex"
 	"errors"
 	"fmt"
 	"slices"
@@ -53,6 +55,7 @@ const (
 const (
 	flagPrivate = 1 << iota
 	flagMinted
+	flagRetain
 )
 
 // Update mirrors the root package's type, so that one converts to the other.
@@ -64,6 +67,7 @@ type Update struct {
 	Targets    []string
 	ID, Type   string
 	Retry      time.Duration
+	Retain     bool
 }
 
 // An Entry is a decoded record. Once it is in the log it is shared and does
@@ -93,6 +97,9 @@ func New(kind Kind, u Update, note string) *Entry {
 	var flags byte
 	if u.Private {
 		flags |= flagPrivate
+	}
+	if u.Retain {
+		flags |= flagRetain
 	}
 	if u.ID == "" && visible(kind) {
 		u.ID, flags = NewID(), flags|flagMinted
@@ -143,6 +150,7 @@ func (e *Entry) Load(raw string) error {
 	d := decoder{rest: raw[3:]}
 	e.Kind, e.Minted, e.Raw = Kind(raw[1]), raw[2]&flagMinted != 0, raw
 	e.Private, e.Retry = raw[2]&flagPrivate != 0, time.Duration(d.number())
+	e.Retain = raw[2]&flagRetain != 0 && e.Kind == Published
 	e.ID, e.Type, e.Topic, e.Data, e.Note = d.text(), d.text(), d.text(), d.text(), d.text()
 	e.Alternates, e.Targets = d.list(), d.list()
 	if d.failed || d.rest != "" {
@@ -202,6 +210,19 @@ func visible(k Kind) bool { return k == Published || k == PresenceEvent }
 
 // Visible reports whether the entry is an update that subscribers can get.
 func (e *Entry) Visible() bool { return visible(e.Kind) }
+
+// Value reports whether the entry gives its topic a current value. Any other retained
+// update removes that.
+func (e *Entry) Value() bool { return e.Retain && e.Data != "" }
+
+// Key returns what a store keeps a retained update's topic under, or "" for any other.
+func (e *Entry) Key() string {
+	if !e.Retain {
+		return ""
+	}
+	sum := sha256.Sum256([]byte(e.Topic))
+	return hex.EncodeToString(sum[:16])
+}
 
 // Presence reports whether the entry is retained apart from updates.
 func (e *Entry) Presence() bool { return e.Lane == PresenceLane }

@@ -133,3 +133,24 @@ func (k *Link) Wait(ctx context.Context, epoch, head uint64) error {
 		}
 	}
 }
+
+// ReadValues is a journal.ReadFunc. No value is ever evicted.
+func (k *Link) ReadValues(ctx context.Context, after uint64, most sizes.Bound) (values []journal.Record, _ position.Extent, _ error) {
+	x, err := k.call(ctx, &k.reads, func(l *Log) {
+		last := map[string]*Fact{}
+		for _, f := range l.facts {
+			if f.Entry.Retain {
+				last[f.Entry.Topic] = f
+			}
+		}
+		for _, f := range l.facts[min(after, l.extent.Head):] {
+			if last[f.Entry.Topic] == f && f.Entry.Value() && len(values) < most.Records && most.Bytes > 0 {
+				values, most.Bytes = append(values, journal.Record{Seq: f.Entry.Seq, Data: f.Entry.Raw}), most.Bytes-len(f.Entry.Raw)
+			}
+		}
+	})
+	if err != nil {
+		return nil, x, err
+	}
+	return values, x, nil
+}

@@ -32,6 +32,9 @@ func (c Custom) Idle(_ position.Position, heartbeat bool) ([]byte, bool) {
 // Gap implements Framer. The client learns of it when it resumes.
 func (Custom) Gap(position.Position) ([]byte, bool) { return nil, true }
 
+// Ready implements Framer.
+func (Custom) Ready(position.Position) []byte { return nil }
+
 // End implements Framer.
 func (c Custom) End(position.Position, feed.Reason) []byte {
 	if c.Last == nil {

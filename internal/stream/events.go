@@ -10,8 +10,9 @@ import (
 
 // Events frames a stream as server-sent events.
 type Events struct {
-	Cursors draft.CursorEvents
-	Gaps    bool // the client takes gap events
+	Cursors   draft.CursorEvents
+	Gaps      bool // the client takes gap events
+	Readiness bool // and the event that follows the current values
 
 	told      position.Position // the last cursor sent
 	ambiguous bool              // the last id sent was a publisher's, and may not be unique
@@ -67,6 +68,17 @@ func (f *Events) Gap(at position.Position) ([]byte, bool) {
 	}
 	f.told = at
 	return sse.Event{Type: draft.ReservedType, ID: at.Cursor(), Data: `{"type":"gap"}`}.Append(nil), false
+}
+
+// Ready implements Framer. Any client that takes cursors gets one, since the last value's
+// id may be far back in the log.
+func (f *Events) Ready(at position.Position) []byte {
+	if !f.Readiness {
+		f.told = position.Position{}
+		return f.appendCursor(nil, at)
+	}
+	f.told = at
+	return sse.Event{Type: draft.ReservedType, ID: at.Cursor(), Data: draft.ReadyData}.Append(nil)
 }
 
 // End implements Framer.

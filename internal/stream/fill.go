@@ -22,6 +22,8 @@ type Framer interface {
 	// Idle is called when no update is ready.
 	Idle(at position.Position, heartbeat bool) (frame []byte, last bool)
 	Gap(at position.Position) (frame []byte, last bool)
+	// Ready is called when a subscriber that asked has had the current values.
+	Ready(at position.Position) []byte
 	End(at position.Position, reason feed.Reason) []byte
 }
 
@@ -114,6 +116,8 @@ func (s *Stream) frame() (e *record.Entry, next progress) {
 		s.manager.Gaps.Add(1)
 		s.rest, last = s.framer.Gap(s.Sub.Position())
 		reason = feed.Lagged
+	case errors.Is(err, feed.ErrReady):
+		s.rest = s.framer.Ready(s.Sub.Position())
 	case errors.Is(err, feed.ErrEnded):
 		s.rest, s.ended = s.framer.End(s.Sub.Position(), s.Sub.Reason()), true
 	default:

@@ -104,7 +104,7 @@ func (s *Store) update(change func(*log) error) (x mercure.Extent, err error) {
 		if err := change(l); err != nil {
 			return err
 		}
-		if err := l.trim(s.settings.Retention); err != nil {
+		if err := errors.Join(l.trim(s.settings.Retention), l.values.finish(s.settings.Retention, l.newRecords)); err != nil {
 			return err
 		}
 		x, due = l.extent(), l.due(s.settings.Retention)
@@ -186,6 +186,19 @@ func (s *Store) Read(_ context.Context, r mercure.Range) (records []mercure.Reco
 	x, err = s.view(func(l *log) (err error) { records, err = l.read(r); return err })
 	return records, x, err
 }
+
+// ReadValues implements [mercure.ValueStore].
+func (s *Store) ReadValues(_ context.Context, r mercure.Range) (values []mercure.Record, x mercure.Extent, err error) {
+	x, err = s.view(func(l *log) (err error) {
+		r.After = min(r.After, l.Head)
+		values, err = l.values.read(r)
+		return err
+	})
+	return values, x, err
+}
+
+// KeepsValues implements [mercure.ValueStore].
+func (s *Store) KeepsValues() error { return nil }
 
 // Find implements [mercure.Store].
 func (s *Store) Find(_ context.Context, id string) (seq uint64, x mercure.Extent, err error) {

@@ -45,6 +45,7 @@ type log struct {
 	state
 	bucket, ids *bbolt.Bucket
 	lanes       [2]*bbolt.Bucket
+	values      values
 	// What this transaction has appended.
 	newRecords, newBytes int
 }
@@ -69,7 +70,7 @@ func createLog(tx *bbolt.Tx, name string) error {
 func openLog(tx *bbolt.Tx, name string) (*log, error) {
 	b := tx.Bucket(rootBucket).Bucket(logBucket(name))
 	l := &log{bucket: b, ids: b.Bucket(idsBucket), lanes: [2]*bbolt.Bucket{b.Bucket(laneBuckets[0]), b.Bucket(laneBuckets[1])}}
-	return l, json.Unmarshal(b.Get(stateKey), &l.state)
+	return l, errors.Join(json.Unmarshal(b.Get(stateKey), &l.state), l.values.open(b))
 }
 
 func (l *log) save() error {
@@ -88,7 +89,7 @@ func (l *log) newEpoch() {
 }
 
 func (l *log) extent() mercure.Extent {
-	x := mercure.Extent{Epoch: l.Epoch, Head: l.Head, Dropped: l.Lanes[0].Dropped, DroppedPresence: l.Lanes[1].Dropped, Ancestors: map[uint64]uint64{}}
+	x := mercure.Extent{Epoch: l.Epoch, Head: l.Head, Dropped: l.Lanes[0].Dropped, DroppedPresence: l.Lanes[1].Dropped, Ancestors: map[uint64]uint64{}, Evicted: l.values.Evicted}
 	for _, a := range l.Ancestors {
 		x.Ancestors[a[0]] = a[1]
 	}
@@ -142,6 +143,11 @@ func (l *log) append(records []mercure.Record) error {
 		l.lanes[lane].FillPercent, l.ids.FillPercent = 1, 0.9 // keys come in order, and minted ids nearly
 		if err := l.lanes[lane].Put(key, newValue(r, now)); err != nil {
 			return err
+		}
+		if r.Key != "" {
+			if err := l.values.apply(records[i], now); err != nil {
+				return err
+			}
 		}
 		if r.ID == "" {
 			continue

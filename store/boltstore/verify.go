@@ -127,5 +127,5 @@ func (l *log) verify() error {
 			return fmt.Errorf("it has %d records and should have %d", count, l.Lanes[i].Count)
 		}
 	}
-	return nil
+	return l.values.verify()
 }

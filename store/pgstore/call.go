@@ -11,6 +11,7 @@ import (
 
 	"github.com/mercure/mercure"
 	"github.com/mercure/mercure/internal/wait"
+	"github.com/mercure/mercure/store/internal/shared"
 )
 
 // A call is one statement in a transaction of its own, all in one round trip. It
@@ -130,7 +131,7 @@ func (c call) parameters(types *pgtype.Map) (values [][]byte, formats []int16, e
 	n := len(c.records)
 	lanes, ids, datas := make([]int32, n), make([][]byte, n), make([][]byte, n)
 	for i, r := range c.records {
-		lanes[i], ids[i], datas[i] = updateLane, []byte(r.ID), []byte(r.Data)
+		lanes[i], ids[i], datas[i] = updateLane, markedID(r), []byte(r.Data)
 		if r.Presence {
 			lanes[i] = presenceLane
 		}
@@ -140,4 +141,12 @@ func (c call) parameters(types *pgtype.Map) (values [][]byte, formats []int16, e
 	idArray, idErr := types.Encode(pgtype.ByteaArrayOID, binary, ids, nil)
 	dataArray, dataErr := types.Encode(pgtype.ByteaArrayOID, binary, datas, nil)
 	return append(values, laneArray, idArray, dataArray), append(formats, binary, binary, binary), errors.Join(laneErr, idErr, dataErr)
+}
+
+// markedID returns a record's id as the functions take it, after any change of a value.
+func markedID(r mercure.Record) []byte {
+	if r.Key == "" {
+		return []byte(r.ID)
+	}
+	return []byte("\x00" + shared.ValueChange(r) + r.ID)
 }

@@ -6,6 +6,7 @@ import (
 	"encoding/hex"
 	"errors"
 	"math"
+	"slices"
 	"strconv"
 
 	"github.com/jackc/pgx/v5/pgtype"
@@ -28,17 +29,17 @@ type outcome struct {
 
 // facts returns SQL that gives a state of edition 1 as later editions do.
 func facts(state, due string) string {
-	return "ARRAY[" + due + "::int, " + state + ".epoch, " + state + ".head, " + state + ".dropped[1], " + state + ".dropped[2]] || " + state + ".ancestors"
+	return "ARRAY[" + due + "::int, " + state + ".epoch, " + state + ".head, " + state + ".dropped[1], " + state + ".dropped[2], 0] || " + state + ".ancestors"
 }
 
 func (o *outcome) scan(types *pgtype.Map, value []byte) error {
 	var f []uint64
-	if err := types.Scan(pgtype.Int8ArrayOID, pgtype.BinaryFormatCode, value, &f); err != nil || len(f) < 5 {
+	if err := types.Scan(pgtype.Int8ArrayOID, pgtype.BinaryFormatCode, value, &f); err != nil || len(f) < 6 {
 		return errors.Join(errors.New("the log's state is damaged"), err)
 	}
 	o.due = f[0] != 0
-	o.extent = mercure.Extent{Epoch: f[1], Head: f[2], Dropped: f[3], DroppedPresence: f[4], Ancestors: map[uint64]uint64{}}
-	for pairs := f[5:]; len(pairs) >= 2; pairs = pairs[2:] {
+	o.extent = mercure.Extent{Epoch: f[1], Head: f[2], Dropped: f[3], DroppedPresence: f[4], Evicted: f[5], Ancestors: map[uint64]uint64{}}
+	for pairs := f[6:]; len(pairs) >= 2; pairs = pairs[2:] {
 		o.extent.Ancestors[pairs[0]] = pairs[1]
 	}
 	return nil
@@ -70,8 +71,8 @@ func (s *Store) write(ctx context.Context, records []mercure.Record, trial bool)
 			},
 		}
 		if in.edition > 1 {
-			c.sql = "SELECT " + in.name + ".mercure_append($1, $2, $3, $4, $5, $6, $10, $11, $12, $7, $8, $9)"
-			c.scalars = append(c.scalars, number(shared.TrimRecords), number(shared.TrimBytes), strconv.AppendBool(nil, s.listens))
+			c.sql = "SELECT " + in.name + ".mercure_append($1, $2, $3, $4, $5, $6, $12, $13, $14, $7, $8, $9, $10, $11)"
+			c.scalars = append(c.scalars, number(shared.TrimRecords), number(shared.TrimBytes), strconv.AppendBool(nil, s.listens), number(r.Values), number(r.ValueBytes))
 		}
 		return c
 	})
@@ -80,6 +81,11 @@ func (s *Store) write(ctx context.Context, records []mercure.Record, trial bool)
 
 // Append implements [mercure.Store].
 func (s *Store) Append(ctx context.Context, records []mercure.Record) (mercure.Extent, error) {
+	if slices.ContainsFunc(records, func(r mercure.Record) bool { return r.Key != "" }) {
+		if err := s.KeepsValues(); err != nil {
+			return mercure.Extent{}, err
+		}
+	}
 	for {
 		o, stored, err := s.write(ctx, records, false)
 		if err != nil {
@@ -113,14 +119,23 @@ func (v *sight) scan(types *pgtype.Map, values [][]byte) error {
 	return nil
 }
 
-// look reads a range, and looks for an id unless that is empty.
-func (s *Store) look(ctx context.Context, r mercure.Range, id string) (v sight, err error) {
+// A question is what one read is for.
+type question struct {
+	mercure.Range
+	values bool   // the range is of current values
+	id     string // to look for, unless it is empty
+}
+
+func (s *Store) look(ctx context.Context, r question) (v sight, err error) {
 	var wanted []byte
-	if id != "" {
-		wanted = hex.AppendEncode([]byte(`\x`), []byte(id))
+	if r.id != "" {
+		wanted = hex.AppendEncode([]byte(`\x`), []byte(r.id))
 	}
 	err = s.run(ctx, func(in *schema) call {
 		v = sight{}
+		if r.values && in.edition == 1 {
+			r.After = math.MaxInt64 // there are none
+		}
 		c := call{
 			sql: "WITH r AS (SELECT * FROM " + in.name + ".mercure_read($1, $2, $3, $4, $5, $6)) " +
 				"SELECT 0, found_seq, NULL::bytea, NULL::bytea, " + facts("(state)", "due") + " FROM r " +
@@ -131,8 +146,8 @@ func (s *Store) look(ctx context.Context, r mercure.Range, id string) (v sight, 
 			row: v.scan,
 		}
 		if in.edition > 1 {
-			c.sql = "SELECT lane, seq, id, data, facts FROM " + in.name + ".mercure_look($1, $7, $8, $2, $3, $4, $5, $6)"
-			c.scalars = append(c.scalars, number(s.settings.Retention.Count), number(s.settings.Retention.Bytes))
+			c.sql = "SELECT lane, seq, id, data, facts FROM " + in.name + ".mercure_look($1, $7, $8, $2, $3, $4, $5, $6, $9)"
+			c.scalars = append(c.scalars, number(s.settings.Retention.Count), number(s.settings.Retention.Bytes), strconv.AppendBool(nil, r.values))
 		}
 		return c
 	})
@@ -143,19 +158,19 @@ var errUnsettled = errors.New("the log was changed from outside while it was bei
 
 // query is look, after a write if the log needs a new epoch, has rows in the outbox or
 // has records to drop.
-func (s *Store) query(ctx context.Context, r mercure.Range, id string) (sight, error) {
+func (s *Store) query(ctx context.Context, r question) (sight, error) {
 	select {
 	case s.readers <- struct{}{}:
 		defer func() { <-s.readers }()
 	case <-ctx.Done():
 		return sight{}, s.explain(ctx.Err())
 	}
-	v, err := s.look(ctx, r, id)
+	v, err := s.look(ctx, r)
 	if believed := v.extent.Epoch != 0; err == nil && (!believed || v.due) {
 		_, err = s.Append(ctx, nil)
 		switch {
 		case err == nil:
-			v, err = s.look(ctx, r, id)
+			v, err = s.look(ctx, r)
 		case believed:
 			v.due, err = false, nil // a database that takes no writes can still be read
 		default:
@@ -175,13 +190,27 @@ func (s *Store) query(ctx context.Context, r mercure.Range, id string) (sight, e
 // Read implements [mercure.Store].
 func (s *Store) Read(ctx context.Context, r mercure.Range) ([]mercure.Record, mercure.Extent, error) {
 	s.head.Reading()
-	v, err := s.query(ctx, r, "")
+	v, err := s.query(ctx, question{Range: r})
 	return v.records, v.extent, err
+}
+
+// ReadValues implements [mercure.ValueStore].
+func (s *Store) ReadValues(ctx context.Context, r mercure.Range) ([]mercure.Record, mercure.Extent, error) {
+	v, err := s.query(ctx, question{Range: r, values: true})
+	return v.records, v.extent, err
+}
+
+// KeepsValues implements [mercure.ValueStore]. It takes the newest functions.
+func (s *Store) KeepsValues() error {
+	if s.schema.Load().edition < edition {
+		return errors.New("pgstore: the functions of format 1 keep no current values; " + migrationAdvice)
+	}
+	return nil
 }
 
 // Find implements [mercure.Store].
 func (s *Store) Find(ctx context.Context, id string) (uint64, mercure.Extent, error) {
-	v, err := s.query(ctx, mercure.Range{After: math.MaxInt64}, id)
+	v, err := s.query(ctx, question{Range: mercure.Range{After: math.MaxInt64}, id: id})
 	return v.found, v.extent, err
 }
 

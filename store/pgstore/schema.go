@@ -50,7 +50,7 @@ func (s *Store) inspect(ctx context.Context) (*schema, error) {
 		SELECT quote_ident(schemaname), count(*),
 			(SELECT count(*) FROM pg_proc WHERE pronamespace = quote_ident(schemaname)::regnamespace AND proname IN ('mercure_write', 'mercure_read')),
 			(SELECT count(DISTINCT proname) FROM pg_proc WHERE pronamespace = quote_ident(schemaname)::regnamespace
-				AND (proname IN ('mercure_edition', 'mercure_seal', 'mercure_load', 'mercure_append', 'mercure_look')
+				AND (proname IN ('mercure_edition', 'mercure_seal', 'mercure_load', 'mercure_own_id', 'mercure_retain', 'mercure_append', 'mercure_look')
 					OR proname = 'mercure_write' AND prosrc LIKE '%mercure_append%')) -- which an older dump would have put back
 		FROM pg_tables WHERE tablename IN ('mercure_format', 'mercure_state', 'mercure_records', 'mercure_outbox') AND schemaname = ANY (current_schemas(false))
 		GROUP BY schemaname ORDER BY array_position(current_schemas(false), schemaname) LIMIT 1`, unprepared).Scan(&in.name, &tables, &first, &later)
@@ -60,7 +60,7 @@ func (s *Store) inspect(ctx context.Context) (*schema, error) {
 		return nil, err
 	}
 	editionSQL := "1"
-	if later == 6 {
+	if later == 8 {
 		editionSQL = in.name + ".mercure_edition()"
 	}
 	// The table is empty after a test suite's clean-up, or a dump of the schema alone.
@@ -130,7 +130,7 @@ func (s *Store) Check(ctx context.Context) (warnings []string, err error) {
 
 func (s *Store) warnOfFirstEdition(ctx context.Context, in *schema) []string {
 	warnings := []string{fmt.Sprintf("pgstore: the functions are those of format 1, and could not be replaced (%v), "+
-		"so a restore may be no gap and a large clean-up is one long statement; %s", in.notMigrated, migrationAdvice)}
+		"so there are no current values, a restore may be no gap, and a large clean-up is one long statement; %s", in.notMigrated, migrationAdvice)}
 	// Those functions have the search path of the day on which they were made.
 	var own bool
 	err := s.pool.QueryRow(ctx, `SELECT split_part(`+in.name+`.mercure_server(), ' ', 2) = $1::text::regclass::oid::text`, unprepared, in.name+".mercure_state").Scan(&own)

@@ -3,7 +3,9 @@
 -- record. It works in the first schema of the search path that has the tables, or else
 -- in the current one. docs/formats.md describes the versions.
 --
--- In arrays, 1 is for updates and 2 for presence records.
+-- In arrays and as lanes, 1 is for updates, 2 for presence records and 3 for current
+-- values. A value's id is a zero byte and its key. A record that sets or removes a value
+-- comes, by the outbox too, with a zero byte, + or -, and the key before its own id.
 DO $migration$
 DECLARE
     caller_path text := current_setting('search_path');
@@ -83,7 +85,7 @@ END IF;
 
 CREATE OR REPLACE FUNCTION mercure_edition() RETURNS integer LANGUAGE sql AS 'SELECT 2';
 
--- The next four take their search path from the caller, which sets it to their own
+-- The next six take their search path from the caller, which sets it to their own
 -- schema. So they go on working on their own tables if that is copied or renamed. Their
 -- signatures name no table, which would keep an older dump from dropping it.
 
@@ -103,12 +105,36 @@ BEGIN
     SELECT revision, server, head, dropped, xmin::text AS writer INTO s FROM mercure_state WHERE log = name ORDER BY revision DESC LIMIT 1;
     newest := s.revision;
     IF s.head > greatest(s.dropped[1], s.dropped[2]) THEN
-        PERFORM FROM mercure_records WHERE log = name AND lane IN (1, 2) AND seq = s.head;
+        -- With "lane IN (1, 2)" the plan may walk the whole log.
+        PERFORM FROM mercure_records WHERE log = name AND lane = 1 AND seq = s.head
+        UNION ALL SELECT FROM mercure_records WHERE log = name AND lane = 2 AND seq = s.head;
         IF NOT FOUND THEN
             newest := NULL;
         END IF;
     END IF;
     sealed := newest IS NOT NULL AND s.server = mercure_seal(s.writer);
+END $$;
+
+CREATE OR REPLACE FUNCTION mercure_own_id(id bytea) RETURNS bytea LANGUAGE sql IMMUTABLE AS $$
+    SELECT nullif(CASE WHEN substr(id, 1, 1) = decode('00', 'hex') THEN substr(id, 35) ELSE id END, '')
+$$;
+
+-- Sets or removes a value, and returns by how much their count and size have grown.
+CREATE OR REPLACE FUNCTION mercure_retain(name text, place bigint, marked_id bytea, content bytea, OUT count bigint, OUT size bigint)
+LANGUAGE plpgsql AS $$
+DECLARE
+    key bytea := decode('00', 'hex') || substr(marked_id, 3, 32);
+BEGIN
+    DELETE FROM mercure_records WHERE log = name AND lane = 3
+        AND seq = (SELECT seq FROM mercure_records WHERE id = key AND log = name ORDER BY seq DESC LIMIT 1)
+        RETURNING -1, -octet_length(data) INTO count, size;
+    count := coalesce(count, 0);
+    size := coalesce(size, 0);
+    IF substr(marked_id, 2, 1) = '+' THEN
+        INSERT INTO mercure_records VALUES (name, 3, place, clock_timestamp(), key, content);
+        count := count + 1;
+        size := size + octet_length(content);
+    END IF;
 END $$;
 
 -- Appends the outbox and then the given records, and applies the retention.
@@ -118,10 +144,11 @@ END $$;
 -- It does a bounded amount of work: most_rows and most_bytes, beyond what it is given.
 -- It returns null if it has not come to the records, and is then to be called again.
 -- Otherwise it returns the facts: 1 if it has more to do or else 0, the epoch, the head,
--- what each lane has dropped, and the ancestors.
+-- what each of the three lanes has dropped, and the ancestors.
 CREATE OR REPLACE FUNCTION mercure_append(
     name text, spare_epoch bigint, max_ancestors integer, max_count bigint, max_bytes bigint, max_age_ms bigint,
-    lanes integer[], ids bytea[], datas bytea[], most_rows bigint, most_bytes bigint, announce boolean
+    lanes integer[], ids bytea[], datas bytea[], most_rows bigint, most_bytes bigint, announce boolean,
+    max_values bigint, max_value_bytes bigint
 ) RETURNS bigint[] LANGUAGE plpgsql SET enable_seqscan = off SET enable_bitmapscan = off SET jit = off SET lock_timeout = 0 AS $$
 DECLARE
     s mercure_state;
@@ -129,6 +156,8 @@ DECLARE
     stored boolean;
     due boolean := false;
     r record;
+    grown record;
+    retains boolean := false;
     rows_left bigint := most_rows;
     bytes_left bigint := most_bytes;
 BEGIN
@@ -154,6 +183,11 @@ BEGIN
         s.ancestors := (ARRAY[s.epoch, s.head] || s.ancestors)[1:2 * max_ancestors];
         s.epoch := spare_epoch;
     END IF;
+    IF cardinality(s.counts) < 3 THEN
+        s.counts[3] := 0;
+        s.sizes[3] := 0;
+        s.dropped[3] := 0;
+    END IF;
 
     -- New records must not overtake any transaction that has committed.
     FOR r IN SELECT * FROM mercure_outbox WHERE log = name ORDER BY number LIMIT most_rows + 1 LOOP
@@ -164,7 +198,13 @@ BEGIN
         s.head := s.head + 1;
         s.counts[1] := s.counts[1] + 1;
         s.sizes[1] := s.sizes[1] + octet_length(r.data);
-        INSERT INTO mercure_records VALUES (name, 1, s.head, clock_timestamp(), r.id, r.data);
+        INSERT INTO mercure_records VALUES (name, 1, s.head, clock_timestamp(), mercure_own_id(r.id), r.data);
+        IF substr(r.id, 1, 1) = decode('00', 'hex') THEN
+            grown := mercure_retain(name, s.head, r.id, r.data);
+            s.counts[3] := s.counts[3] + grown.count;
+            s.sizes[3] := s.sizes[3] + grown.size;
+            retains := true;
+        END IF;
         DELETE FROM mercure_outbox WHERE log = name AND number = r.number;
     END LOOP;
     most_rows := 2 * most_rows - rows_left;
@@ -173,8 +213,14 @@ BEGIN
     stored := NOT due OR coalesce(cardinality(datas), 0) = 0;
     IF NOT due THEN
         INSERT INTO mercure_records
-        SELECT name, u.lane, s.head + u.n, clock_timestamp(), nullif(u.id, ''), u.data
+        SELECT name, u.lane, s.head + u.n, clock_timestamp(), mercure_own_id(u.id), u.data
         FROM unnest(lanes, ids, datas) WITH ORDINALITY AS u(lane, id, data, n);
+        FOR r IN SELECT * FROM unnest(ids, datas) WITH ORDINALITY AS u(id, data, n) WHERE substr(u.id, 1, 1) = decode('00', 'hex') ORDER BY u.n LOOP
+            grown := mercure_retain(name, s.head + r.n, r.id, r.data);
+            s.counts[3] := s.counts[3] + grown.count;
+            s.sizes[3] := s.sizes[3] + grown.size;
+            retains := true;
+        END LOOP;
         FOR r IN SELECT u.lane, count(*) AS n, sum(octet_length(u.data)) AS size FROM unnest(lanes, datas) AS u(lane, data) GROUP BY 1 LOOP
             s.head := s.head + r.n;
             s.counts[r.lane] := s.counts[r.lane] + r.n;
@@ -204,6 +250,16 @@ BEGIN
         DELETE FROM mercure_records WHERE log = name AND lane = l AND seq > coalesce(old.dropped[l], 0) AND seq <= s.dropped[l];
     END LOOP;
 
+    IF retains AND (s.counts[3] > max_values OR s.sizes[3] > max_value_bytes) THEN
+        FOR r IN SELECT seq, octet_length(data) AS size FROM mercure_records WHERE log = name AND lane = 3 AND seq > s.dropped[3] ORDER BY seq LIMIT most_rows LOOP
+            EXIT WHEN s.counts[3] = 1 OR s.counts[3] <= max_values AND s.sizes[3] <= max_value_bytes;
+            s.counts[3] := s.counts[3] - 1;
+            s.sizes[3] := s.sizes[3] - r.size;
+            s.dropped[3] := r.seq;
+        END LOOP;
+        DELETE FROM mercure_records WHERE log = name AND lane = 3 AND seq > coalesce(old.dropped[3], 0) AND seq <= s.dropped[3];
+    END IF;
+
     IF s IS DISTINCT FROM old THEN
         s.revision := s.revision + 1;
         s.server := mercure_seal((txid_current() % 4294967296)::text);
@@ -213,16 +269,18 @@ BEGIN
             PERFORM pg_notify('mercure', name || ' ' || s.epoch || ' ' || s.head);
         END IF;
     END IF;
-    RETURN CASE WHEN stored THEN ARRAY[due::int, s.epoch, s.head, s.dropped[1], s.dropped[2]] || s.ancestors END;
+    RETURN CASE WHEN stored THEN ARRAY[due::int, s.epoch, s.head, s.dropped[1], s.dropped[2], s.dropped[3]] || s.ancestors END;
 END $$;
 
--- Reads a range and looks up an id. It is STABLE, so all of it sees one snapshot. It
+-- Reads a range, of the log or of its values, and looks up an id.
+-- It is STABLE, so all of it sees one snapshot. It
 -- returns no row if mercure_append must run before the log can be believed.
 --
 -- The first row has lane 0, the number of the record with the id, and the facts as
 -- mercure_append gives them. Each other row is a record.
 CREATE OR REPLACE FUNCTION mercure_look(
-    name text, max_count bigint, max_bytes bigint, max_age_ms bigint, after bigint, most_rows integer, most_bytes bigint, wanted bytea
+    name text, max_count bigint, max_bytes bigint, max_age_ms bigint, after bigint, most_rows integer, most_bytes bigint, wanted bytea,
+    of_values boolean
 ) RETURNS TABLE (lane integer, seq bigint, id bytea, data bytea, facts bigint[])
 LANGUAGE plpgsql STABLE SET enable_seqscan = off SET enable_bitmapscan = off SET jit = off SET lock_timeout = '100ms' AS $$
 #variable_conflict use_column
@@ -245,7 +303,7 @@ BEGIN
     END LOOP;
     lane := 0;
     seq := 0;
-    facts := ARRAY[due::int, s.epoch, s.head, s.dropped[1], s.dropped[2]] || s.ancestors;
+    facts := ARRAY[due::int, s.epoch, s.head, s.dropped[1], s.dropped[2], coalesce(s.dropped[3], 0)] || s.ancestors;
     IF wanted IS NOT NULL THEN
         seq := coalesce((SELECT seq FROM mercure_records WHERE id = wanted AND log = name ORDER BY seq LIMIT 1), 0);
     END IF;
@@ -253,9 +311,11 @@ BEGIN
     IF after < s.head THEN
         RETURN QUERY SELECT lane, seq, coalesce(id, ''), data, NULL::bigint[] FROM (
             SELECT *, sum(octet_length(data)) OVER (ORDER BY seq ROWS UNBOUNDED PRECEDING) - octet_length(data) AS before FROM (
-                (SELECT lane, seq, id, data FROM mercure_records WHERE log = name AND lane = 1 AND seq > greatest(after, s.dropped[1]) ORDER BY seq LIMIT most_rows)
+                (SELECT lane, seq, id, data FROM mercure_records WHERE NOT of_values AND log = name AND lane = 1 AND seq > greatest(after, s.dropped[1]) ORDER BY seq LIMIT most_rows)
                 UNION ALL
-                (SELECT lane, seq, id, data FROM mercure_records WHERE log = name AND lane = 2 AND seq > greatest(after, s.dropped[2]) ORDER BY seq LIMIT most_rows)
+                (SELECT lane, seq, id, data FROM mercure_records WHERE NOT of_values AND log = name AND lane = 2 AND seq > greatest(after, s.dropped[2]) ORDER BY seq LIMIT most_rows)
+                UNION ALL
+                (SELECT lane, seq, NULL::bytea, data FROM mercure_records WHERE of_values AND log = name AND lane = 3 AND seq > after ORDER BY seq LIMIT most_rows)
                 ORDER BY seq LIMIT most_rows
             ) AS oldest
         ) AS counted WHERE before < most_bytes ORDER BY seq;
@@ -271,11 +331,12 @@ CREATE OR REPLACE FUNCTION mercure_write(
 ) RETURNS mercure_state LANGUAGE plpgsql SET search_path FROM CURRENT AS $$
 DECLARE
     f bigint[];
+    unlimited CONSTANT bigint := 9223372036854775807;
 BEGIN
     WHILE f IS NULL LOOP
-        f := mercure_append(name, spare_epoch, max_ancestors, max_count, max_bytes, max_age_ms, lanes, ids, datas, 1000, 8388608, true);
+        f := mercure_append(name, spare_epoch, max_ancestors, max_count, max_bytes, max_age_ms, lanes, ids, datas, 1000, 8388608, true, unlimited, unlimited);
     END LOOP;
-    RETURN ROW(name, NULL, NULL, f[2], f[3], f[6:], NULL, NULL, f[4:5])::mercure_state;
+    RETURN ROW(name, NULL, NULL, f[2], f[3], f[7:], NULL, NULL, f[4:5])::mercure_state;
 END $$;
 
 CREATE OR REPLACE FUNCTION mercure_read(name text, max_age_ms bigint, after bigint, max_count integer, max_bytes bigint, wanted bytea)
@@ -285,9 +346,9 @@ DECLARE
     r record;
     unlimited CONSTANT bigint := 9223372036854775807;
 BEGIN
-    FOR r IN SELECT * FROM mercure_look(name, unlimited, unlimited, max_age_ms, after, max_count, max_bytes, wanted) LOOP
+    FOR r IN SELECT * FROM mercure_look(name, unlimited, unlimited, max_age_ms, after, max_count, max_bytes, wanted, false) LOOP
         IF r.lane = 0 THEN
-            state := ROW(name, NULL, NULL, r.facts[2], r.facts[3], r.facts[6:], NULL, NULL, r.facts[4:5])::mercure_state;
+            state := ROW(name, NULL, NULL, r.facts[2], r.facts[3], r.facts[7:], NULL, NULL, r.facts[4:5])::mercure_state;
             due := r.facts[1] = 1;
             found_seq := r.seq;
         ELSE
@@ -307,7 +368,7 @@ END $$;
 FOR routine IN
     SELECT p.oid::regprocedure AS name, p.proowner, c.relowner FROM pg_proc p, pg_class c
     WHERE c.oid = 'mercure_state'::regclass AND p.pronamespace = c.relnamespace
-        AND p.proname IN ('mercure_edition', 'mercure_seal', 'mercure_load', 'mercure_append', 'mercure_look', 'mercure_write', 'mercure_read')
+        AND p.proname IN ('mercure_edition', 'mercure_seal', 'mercure_load', 'mercure_own_id', 'mercure_retain', 'mercure_append', 'mercure_look', 'mercure_write', 'mercure_read')
 LOOP
     EXECUTE format('GRANT EXECUTE ON FUNCTION %s TO PUBLIC', routine.name);
     IF routine.proowner <> routine.relowner AND (SELECT rolsuper FROM pg_roles WHERE rolname = current_user) THEN

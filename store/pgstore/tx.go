@@ -15,7 +15,7 @@ import (
 // store's log, and tx its database.
 func (s *Store) InTx(hub *mercure.Hub, tx pgx.Tx) mercure.Publisher {
 	return txPublisher{s, hub, func(ctx context.Context, r mercure.Record) error {
-		_, err := tx.Exec(ctx, s.enqueue(), unprepared, s.settings.Name, []byte(r.ID), []byte(r.Data))
+		_, err := tx.Exec(ctx, s.enqueue(), unprepared, s.settings.Name, markedID(r), []byte(r.Data))
 		return err
 	}}
 }
@@ -23,7 +23,7 @@ func (s *Store) InTx(hub *mercure.Hub, tx pgx.Tx) mercure.Publisher {
 // InSQLTx is [Store.InTx] for a database/sql transaction.
 func (s *Store) InSQLTx(hub *mercure.Hub, tx *sql.Tx) mercure.Publisher {
 	return txPublisher{s, hub, func(ctx context.Context, r mercure.Record) error {
-		_, err := tx.ExecContext(ctx, s.enqueue(), s.settings.Name, []byte(r.ID), []byte(r.Data))
+		_, err := tx.ExecContext(ctx, s.enqueue(), s.settings.Name, markedID(r), []byte(r.Data))
 		return err
 	}}
 }

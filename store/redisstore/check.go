@@ -13,7 +13,7 @@ import (
 
 // commands are all that the store needs. docs/stores.md has the same list.
 const commands = "+@connection +eval +evalsha +subscribe +publish +info +time +hmget +hset +get +set +unlink " +
-	"+xadd +xlen +xrange +xtrim +zadd +zrem +zrangebylex"
+	"+xadd +xlen +xrange +xtrim +zadd +zrem +zrangebylex +hdel +hlen +zcard"
 
 func (s *Store) aclRule() string { return "~" + s.prefix() + "* &" + s.prefix() + "* " + commands }
 

@@ -64,7 +64,7 @@ func New(ctx context.Context, client redis.UniversalClient, options ...Option) (
 	if client == nil {
 		return nil, errors.New("redisstore: the client is nil")
 	}
-	for _, key := range []string{"state", "updates", "presence", "ids", "writer:" + rand.Text(), "trial"} {
+	for _, key := range []string{"state", "updates", "presence", "ids", "writer:" + rand.Text(), "trial", "values", "order"} {
 		s.keys = append(s.keys, s.prefix()+key)
 	}
 	if _, _, err := s.Read(ctx, mercure.Range{}); err != nil {
@@ -126,7 +126,7 @@ func (s *Store) Append(ctx context.Context, records []mercure.Record) (mercure.E
 		if r.Presence {
 			lane = "2"
 		}
-		arguments = append(arguments, lane, r.ID, r.Data)
+		arguments = append(arguments, lane+shared.ValueChange(r), r.ID, r.Data)
 	}
 	out, err := s.run(ctx, "append", arguments...)
 	if err == nil && out.number < uint64(len(records)) {
@@ -156,6 +156,19 @@ func (s *Store) Read(ctx context.Context, r mercure.Range) ([]mercure.Record, me
 	}
 	return records[:n], out.extent, err
 }
+
+// ReadValues implements [mercure.ValueStore].
+func (s *Store) ReadValues(ctx context.Context, r mercure.Range) ([]mercure.Record, mercure.Extent, error) {
+	out, err := s.run(ctx, "values", strconv.FormatUint(r.After, 10), strconv.Itoa(max(r.Count, 0)), strconv.Itoa(r.Bytes))
+	if err != nil {
+		return nil, mercure.Extent{}, err
+	}
+	values, err := out.records()
+	return values, out.extent, err
+}
+
+// KeepsValues implements [mercure.ValueStore].
+func (s *Store) KeepsValues() error { return nil }
 
 // Find implements [mercure.Store].
 func (s *Store) Find(ctx context.Context, id string) (uint64, mercure.Extent, error) {

@@ -33,7 +33,7 @@ func (s *Store) run(ctx context.Context, operation string, arguments ...string) 
 	r := s.settings.Retention
 	all := []any{
 		operation, shared.NewEpoch(), epoch, head, time.Now().UnixMilli(), shared.MaxAncestors,
-		r.Count, r.Bytes, s.settings.MaxAge(), shared.TrimRecords, shared.TrimBytes,
+		r.Count, r.Bytes, s.settings.MaxAge(), shared.TrimRecords, shared.TrimBytes, r.Values, r.ValueBytes,
 	}
 	for _, argument := range arguments {
 		all = append(all, argument)
@@ -88,7 +88,7 @@ func (n *numbers) read(text string) uint64 {
 var errLength = errors.New("redisstore: the script's reply has the wrong length")
 
 func parse(fields []string) (reply, error) {
-	if len(fields) < 7 {
+	if len(fields) < 8 {
 		return reply{}, errLength
 	}
 	var n numbers
@@ -97,7 +97,8 @@ func parse(fields []string) (reply, error) {
 		epoch, head, _ := strings.Cut(ancestor, ":")
 		x.Ancestors[n.read(epoch)] = n.read(head)
 	}
-	r := reply{extent: x, due: fields[5] != "", number: n.read(fields[6]), rest: fields[7:]}
+	x.Evicted = n.read(fields[7])
+	r := reply{extent: x, due: fields[5] != "", number: n.read(fields[6]), rest: fields[8:]}
 	return r, n.err
 }
 

@@ -1,5 +1,5 @@
 // Package storetest checks that a [mercure.Store] keeps the interface's
-// contract. It cannot make a store crash, so test for yourself that the epoch
+// contract, and that of [mercure.ValueStore] if it is one. It cannot make a store crash, so test for yourself that the epoch
 // changes whenever records may have been lost.
 package storetest
 
@@ -38,6 +38,10 @@ func Run(t *testing.T, newStore Factory) {
 		{"WaitWakesForAnotherNode", mercure.Retention{}, suite.waitWakes},
 		{"FollowerSkipsNothing", mercure.Retention{}, suite.followerSkipsNothing},
 		{"HubsAreOneCluster", mercure.Retention{}, suite.hubsAreOneCluster},
+		{"ValuesOutliveTheirRecords", mercure.Retention{Count: 3}, suite.valuesOutliveTheirRecords},
+		{"AllowanceByValues", mercure.Retention{Values: 3}, suite.allowanceKeepsThreeValues},
+		{"AllowanceByValueBytes", mercure.Retention{Values: -1, ValueBytes: 35}, suite.allowanceKeepsThreeValues},
+		{"HubsHaveTheSameValues", mercure.Retention{Count: 2}, suite.hubsHaveTheSameValues},
 	} {
 		t.Run(c.name, func(t *testing.T) {
 			ctx, cancel := context.WithTimeout(t.Context(), time.Minute)

@@ -9,6 +9,7 @@ import (
 	"time"
 
 	"github.com/mercure/mercure"
+	"github.com/mercure/mercure/internal/shelf"
 )
 
 // MaxAncestors is how many past epochs a log remembers.
@@ -39,6 +40,13 @@ func (s *Settings) Complete() error {
 	if r.Bytes = cmp.Or(r.Bytes, 256<<20); r.Bytes < 0 {
 		r.Bytes = unlimited << 20
 	}
+	r.Values, r.ValueBytes = cmp.Or(r.Values, shelf.DefaultCount), cmp.Or(r.ValueBytes, shelf.DefaultBytes)
+	if r.Values < 0 {
+		r.Values = unlimited
+	}
+	if r.ValueBytes < 0 {
+		r.ValueBytes = unlimited << 20
+	}
 	r.Age = max(r.Age, 0)
 	return nil
 }
@@ -52,3 +60,15 @@ const (
 
 // MaxAge returns the retention's age in milliseconds, rounded up.
 func (s *Settings) MaxAge() int64 { return (s.Retention.Age + time.Millisecond - 1).Milliseconds() }
+
+// ValueChange returns what a record does to the current values: nothing, or "+" to set
+// or "-" to remove, and then the key.
+func ValueChange(r mercure.Record) string {
+	switch {
+	case r.Key == "":
+		return ""
+	case r.Remove:
+		return "-" + r.Key
+	}
+	return "+" + r.Key
+}

@@ -1,0 +1,53 @@
+package draft
+
+import (
+	"strconv"
+	"time"
+
+	"github.com/mercure/mercure/internal/fault"
+)
+
+// Current values are this hub's own addition to the drafts.
+const (
+	// LatestHeader is in the reply to a request for them. Other hubs pass over that.
+	LatestHeader = "Mercure-Latest"
+	// ReadyData is that of the event, of [ReservedType], which follows them.
+	ReadyData = `{"type":"ready"}`
+	// MaxInterval is the longest time between writes that can be asked for.
+	MaxInterval = time.Hour
+)
+
+// Latest is what a request says of current values.
+type Latest struct {
+	On          bool
+	Interval    time.Duration
+	ReadyEvents bool
+	declined    bool // it says latest=0
+}
+
+func (l *Latest) read(name, value string) error {
+	switch name {
+	case "latest":
+		l.declined = !on(value)
+		l.On = on(value)
+	case "ready_events":
+		l.ReadyEvents = on(value)
+	default:
+		n, err := strconv.ParseUint(value, 10, 32)
+		l.Interval = time.Duration(n) * time.Millisecond
+		if err != nil || l.Interval > MaxInterval {
+			return fault.Invalid.New(`"latest_interval" must be a whole number of milliseconds, up to ` +
+				strconv.FormatInt(MaxInterval.Milliseconds(), 10) + ", not " + fault.Quote(value))
+		}
+		l.On = l.On || l.Interval > 0
+	}
+	return nil
+}
+
+// CheckInterval is for an interval that is given in Go.
+func CheckInterval(d time.Duration) error {
+	if d < 0 || d > MaxInterval || d > 0 && d < time.Millisecond {
+		return fault.Invalid.New("Filter.Interval must be zero, or from a millisecond to an hour, not " + d.String())
+	}
+	return nil
+}

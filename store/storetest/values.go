@@ -1,0 +1,108 @@
+package storetest
+
+import (
+	"fmt"
+	"math"
+	"slices"
+	"strings"
+
+	"github.com/mercure/mercure"
+)
+
+// valueStore skips the test unless the store keeps current values.
+func (s suite) valueStore() mercure.ValueStore {
+	store, ok := s.b.(mercure.ValueStore)
+	if !ok {
+		s.Skip("the store is not a mercure.ValueStore")
+	}
+	s.check(store.KeepsValues())
+	return store
+}
+
+// changes returns a record of ten bytes for each letter. One in lower case sets the key of
+// that letter, one in upper case removes it, and a full stop is an ordinary update.
+func changes(letters string) (records []mercure.Record) {
+	for _, letter := range strings.Split(letters, "") {
+		r := mercure.Record{ID: "id-" + letter, Data: "\x00\xff+-4567 " + letter}
+		if lower := strings.ToLower(letter); letter != "." {
+			r.Key, r.Remove = fmt.Sprintf("%032x", lower), letter != lower
+		}
+		records = append(records, r)
+	}
+	return records
+}
+
+// expectValues takes each value's letter and Seq, such as "a1 b3".
+func (s suite) expectValues(r mercure.Range, want string) mercure.Extent {
+	s.Helper()
+	values, x, err := s.valueStore().ReadValues(s.ctx, r)
+	s.check(err)
+	var got []string
+	for _, v := range values {
+		got = append(got, fmt.Sprint(strings.TrimPrefix(v.Data, "\x00\xff+-4567 "), v.Seq))
+	}
+	if strings.Join(got, " ") != want {
+		s.Errorf("ReadValues(%+v) gave %q, want %s", r, got, want)
+	}
+	return x
+}
+
+func (s suite) valuesOutliveTheirRecords() {
+	s.expectValues(whole, "")
+	s.append(changes("abcaZ")...)
+	s.append(changes("Bdc..")...)
+	if x := s.expectValues(whole, "a4 d7 c8"); x.Head != 10 || x.Dropped != 7 || x.Evicted != 0 {
+		s.Errorf("the extent is %+v", x)
+	}
+	s.expect(whole, 8, 9, 10)
+	s.expectFind("id-c", 8)
+	s.expectFind("id-a", 0)
+	s.expectValues(mercure.Range{After: 4, Count: 1, Bytes: 100}, "d7")
+	s.expectValues(mercure.Range{Count: 9, Bytes: 11}, "a4 d7")
+	s.expectValues(mercure.Range{After: math.MaxInt64, Count: 9, Bytes: 100}, "")
+	s.expectValues(mercure.Range{}, "")
+	s.append(changes("ACDa")...)
+	s.expectValues(whole, "a14")
+}
+
+func (s suite) allowanceKeepsThreeValues() {
+	s.valueStore()
+	s.append(changes("abca")...)
+	if x := s.append(changes("d.e")...); x.Evicted != 3 {
+		s.Errorf("the extent of the append is %+v", x)
+	}
+	s.expectValues(whole, "a4 d5 e7")
+	s.append(changes("Bb")...)
+	s.expectValues(whole, "d5 e7 b9")
+	if _, x := s.read(whole); x.Evicted != 4 {
+		s.Errorf("the extent of a read is %+v", x)
+	}
+}
+
+func (s suite) hubsHaveTheSameValues() {
+	s.valueStore()
+	newHub := func(store mercure.Store) *mercure.Hub {
+		hub, err := mercure.New(mercure.WithStore(store))
+		s.check(err)
+		s.Cleanup(func() { _ = hub.Close() })
+		return hub
+	}
+	writer, early := newHub(s.a), newHub(s.b)
+	for _, change := range []string{"a=1", "b=2", "c=3", "a=4", "b=", "d=5", "d=6", "d=7"} {
+		topic, data, _ := strings.Cut(change, "=")
+		_, err := writer.Publish(s.ctx, mercure.Update{Topic: topic, Data: data, Retain: true})
+		s.check(err)
+	}
+	for i, hub := range []*mercure.Hub{writer, early, newHub(s.b)} {
+		sub, err := hub.Subscribe(s.ctx, mercure.Filter{Topics: []mercure.Selector{mercure.All()}, Latest: true, HistoryOnly: true})
+		s.check(err)
+		var got []string
+		for u, err := range sub.Updates() {
+			s.check(err)
+			got = append(got, u.Topic+"="+u.Data)
+		}
+		if !slices.Equal(got, []string{"c=3", "a=4", "d=7"}) {
+			s.Errorf("hub %d has %q", i, got)
+		}
+	}
+}

@@ -1,0 +1,272 @@
+package mercure_test
+
+import (
+	"errors"
+	"fmt"
+	"net/http"
+	"strconv"
+	"strings"
+	"sync"
+	"testing"
+	"testing/synctest"
+	"time"
+
+	"github.com/mercure/mercure"
+	"github.com/mercure/mercure/internal/testkit"
+)
+
+// set publishes on topics under /v/. "a=1" is retained, and "a:1" is not. Either is its own
+// data, but for "a=", which removes. It returns the last id.
+func set(t testing.TB, hub *mercure.Hub, changes ...string) (id string) {
+	for _, change := range changes {
+		name, value, retain := strings.Cut(change, "=")
+		name, _, _ = strings.Cut(name, ":")
+		if retain && value == "" {
+			change = ""
+		}
+		id = must(hub.Publish(t.Context(), mercure.Update{Topic: "/v/" + name, Data: change, Retain: retain}))
+	}
+	return id
+}
+
+// flood pushes all else out of a short history, and out of the node's memory.
+func flood(t testing.TB, hub *mercure.Hub) {
+	for range 1500 {
+		must(hub.Publish(t.Context(), mercure.Update{Topic: "/other"}))
+	}
+}
+
+func latest(cursor string) mercure.Filter {
+	return mercure.Filter{Topics: []mercure.Selector{mercure.Template("/v/{name}")}, After: cursor, Latest: true}
+}
+
+func expectReplay(t *testing.T, hub *mercure.Hub, f mercure.Filter, want string) {
+	t.Helper()
+	if got := replay(t, hub, f); got != want {
+		t.Errorf("after %q: got %q, want %q", f.After, got, want)
+	}
+}
+
+func TestCurrentValuesThenLiveUpdates(t *testing.T) {
+	for name, options := range map[string][]mercure.Option{"ordinary": nil, "detached": {mercure.WithDetachedStreams()}} {
+		t.Run(name, func(t *testing.T) {
+			s := start(t, open(append(options, keep(10))...)...)
+			set(t, s.hub, "a=1", "b=2", "c=3", "x:old", "a=4", "c=")
+			s.send(mercure.Update{Topic: "/w/a", Alternates: []string{"/v/alias"}, Data: "aliased", Retain: true})
+			flood(t, s.hub)
+			ordinary, stream := s.Listen("?topic=/v/{name}"), s.Listen("?topic=/v/{name}&topic=/v/b&latest=1&ready_events=1")
+			stream.Expect("b=2", "a=4", "aliased", `{"type":"ready"}`)
+			set(t, s.hub, "x:new", "b=5", "a=")
+			stream.Expect("x:new", "b=5", "")
+			ordinary.Expect("x:new", "b=5", "")
+		})
+	}
+}
+
+func TestLatestWithACursor(t *testing.T) {
+	hub := newHub(t, keep(10))
+	old := set(t, hub, "old=1")
+	flood(t, hub)
+	cursor := hub.Cursor()
+	set(t, hub, "a=1", "x:1", "b=1", "a=2", "x:2", "b=")
+	expectReplay(t, hub, latest(""), "old=1 a=2")
+	expectReplay(t, hub, latest(cursor), "x:1 a=2 x:2 ")
+	expectReplay(t, hub, latest(old), "x:1 a=2 x:2 ")
+	expectReplay(t, hub, latest(mercure.Earliest), "old=1 x:1 a=2 x:2 ")
+	expectReplay(t, hub, latest("unknown"), "GAP old=1 x:1 a=2 x:2 ")
+	expectReplay(t, hub, after(old, mercure.Template("/v/{name}")), "a=1 x:1 b=1 a=2 x:2 ")
+	flood(t, hub)
+	expectReplay(t, hub, latest(cursor), "GAP old=1 a=2")
+}
+
+func TestACutHalfWayLosesNothing(t *testing.T) {
+	hub := newHub(t, keep(10))
+	set(t, hub, "a=1", "b=2", "c=3", "d=4")
+	flood(t, hub)
+	sub := must(hub.Subscribe(t.Context(), latest("")))
+	atFirst := sub.Cursor()
+	must(next(sub))
+	second := must(next(sub))
+	set(t, hub, "a=5", "x:6", "c=7")
+	expectReplay(t, hub, latest(atFirst), "b=2 d=4 a=5 x:6 c=7")
+	expectReplay(t, hub, latest(sub.Cursor()), "d=4 a=5 x:6 c=7")
+	expectReplay(t, hub, latest(second.ID), "GAP b=2 d=4 a=5 x:6 c=7")
+	var rest []string
+	for range 5 {
+		rest = append(rest, must(next(sub)).Data)
+	}
+	if got := strings.Join(rest, " "); got != "c=3 d=4 a=5 x:6 c=7" {
+		t.Errorf("without a cut: %s", got)
+	}
+}
+
+func TestALaggingSubscriberSkipsWhatWasReplacedAndStartsAfreshAfterAGap(t *testing.T) {
+	hub := newHub(t, keep(500))
+	set(t, hub, "old=1")
+	sub := must(hub.Subscribe(t.Context(), latest("")))
+	expect := func(want ...string) {
+		t.Helper()
+		for _, w := range want {
+			if u, err := next(sub); u.Data != w && (w != "GAP" || !errors.Is(err, mercure.ErrGap)) {
+				t.Fatalf("got %q, %v, want %s", u.Data, err, w)
+			}
+		}
+	}
+	expect("old=1")
+	for i := range 100 {
+		set(t, hub, "a="+strconv.Itoa(i))
+	}
+	set(t, hub, "x:1")
+	expect("a=99", "x:1")
+	set(t, hub, "x:lost", "b=1")
+	flood(t, hub)
+	set(t, hub, "x:kept")
+	expect("GAP", "old=1", "a=99", "b=1", "x:kept")
+}
+
+func TestAValueThatMayNotBeReadIsNothing(t *testing.T) {
+	hub := newHub(t)
+	cursor := hub.Cursor()
+	set(t, hub, "a=public")
+	must(hub.Publish(t.Context(), mercure.Update{Topic: "/v/a", Data: "private", Private: true, Retain: true}))
+	for _, from := range []string{"", cursor, mercure.Earliest} {
+		f := latest(from)
+		expectReplay(t, hub, f, "")
+		f.Grant = &mercure.Grant{Subscribe: f.Topics}
+		expectReplay(t, hub, f, "private")
+	}
+}
+
+func TestRetainingNeedsARightToTheTopics(t *testing.T) {
+	for _, p := range []mercure.Protocol{mercure.Draft04, mercure.Draft05} {
+		s := start(t, open(mercure.WithProtocol(p))...)
+		empty, narrow := testkit.Bearer(sign(`{"mercure":{"publish":[]}}`)), testkit.Bearer(sign(`{"mercure":{"publish":["/v/a"]}}`))
+		s.post("topic=/v/a&data=plain&retain=0", empty).Expect(t, 200, "")
+		s.post("topic=/v/a&data=no&retain=on", empty).Expect(t, 403, "/v/a")
+		s.post("topic=/v/a&retain=on", empty).Expect(t, 403, "/v/a")
+		s.post("topic=/v/b&topic=/v/a&data=no&retain=on", narrow).Expect(t, 403, "/v/b")
+		s.post("topic=/v/a&data=yes&retain=on", narrow).Expect(t, 200, "")
+		expectReplay(t, s.hub, latest(""), "yes")
+	}
+}
+
+func TestIntervalBoundsWhatAFastProducerSends(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		s := inBubble(t, &http.Server{}, open()...)
+		set(t, s.hub, "a=0")
+		stream, begin := s.Listen("?topic=/v/{name}&latest_interval=250"), time.Now()
+		time.Sleep(time.Millisecond / 2)
+		var wg sync.WaitGroup
+		defer wg.Wait()
+		wg.Go(func() {
+			for i := 1; i <= 700; i++ {
+				set(t, s.hub, "a="+strconv.Itoa(i))
+				if i == 300 {
+					set(t, s.hub, "x:1", "x:2")
+				}
+				time.Sleep(time.Millisecond)
+			}
+		})
+		var got []string
+		for range 6 {
+			got = append(got, fmt.Sprint(stream.Next().Data, "@", time.Since(begin).Milliseconds()))
+		}
+		if want := "a=0@0 a=250@250 x:1@500 x:2@500 a=500@500 a=700@750"; strings.Join(got, " ") != want {
+			t.Errorf("got %q, want %s", got, want)
+		}
+
+		// After a quiet time there is no wait, and a shutdown does not wait either.
+		time.Sleep(time.Second)
+		begin = time.Now()
+		set(t, s.hub, "a=prompt")
+		stream.Expect("a=prompt")
+		set(t, s.hub, "a=last")
+		wg.Go(func() { _ = s.hub.Shutdown(t.Context()) })
+		stream.Expect("a=last")
+		stream.ExpectEnd()
+		if time.Since(begin) > 10*time.Millisecond {
+			t.Errorf("that took %v", time.Since(begin))
+		}
+	})
+}
+
+func TestBadRequestsForValuesNameTheCause(t *testing.T) {
+	s := start(t, open()...)
+	for _, bad := range []string{"", "-1", "1.5", "250ms", "3600001", "99999999999999999999", "250&latest=0"} {
+		s.get("?topic=a&latest_interval="+bad).Expect(t, 400, "latest_interval")
+	}
+	f := latest("")
+	f.Interval = -time.Second
+	if _, err := s.hub.Subscribe(t.Context(), f); !errors.Is(err, mercure.ErrInvalid) {
+		t.Errorf("a negative interval: %v", err)
+	}
+
+	s = start(t, open(mercure.WithStore(lateStore{mercure.NewMemoryStore(mercure.Retention{})}))...)
+	s.get("?topic=a&latest=1").Expect(t, 400, "ValueStore")
+	_, subscribing := s.hub.Subscribe(t.Context(), latest(""))
+	_, publishing := s.hub.PublishAll(t.Context(), mercure.Update{Topic: "a"}, mercure.Update{Topic: "a", Retain: true})
+	for _, err := range []error{subscribing, publishing} {
+		if !errors.Is(err, mercure.ErrInvalid) || !strings.Contains(err.Error(), "ValueStore") || len(kept(t, s.hub, nil)) > 0 {
+			t.Errorf("on a store with no values: %v", err)
+		}
+	}
+}
+
+func TestTheLeastRecentlySetValueGoes(t *testing.T) {
+	var log testkit.Log
+	hub := newHub(t, mercure.WithLogger(log.Logger()), mercure.WithStore(mercure.NewMemoryStore(mercure.Retention{Values: 2})))
+	set(t, hub, "a=1", "b=2", "a=3", "c=4", "d=5")
+	expectReplay(t, hub, latest(""), "c=4 d=5")
+	if hub.Stats().Evicted != 2 || log.Count("Retention.Values") != 1 {
+		t.Errorf("%+v, and the log is %s", hub.Stats(), log.String())
+	}
+}
+
+func TestPublishAllIsAllOrNoneAndTogether(t *testing.T) {
+	hub := newHub(t, mercure.WithStore(lateStore{mercure.NewMemoryStore(mercure.Retention{})}))
+	one, large := mercure.Update{Topic: "a"}, mercure.Update{Topic: "a", Data: strings.Repeat("x", 1_000_000)}
+	repeat := func(u mercure.Update, n int) (updates []mercure.Update) {
+		for range n {
+			updates = append(updates, u)
+		}
+		return updates
+	}
+	for want, updates := range map[string][]mercure.Update{"updates[1]": {one, {}}, "1000": repeat(one, 1001), "8388608": repeat(large, 9)} {
+		if ids, err := hub.PublishAll(t.Context(), updates...); ids != nil || !strings.Contains(fmt.Sprint(err), want) {
+			t.Errorf("got %v, want %s", err, want)
+		}
+	}
+	var wg sync.WaitGroup
+	batches := make([]string, 8)
+	for i := range batches {
+		wg.Go(func() { batches[i] = strings.Join(must(hub.PublishAll(t.Context(), repeat(one, 1000)...)), " ") })
+	}
+	wg.Wait()
+	var ids []string
+	for _, u := range kept(t, hub, nil) {
+		ids = append(ids, u.ID)
+	}
+	for _, batch := range batches {
+		if len(ids) != 8000 || !strings.Contains(strings.Join(ids, " "), batch) {
+			t.Fatalf("the log has %d updates, and a batch is not in one piece", len(ids))
+		}
+	}
+}
+
+// From subscribing until it has had the values of 20 topics.
+func BenchmarkCurrentValues(b *testing.B) {
+	for _, n := range []int{1000, 100_000} {
+		b.Run(strconv.Itoa(n), func(b *testing.B) {
+			hub := newHub(b)
+			for i := range n {
+				must(hub.Publish(b.Context(), mercure.Update{Topic: fmt.Sprintf("/users/%d/%d", i%(n/20), i), Data: "x", Retain: true}))
+			}
+			f := mercure.Filter{Topics: []mercure.Selector{mercure.Template("/users/7/{id}")}, Latest: true}
+			for b.Loop() {
+				if got := replay(b, hub, f); len(got) != 39 {
+					b.Fatal(got)
+				}
+			}
+		})
+	}
+}

@@ -196,3 +196,26 @@ func TestRedisClusterIsBackSoonAfterAMasterDies(t *testing.T) {
 	say(t, a, "after")
 	expect(t, take(t, sub, 1), "after")
 }
+
+// This follows the manual's steps.
+func TestRedisKeysThatArePutBackAreANewEpoch(t *testing.T) {
+	t.Parallel()
+	server := testkit.Redis(t).Start()
+	hub, keys := newHub(t, open(t, server.Addr, "", mercure.Retention{})), admin(t, server)
+	say(t, hub, "1")
+	backup := map[string]string{}
+	for _, key := range keys.Keys(t.Context(), "mercure:{default}:*").Val() {
+		backup[key] = must(keys.Dump(t.Context(), key).Result())
+	}
+	say(t, hub, "2")
+	cursor := hub.Cursor()
+	check(t, hub.Close())
+	for key, dump := range backup {
+		check(t, keys.RestoreReplace(t.Context(), key, 0, dump).Err())
+	}
+	check(t, keys.HDel(t.Context(), "mercure:{default}:state", "server").Err())
+
+	hub = newHub(t, open(t, server.Addr, "", mercure.Retention{}))
+	say(t, hub, "3", "4")
+	expect(t, replay(t, hub, cursor), "GAP 1 3 4")
+}

@@ -29,11 +29,11 @@ type list struct {
 // A listKey is the hash of a match.Key. Lists that collide are one, which costs only time.
 type listKey uint64
 
-const (
-	// wide lists the values with more than maxKeys keys, and is part of every snapshot.
-	wide    listKey = 0
-	maxKeys         = 24
-)
+// maxKeys is how many lists a value may be in.
+const maxKeys = 24
+
+// wide lists the values that would be in more, and is part of every snapshot.
+const wide listKey = 0
 
 // A set is the values at one place in the log.
 type set struct {

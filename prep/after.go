@@ -18,7 +18,9 @@ const (
 	// after it has ended the request's context, and gives no later sign.
 	lastBytes = 5 * time.Millisecond
 
+	// A notification has publishTimeout once its turn has come, and maxDelay in all.
 	publishTimeout = 10 * time.Second
+	maxDelay       = 2 * time.Minute
 )
 
 // notifyAfterReply publishes a write's notification once the writer has its reply, and
@@ -28,21 +30,24 @@ func (n *Notifier) notifyAfterReply(r *http.Request, change Notification, mine *
 	request, path := r.Context(), r.URL.Path
 	notify := func() {
 		defer n.turns.leave(mine)
-		mine.wait()
+		deadline := time.Now().Add(maxDelay)
+		<-mine.first
 		// The change is made, so listeners must hear of it even if the writer has left.
-		ctx, cancel := context.WithTimeout(context.WithoutCancel(request), publishTimeout)
+		ctx, cancel := context.WithTimeout(context.WithoutCancel(request), min(publishTimeout, time.Until(deadline)))
 		defer cancel()
 		if _, err := n.Notify(ctx, change); err != nil {
 			n.log.ErrorContext(ctx, "prep: a write's notification could not be published", "method", change.Method, "path", path, "error", err)
 		}
 	}
-	if request.Value(http.ServerContextKey) == nil && request.Done() == nil {
-		notify() // the handler was called directly, and nothing will end the request
+	if request.Value(http.ServerContextKey) == nil {
+		mine = n.turns.keep(mine)
+		notify() // there is no server whose reply could be awaited, as in a test
 		return
 	}
 
 	release := n.hub.Hold()
-	n.pending <- struct{}{}
+	n.pending <- struct{}{} // while the turn can still lapse, since those after it may have all the room
+	mine = n.turns.keep(mine)
 	go func() {
 		defer release()
 		defer func() { <-n.pending }()

@@ -120,7 +120,7 @@ func TestAWriteIsNotifiedIfItSucceededBeforeAPanic(t *testing.T) {
 		panic("the handler's")
 	})))
 	for _, method := range []string{"PATCH", "PUT", "DELETE"} {
-		handler.ServeHTTP(httptest.NewRecorder(), httptest.NewRequest(method, "/a", nil))
+		handler.ServeHTTP(httptest.NewRecorder(), httptest.NewRequestWithContext(t.Context(), method, "/a", nil))
 	}
 	if published := hub.Stats().Published; published != 1 {
 		t.Errorf("%d were notified", published)
@@ -175,5 +175,35 @@ func TestAcceptEventsIsReadAsAStructuredField(t *testing.T) {
 		s := start(t, resource, nil)
 		s.listen("/a", modern+`;note=%"caf%c3%a9";at=@1`)
 		equal(t, s.Do("GET", "/a", "", old+", 1..4").Header.Get("Events"), "")
+	})
+}
+
+type slowStore struct{ mercure.Store }
+
+func (s slowStore) Append(ctx context.Context, records []mercure.Record) (mercure.Extent, error) {
+	time.Sleep(50 * time.Millisecond)
+	return s.Store.Append(ctx, records)
+}
+
+func TestWritesKeepTheirOrderHoweverSlowTheStoreButNotBehindASlowHandler(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		s := start(t, func(w http.ResponseWriter, r *http.Request) {
+			w.Header().Set("ETag", r.Header.Get("Version"))
+			w.WriteHeader(http.StatusNoContent)
+			if r.Method == http.MethodPatch {
+				w.(http.Flusher).Flush()
+				time.Sleep(time.Minute)
+			}
+		}, []mercure.Option{mercure.WithWriteTimeout(time.Hour), mercure.WithStore(slowStore{mercure.NewMemoryStore(mercure.Retention{})})})
+		l := s.listen("/a", old)
+		s.Do("PATCH", "/a", "", "Version: 300", "Connection: close")
+		for i := range 300 {
+			s.Do("PUT", "/a", "", "Version: "+strconv.Itoa(i))
+		}
+		time.Sleep(2 * time.Minute)
+		for i := range 301 {
+			h, _ := l.next()
+			equal(t, h.Get("ETag"), strconv.Itoa(i))
+		}
 	})
 }

@@ -47,6 +47,18 @@ func expectReplay(t *testing.T, hub *mercure.Hub, f mercure.Filter, want string)
 	}
 }
 
+// expecting returns a function that checks a subscription's next data, or "GAP".
+func expecting(t *testing.T, sub *mercure.Subscription) func(want ...string) {
+	return func(want ...string) {
+		t.Helper()
+		for _, w := range want {
+			if u, err := next(sub); u.Data != w && (w != "GAP" || !errors.Is(err, mercure.ErrGap)) {
+				t.Fatalf("got %q, %v, want %s", u.Data, err, w)
+			}
+		}
+	}
+}
+
 func TestCurrentValuesThenLiveUpdates(t *testing.T) {
 	for name, options := range map[string][]mercure.Option{"ordinary": nil, "detached": {mercure.WithDetachedStreams()}} {
 		t.Run(name, func(t *testing.T) {
@@ -104,14 +116,7 @@ func TestALaggingSubscriberSkipsWhatWasReplacedAndStartsAfreshAfterAGap(t *testi
 	hub := newHub(t, keep(500))
 	set(t, hub, "old=1")
 	sub := must(hub.Subscribe(t.Context(), latest("")))
-	expect := func(want ...string) {
-		t.Helper()
-		for _, w := range want {
-			if u, err := next(sub); u.Data != w && (w != "GAP" || !errors.Is(err, mercure.ErrGap)) {
-				t.Fatalf("got %q, %v, want %s", u.Data, err, w)
-			}
-		}
-	}
+	expect := expecting(t, sub)
 	expect("old=1")
 	for i := range 100 {
 		set(t, hub, "a="+strconv.Itoa(i))
@@ -122,6 +127,28 @@ func TestALaggingSubscriberSkipsWhatWasReplacedAndStartsAfreshAfterAGap(t *testi
 	flood(t, hub)
 	set(t, hub, "x:kept")
 	expect("GAP", "old=1", "a=99", "b=1", "x:kept")
+}
+
+func TestGapsAfterValuesAreExact(t *testing.T) {
+	hub := newHub(t, keep(10))
+	set(t, hub, "a=1", "a:patch")
+	behind, idle := expecting(t, must(hub.Subscribe(t.Context(), latest(mercure.Earliest)))), expecting(t, must(hub.Subscribe(t.Context(), latest(""))))
+	behind("a=1")
+	idle("a=1")
+	set(t, hub, "not/mine:1")
+	flood(t, hub)
+	set(t, hub, "b=2", "c=3")
+	behind("GAP", "a=1", "b=2", "c=3")
+	idle("b=2", "c=3")
+}
+
+func TestAnotherTopicsPrivateIDHidesNoGap(t *testing.T) {
+	hub := newHub(t, keep(10))
+	for _, u := range []mercure.Update{{Topic: "/v/x", ID: "7"}, {Topic: "/v/x", ID: "8"}, {Topic: "/secret", ID: "7", Data: "x", Private: true, Retain: true}} {
+		must(hub.Publish(t.Context(), u))
+	}
+	flood(t, hub)
+	expectReplay(t, hub, after("7", mercure.Exact("/v/x")), "GAP")
 }
 
 func TestAValueThatMayNotBeReadIsNothing(t *testing.T) {
@@ -215,7 +242,9 @@ func TestBadRequestsForValuesNameTheCause(t *testing.T) {
 func TestTheLeastRecentlySetValueGoes(t *testing.T) {
 	var log testkit.Log
 	hub := newHub(t, mercure.WithLogger(log.Logger()), mercure.WithStore(mercure.NewMemoryStore(mercure.Retention{Values: 2})))
-	set(t, hub, "a=1", "b=2", "a=3", "c=4", "d=5")
+	cursor := hub.Cursor()
+	set(t, hub, "c=1", "b=2", "c=3", "a=3", "c=4", "d=5")
+	expectReplay(t, hub, latest(cursor), "b=2 a=3 c=4 d=5")
 	expectReplay(t, hub, latest(""), "c=4 d=5")
 	if hub.Stats().Evicted != 2 || log.Count("Retention.Values") != 1 {
 		t.Errorf("%+v, and the log is %s", hub.Stats(), log.String())

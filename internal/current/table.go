@@ -115,6 +115,14 @@ func (t *Table) Snapshot(q Query, seq uint64) *Snapshot {
 	return s
 }
 
+// Evicted reports whether an update that is not its topic's value may have been evicted,
+// and not replaced.
+func (t *Table) Evicted(e *record.Entry) bool {
+	t.mu.RLock()
+	defer t.mu.RUnlock()
+	return e.Seq <= t.log.Evicted && (t.set == nil || t.set.byTopic[e.Topic] == nil)
+}
+
 // Await has w woken once the table is ready, unless Forget comes first.
 func (t *Table) Await(w Waker) {
 	t.mu.Lock()
@@ -136,8 +144,8 @@ func (t *Table) Forget(w Waker) {
 }
 
 // Find returns the position of the current value that has an id. It returns the zero
-// Position if there is none, or if the values cannot be loaded just now.
-func (t *Table) Find(ctx context.Context, id string) (position.Position, error) {
+// Position if there is none that counts, or if the values cannot be loaded just now.
+func (t *Table) Find(ctx context.Context, id string, counts func(*record.Entry) bool) (position.Position, error) {
 	t.mu.RLock()
 	l := t.loading
 	t.mu.RUnlock()
@@ -150,7 +158,7 @@ func (t *Table) Find(ctx context.Context, id string) (position.Position, error) 
 	}
 	t.mu.RLock()
 	defer t.mu.RUnlock()
-	if t.set == nil || t.set.byID[id] == nil {
+	if t.set == nil || t.set.byID[id] == nil || !counts(t.set.byID[id].Entry) {
 		return position.Position{}, nil
 	}
 	return position.Position{Epoch: t.log.Epoch, Seq: t.set.byID[id].Seq}, nil

@@ -102,10 +102,14 @@ func (s *Sub) readLatest() (e *record.Entry, done bool, err error) {
 	if err := s.peek(); err != nil {
 		return nil, false, err
 	}
+	if s.taken.marks > 0 {
+		s.reader.SkipTo(s.taken.first - 1)
+	}
 	at, v := s.reader.At(), l.peeked
 	switch {
 	case v != nil && (v.Seq <= at || v.Seq == at+1 && v.Seq <= s.taken.last):
 		s.reader.SkipTo(v.Seq)
+		s.reader.Begin()
 		l.peeked, l.owed = nil, v.Seq+1
 		return v, false, nil
 	case at >= s.taken.last && l.unready:
@@ -121,7 +125,7 @@ func (s *Sub) readLatest() (e *record.Entry, done bool, err error) {
 	switch {
 	case errors.Is(err, fault.ErrGap):
 		l.blind, l.snapshot, l.peeked, l.owed = true, nil, nil, 1
-	case e != nil && e.Value() && e.Seq <= l.head:
+	case e != nil && e.Value() && e.Seq <= l.head && !s.view.values.Evicted(e):
 		return nil, false, s.pass(1)
 	}
 	return e, false, err

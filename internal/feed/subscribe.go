@@ -8,6 +8,7 @@ import (
 	"github.com/mercure/mercure/internal/history"
 	"github.com/mercure/mercure/internal/match"
 	"github.com/mercure/mercure/internal/position"
+	"github.com/mercure/mercure/internal/record"
 )
 
 // maxSharedCost is the most pattern matching (see match.Set.Cost) that dispatch
@@ -39,7 +40,7 @@ func (f *Feed) Subscribe(ctx context.Context, q Query, waker history.Waker) (s *
 	interest := history.NewInterest(q.Selectors, q.Grant, q.Restricted, f.config.PresencePath)
 	var from position.Position
 	if q.Cursor != "" {
-		from, err = f.locate(ctx, interest, q.Cursor)
+		from, err = f.locate(ctx, interest, q.Cursor, q.Restricted)
 		if err != nil {
 			return nil, false, err
 		}
@@ -68,13 +69,17 @@ func (f *Feed) Subscribe(ctx context.Context, q Query, waker history.Waker) (s *
 }
 
 // locate asks the new history too, if the log is replaced while it is asking.
-func (f *Feed) locate(ctx context.Context, interest history.Interest, cursor string) (position.Position, error) {
+func (f *Feed) locate(ctx context.Context, interest history.Interest, cursor string, restricted bool) (position.Position, error) {
 	const tries = 3
 	for range tries {
 		v := f.view.Load()
 		p, err := v.Locate(ctx, &interest, cursor)
 		if err == nil && p == (position.Position{}) && v.values != nil && position.IsID(cursor) {
-			p, err = v.values.Find(ctx, cursor) // a current value outlives its record
+			// A value outlives its record. An id that a publisher chose for one which the
+			// subscriber cannot see is not the id that it has.
+			p, err = v.values.Find(ctx, cursor, func(e *record.Entry) bool {
+				return e.Minted || !e.Private && len(e.Targets) == 0 && !restricted || interest.Concerns(e)
+			})
 		}
 		if f.view.Load() == v {
 			return p, err

@@ -57,6 +57,10 @@ func (r *Reader) At() uint64 { return r.at }
 // SkipTo moves the reader forward, over records that do not concern it.
 func (r *Reader) SkipTo(seq uint64) { r.at = max(r.at, seq) }
 
+// Begin says that the subscriber has had an update from elsewhere. From then on a loss is
+// a gap, and no longer only a later start of the history.
+func (r *Reader) Begin() { r.begun = true }
+
 // Rest frees what the reader needed for catching up.
 func (r *Reader) Rest() { r.search = nil }
 

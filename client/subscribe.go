@@ -16,6 +16,7 @@ import (
 	"github.com/mercure/mercure/encrypt"
 	"github.com/mercure/mercure/internal/draft"
 	"github.com/mercure/mercure/internal/match"
+	"github.com/mercure/mercure/internal/position"
 	"github.com/mercure/mercure/internal/sse"
 )
 
@@ -184,7 +185,7 @@ func (s *subscriber) open(ctx context.Context) (*http.Response, error) {
 
 // missed reports whether a new connection may not follow on from the last.
 func (s *subscriber) missed(h http.Header) bool {
-	if s.lastID == "" || s.lastID == mercure.Earliest || s.lastID == "-1" {
+	if s.lastID == "" || position.IsEarliest(s.lastID) {
 		return s.opened // and gave us nothing to resume from, and the hub may keep no history
 	}
 	return cmp.Or(h.Get("Mercure-Last-Event-ID"), h.Get("Last-Event-ID"), s.lastID) != s.lastID

@@ -40,7 +40,7 @@ func (f *Feed) Subscribe(ctx context.Context, q Query, waker history.Waker) (s *
 	interest := history.NewInterest(q.Selectors, q.Grant, q.Restricted, f.config.PresencePath)
 	var from position.Position
 	if q.Cursor != "" {
-		from, err = f.locate(ctx, interest, q.Cursor, q.Restricted)
+		from, err = f.locate(ctx, interest, q.Cursor)
 		if err != nil {
 			return nil, false, err
 		}
@@ -69,7 +69,7 @@ func (f *Feed) Subscribe(ctx context.Context, q Query, waker history.Waker) (s *
 }
 
 // locate asks the new history too, if the log is replaced while it is asking.
-func (f *Feed) locate(ctx context.Context, interest history.Interest, cursor string, restricted bool) (position.Position, error) {
+func (f *Feed) locate(ctx context.Context, interest history.Interest, cursor string) (position.Position, error) {
 	const tries = 3
 	for range tries {
 		v := f.view.Load()
@@ -78,7 +78,7 @@ func (f *Feed) locate(ctx context.Context, interest history.Interest, cursor str
 			// A value outlives its record. An id that a publisher chose for one which the
 			// subscriber cannot see is not the id that it has.
 			p, err = v.values.Find(ctx, cursor, func(e *record.Entry) bool {
-				return e.Minted || !e.Private && len(e.Targets) == 0 && !restricted || interest.Concerns(e)
+				return e.Minted || interest.NeedsNoGrant(e) || interest.Concerns(e)
 			})
 		}
 		if f.view.Load() == v {

@@ -41,6 +41,11 @@ func (in *Interest) MayRead(e *record.Entry) bool {
 	return open || in.covered || in.grant.MatchesAny(e.Topics)
 }
 
+// NeedsNoGrant reports whether the subscriber could read an update by asking for its topic.
+func (in *Interest) NeedsNoGrant(e *record.Entry) bool {
+	return !e.Private && len(e.Targets) == 0 && !in.restricted
+}
+
 // Concerns reports whether the entry is an update for the subscriber, or a hole in
 // which there may have been one.
 func (in *Interest) Concerns(e *record.Entry) bool {

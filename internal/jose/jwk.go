@@ -124,9 +124,9 @@ func (m members) signingKey(algorithm string) (key Key, err error) {
 	return key.pin(algorithm)
 }
 
-// parseOwnSet reads a JWK or a set that the operator gave, who can mend a key
-// that is damaged or weak.
-func parseOwnSet(data []byte, algorithm string) (Set, error) {
+// parseSet sorts the keys for signatures into those that can be used and those that
+// cannot. If the set is published, a key with its secret part cannot.
+func parseSet(data []byte, algorithm string, published bool) (Set, error) {
 	all, err := splitSet(data)
 	if err != nil {
 		return Set{}, err
@@ -137,13 +137,29 @@ func parseOwnSet(data []byte, algorithm string) (Set, error) {
 			continue
 		}
 		key, err := m.signingKey(algorithm)
-		switch _, passOver := errors.AsType[unsupported](err); {
-		case err == nil:
-			set.Keys = append(set.Keys, key)
-		case passOver:
+		if err == nil && published && key.CanSign() {
+			err = errors.New("its secret part is published, so anyone could sign with it")
+		}
+		if err != nil {
 			set.Unusable = append(set.Unusable, Unusable{m.text("kid"), err})
-		default:
-			return Set{}, fmt.Errorf("the JWK with the kid %s: %w", fault.Quote(m.text("kid")), err)
+		} else {
+			set.Keys = append(set.Keys, key)
+		}
+	}
+	return set, nil
+}
+
+// parseOwnSet reads a JWK or a set that the operator gave, who can mend a key
+// that is damaged or weak.
+func parseOwnSet(data []byte, algorithm string) (Set, error) {
+	const published = false
+	set, err := parseSet(data, algorithm, published)
+	if err != nil {
+		return Set{}, err
+	}
+	for _, key := range set.Unusable {
+		if _, passOver := errors.AsType[unsupported](key.Reason); !passOver {
+			return Set{}, fmt.Errorf("the JWK with the kid %s: %w", fault.Quote(key.ID), key.Reason)
 		}
 	}
 	switch {
@@ -157,24 +173,6 @@ func parseOwnSet(data []byte, algorithm string) (Set, error) {
 
 // parsePublishedSet reads a set that anyone can fetch. No key in it spoils another.
 func parsePublishedSet(data []byte, algorithm string) (Set, error) {
-	all, err := splitSet(data)
-	if err != nil {
-		return Set{}, err
-	}
-	var set Set
-	for _, m := range all {
-		if !m.forSignatures() {
-			continue
-		}
-		key, err := m.signingKey(algorithm)
-		if err == nil && key.CanSign() {
-			err = errors.New("its secret part is published, so anyone could sign with it")
-		}
-		if err != nil {
-			set.Unusable = append(set.Unusable, Unusable{m.text("kid"), err})
-		} else {
-			set.Keys = append(set.Keys, key)
-		}
-	}
-	return set, nil
+	const published = true
+	return parseSet(data, algorithm, published)
 }

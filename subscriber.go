@@ -21,12 +21,12 @@ import (
 )
 
 func (h *Hub) serveSubscribe(w http.ResponseWriter, r *http.Request) error {
-	s, events, err := h.openEvents(w, r)
+	s, asked, err := h.openEvents(w, r)
 	if draft.Native(r) && (errors.Is(err, ErrClosed) || errors.Is(err, ErrUnavailable)) {
 		return h.sendAway(w, r, err)
 	}
 	if s != nil {
-		s.ServeEvents(w, r, events)
+		s.ServeEvents(w, r, asked)
 	}
 	return err
 }
@@ -38,6 +38,9 @@ func (h *Hub) sendAway(w http.ResponseWriter, r *http.Request, why error) error 
 	asked, err := h.rules.ReadSubscription(r, h.limits.UpdateBytes, h.limits.Selectors)
 	if err != nil {
 		return err
+	}
+	if asked.Members != nil || asked.Probe {
+		return why // it only looks native
 	}
 	var events stream.Events
 	at := h.feed.Position()
@@ -55,8 +58,8 @@ func (h *Hub) sendAway(w http.ResponseWriter, r *http.Request, why error) error 
 }
 
 // openEvents does all that comes before a stream's first byte. It returns no
-// stream for a HEAD request.
-func (h *Hub) openEvents(w http.ResponseWriter, r *http.Request) (*stream.Stream, *stream.Events, error) {
+// stream for a HEAD request or a probe.
+func (h *Hub) openEvents(w http.ResponseWriter, r *http.Request) (*stream.Stream, *draft.Subscription, error) {
 	revocations := h.feed.Revocations()
 	rights, err := h.authenticate(r, token.Subscriber)
 	if err != nil {
@@ -65,6 +68,14 @@ func (h *Hub) openEvents(w http.ResponseWriter, r *http.Request) (*stream.Stream
 	asked, err := h.rules.ReadSubscription(r, h.limits.UpdateBytes, h.limits.Selectors)
 	if err != nil {
 		return nil, nil, err
+	}
+	if asked.Probe || asked.Members != nil {
+		w.Header().Set(draft.RightsHeader, rights.ReadingDigest())
+	}
+	if asked.Probe {
+		w.Header().Set("Cache-Control", "no-store")
+		w.WriteHeader(http.StatusNoContent)
+		return nil, nil, nil
 	}
 	selectors, err := h.compiler.Compile(asked.Selectors)
 	if err != nil {
@@ -75,7 +86,7 @@ func (h *Hub) openEvents(w http.ResponseWriter, r *http.Request) (*stream.Stream
 			h.log.DebugContext(r.Context(), "mercure: a selector looks like a pattern, but matches only its own text", "selector", fault.Quote(s.Text))
 		}
 	}
-	if asked.Latest.On {
+	if asked.WantsValues() {
 		if err := h.keepsValues(`"latest" cannot be served`); err != nil {
 			return nil, nil, err
 		}
@@ -90,7 +101,12 @@ func (h *Hub) openEvents(w http.ResponseWriter, r *http.Request) (*stream.Stream
 	q := h.query(selectors, asked.Cursor, rights)
 	q.Revocations = revocations
 	q.Latest, q.Ready, q.Interval = asked.Latest.On, true, asked.Latest.Interval
-	s, err := h.streams.Open(r.Context(), q, rights.Expires, r)
+	var s *stream.Stream
+	if asked.Members != nil {
+		s, err = h.streams.OpenBundle(r.Context(), q, &asked, rights.Expires, r)
+	} else {
+		s, err = h.streams.Open(r.Context(), q, rights.Expires, r)
+	}
 	if err != nil {
 		return nil, nil, err
 	}
@@ -99,7 +115,7 @@ func (h *Hub) openEvents(w http.ResponseWriter, r *http.Request) (*stream.Stream
 	}
 	draft.SetStreamHeaders(w.Header())
 	asked.SetCursorHeaders(w.Header(), s.Missed)
-	return s, &stream.Events{Cursors: asked.CursorEvents, Gaps: asked.GapEvents, Readiness: asked.Latest.ReadyEvents}, nil
+	return s, &asked, nil
 }
 
 func (h *Hub) query(selectors match.Set, cursor string, rights *token.Rights) feed.Query {

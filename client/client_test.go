@@ -336,3 +336,21 @@ func TestCurrentValues(t *testing.T) {
 		pull(t, connect(t, answer(200, "", "Content-Type", "text/event-stream")).Subscribe(t.Context(), f))("does not know of current values")
 	})
 }
+
+func TestEventsNameTheirTopicsIfAsked(t *testing.T) {
+	hub := newHub(t)
+	c := connect(t, hub)
+	must(hub.Publish(t.Context(), mercure.Update{Topic: "a", Alternates: []string{"b"}, ID: "1", Data: "x"}))
+	first := func(asked bool) client.Event {
+		for e, err := range c.Subscribe(t.Context(), client.Filter{Topics: all, After: mercure.Earliest, TopicFields: asked}) {
+			return must(e, err)
+		}
+		return client.Event{}
+	}
+	if got := first(true).Topics(); !reflect.DeepEqual(got, []string{"a", "b"}) {
+		t.Errorf("the topics are %q", got)
+	}
+	if got := first(false); got != (client.Event{ID: "1", Data: "x"}) || got.Topics() != nil {
+		t.Errorf("unasked, the event is %+v", got)
+	}
+}

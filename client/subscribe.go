@@ -20,11 +20,22 @@ import (
 	"github.com/mercure/mercure/internal/sse"
 )
 
-// An Event is an update as a stream carries it, which is without its topic.
+// An Event is an update as a stream carries it.
 type Event struct {
 	ID   string // a later subscription can resume after it
 	Type string // empty for EventSource's "message"
 	Data string
+
+	topics string // each followed by a line feed; not a slice, so that events can be compared
+}
+
+// Topics returns the update's topics, if Filter.TopicFields asked for them and the hub sends
+// them. Those of a private update are only the ones that the subscriber is granted.
+func (e Event) Topics() []string {
+	if e.topics == "" {
+		return nil
+	}
+	return strings.Split(strings.TrimSuffix(e.topics, "\n"), "\n")
 }
 
 // A Filter says what to subscribe to. [Client.Discover] fills one in.
@@ -46,6 +57,8 @@ type Filter struct {
 	// OnReady, if set, is called each time that the current values are complete, which is
 	// once for each connection.
 	OnReady func()
+	// TopicFields asks the hub to say what each event is about. See [Event.Topics].
+	TopicFields bool
 }
 
 // Subscribe yields updates, from when the loop begins until it ends. It
@@ -125,6 +138,9 @@ func (s *subscriber) query(p mercure.Protocol) (query url.Values, problem string
 	if s.Latest {
 		query.Set("latest", "1")
 		query.Set("ready_events", "1")
+	}
+	if s.TopicFields {
+		query.Set("topic_fields", "1")
 	}
 	if s.Interval > 0 {
 		query.Set("latest_interval", strconv.FormatInt(s.Interval.Milliseconds(), 10))
@@ -258,7 +274,11 @@ func (s *subscriber) read(ctx context.Context, resp *http.Response) error {
 		if err != nil {
 			return err
 		}
-		if !s.yield(Event{e.ID, e.Type, e.Data}, problem) {
+		event := Event{ID: e.ID, Type: e.Type, Data: e.Data}
+		if s.TopicFields {
+			event.topics = string(events.Topics)
+		}
+		if !s.yield(event, problem) {
 			return errDone
 		}
 	}

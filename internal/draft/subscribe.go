@@ -25,7 +25,12 @@ type Subscription struct {
 	Cursor       string
 	CursorEvents CursorEvents
 	GapEvents    bool
+	TopicFields  bool
 	Latest       Latest
+	// Members, if there are any, make the stream a bundle.
+	Members []Member
+	// Probe asks for no stream, only for the [RightsHeader] that one would have.
+	Probe bool
 
 	sent     string // Cursor as the request spelt it
 	earliest string // what the reply calls the start of history
@@ -75,6 +80,7 @@ func (rules Rules) ReadSubscription(r *http.Request, maxBody, maxSelectors int) 
 		s            = Subscription{earliest: rules.Earliest}
 		old, modern  bool   // it has a "topic"; a matcher of draft -08
 		stray        string // an unknown parameter that looks like a matcher
+		named        int    // how often the members name a selector
 		native       = Native(r)
 		wantsCursors = native
 	)
@@ -82,9 +88,6 @@ func (rules Rules) ReadSubscription(r *http.Request, maxBody, maxSelectors int) 
 		switch name := plainName(name); name {
 		case "topic":
 			old = true
-			if rules.Strict {
-				return s, fault.Invalid.New(`this hub runs Draft08: subscribe with "match" or "match_urlpattern", not "topic"`)
-			}
 			if !utf8.ValidString(value) {
 				return s, fault.Invalid.New("the selector " + fault.Quote(value) + " is not valid UTF-8")
 			}
@@ -111,12 +114,23 @@ func (rules Rules) ReadSubscription(r *http.Request, maxBody, maxSelectors int) 
 			}
 		case "gap_events":
 			s.GapEvents = on(value)
+		case "topic_fields":
+			s.TopicFields = on(value)
+		case probeParam:
+			s.Probe = on(value)
+		case memberParam:
+			member, err := readMember(value)
+			if err != nil {
+				return s, err
+			}
+			s.Members = append(s.Members, member)
+			named += len(member.Selectors)
 		default:
 			if strings.HasPrefix(strings.ToLower(name), "match") {
 				stray = name
 			}
 		}
-		if len(s.Selectors) > maxSelectors {
+		if max(len(s.Selectors), named) > maxSelectors {
 			return s, fault.OverLimit.Exceeds("the number of selectors", maxSelectors, "Selectors")
 		}
 	}
@@ -132,6 +146,10 @@ func (rules Rules) ReadSubscription(r *http.Request, maxBody, maxSelectors int) 
 		s.CursorEvents = BareCursors
 	}
 	switch {
+	case s.Probe:
+		return s, nil
+	case old && rules.Strict && s.Members == nil:
+		return s, fault.Invalid.New(`this hub runs Draft08: subscribe with "match" or "match_urlpattern", not "topic"`)
 	case s.Latest.declined && s.Latest.Interval > 0:
 		return s, fault.Invalid.New(`"latest_interval" is for current values, and "latest" turns them off`)
 	case stray != "" && (modern || !old):
@@ -142,6 +160,8 @@ func (rules Rules) ReadSubscription(r *http.Request, maxBody, maxSelectors int) 
 		return s, fault.Invalid.New(`missing "topic" parameter` + misspelt(text))
 	case modern && !acceptsEvents(r.Header.Values("Accept")):
 		return s, fault.NotAcceptable.New("the Accept header, " + fault.Quote(strings.Join(r.Header.Values("Accept"), ", ")) + ", rules out " + sse.MediaType)
+	case s.Members != nil:
+		return s, s.checkMembers()
 	}
 	return s, nil
 }

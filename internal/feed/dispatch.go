@@ -24,12 +24,24 @@ func (f *Feed) dispatch(e *record.Entry) {
 					continue // through another selector or topic
 				}
 				s.offered = e.Seq
-				if s.costly || s.reader.MayRead(e) {
+				if s.costly || s.mayRead(e) {
 					s.mark(e.Seq)
 				}
 			}
 		})
 	}
+}
+
+// mayRead asks once for all the members of a bundle, since they have one grant. f.mu is held.
+func (s *Sub) mayRead(e *record.Entry) bool {
+	b := s.bundle
+	if b == nil {
+		return s.reader.MayRead(e)
+	}
+	if b.offered != e.Seq {
+		b.offered, b.permitted = e.Seq, s.reader.MayRead(e)
+	}
+	return b.permitted
 }
 
 func (f *Feed) dispatchHole(hole *record.Entry) {

@@ -2,6 +2,7 @@ package feed
 
 import (
 	"errors"
+	"iter"
 	"sync"
 	"sync/atomic"
 
@@ -29,6 +30,7 @@ type Sub struct {
 	costly bool
 	reason atomic.Uint32 // why it has ended, or 0; set under inbox.mu
 	reader history.Reader
+	bundle *Bundle // nil unless it is in one
 
 	// The reader's own.
 	latest    *latest // nil unless it wants current values
@@ -142,31 +144,48 @@ func (s *Sub) Position() position.Position {
 // Costly reports whether Next may spend long on matching.
 func (s *Sub) Costly() bool { return s.costly }
 
+// Topics returns those of an update's topics that the subscriber may be told of.
+func (s *Sub) Topics(e *record.Entry) iter.Seq[string] {
+	return func(yield func(string) bool) {
+		for i := range e.Topics {
+			if s.reader.MayKnow(e, &e.Topics[i]) && !yield(e.Topics[i].Text) {
+				return
+			}
+		}
+	}
+}
+
 // Next returns the next update. It never blocks: if there is none yet it returns
 // nil, and the waker is told when to ask again. After fault.ErrGap and ErrReady it
 // goes on.
 func (s *Sub) Next() (*record.Entry, error) {
+	e, _, err := s.next()
+	return e, err
+}
+
+// next is Next, and also says whether it has nothing only because it is still searching.
+func (s *Sub) next() (_ *record.Entry, searching bool, _ error) {
 	for s.Reason() == 0 {
 		e, done, err := s.step()
 		switch {
 		case done:
 			if more := s.take(); !more {
-				return nil, nil
+				return nil, false, nil
 			}
 		case e != nil:
-			return e, nil
+			return e, false, nil
 		case err == nil:
 		case errors.Is(err, fault.ErrGap), errors.Is(err, ErrReady):
-			return nil, err
+			return nil, false, err
 		case !errors.Is(err, history.ErrWait):
 			s.End(Closed)
 		case s.stuck() && s.finishing():
 			s.End(Shutdown) // it can catch up on another node
 		default:
-			return nil, nil
+			return nil, true, nil
 		}
 	}
-	return nil, ErrEnded
+	return nil, false, ErrEnded
 }
 
 // step goes on in the stretch that was taken, or reports that it is done.

@@ -37,6 +37,10 @@ type Query struct {
 // Subscribe places a subscriber in the log. missed reports a gap: the cursor is
 // unknown, or something that concerns the subscriber has been lost since.
 func (f *Feed) Subscribe(ctx context.Context, q Query, waker history.Waker) (s *Sub, missed bool, err error) {
+	return f.subscribe(ctx, q, waker, nil)
+}
+
+func (f *Feed) subscribe(ctx context.Context, q Query, waker history.Waker, bundle *Bundle) (s *Sub, missed bool, err error) {
 	interest := history.NewInterest(q.Selectors, q.Grant, q.Restricted, f.config.PresencePath)
 	var from position.Position
 	if q.Cursor != "" {
@@ -45,7 +49,7 @@ func (f *Feed) Subscribe(ctx context.Context, q Query, waker history.Waker) (s *
 			return nil, false, err
 		}
 	}
-	s, err = f.add(q, interest, waker)
+	s, err = f.add(q, interest, waker, bundle)
 	if err != nil {
 		return nil, false, err
 	}
@@ -91,8 +95,9 @@ func (f *Feed) locate(ctx context.Context, interest history.Interest, cursor str
 var wildcard = []*match.Selector{{Spec: match.Wildcard}}
 
 // add returns a subscriber at the head, which will be marked for all that follows.
-func (f *Feed) add(q Query, interest history.Interest, waker history.Waker) (*Sub, error) {
-	s, selectors := &Sub{feed: f, subject: q.Subject, costly: interest.Cost() > maxSharedCost}, q.Selectors.List
+func (f *Feed) add(q Query, interest history.Interest, waker history.Waker, bundle *Bundle) (*Sub, error) {
+	s, selectors := &Sub{feed: f, subject: q.Subject, bundle: bundle}, q.Selectors.List
+	s.costly = interest.Cost() > maxSharedCost || bundle != nil && bundle.cost > maxSharedCost
 	if s.costly {
 		selectors = wildcard
 	}

@@ -41,6 +41,12 @@ func (in *Interest) MayRead(e *record.Entry) bool {
 	return open || in.covered || in.grant.MatchesAny(e.Topics)
 }
 
+// MayKnow reports whether a subscriber that gets an update may be told of one of its topics.
+// The alternates of a private update are often a list of its recipients.
+func (in *Interest) MayKnow(e *record.Entry, topic *match.Topic) bool {
+	return in.NeedsNoGrant(e) || in.grant.Matches(topic)
+}
+
 // NeedsNoGrant reports whether the subscriber could read an update by asking for its topic.
 func (in *Interest) NeedsNoGrant(e *record.Entry) bool {
 	return !e.Private && len(e.Targets) == 0 && !in.restricted

@@ -125,3 +125,21 @@ func (s Set) Cost() int {
 func (s Set) Subset(specs []Spec) Set {
 	return newSet(slices.DeleteFunc(slices.Clone(s.List), func(sel *Selector) bool { return !slices.Contains(specs, sel.Spec) }))
 }
+
+// Picker returns a function that picks selectors by their indexes in specs, which is the
+// list that the set was compiled from.
+func (s Set) Picker(specs []Spec) func(indexes []int) Set {
+	compiled := make(map[Spec]*Selector, len(s.List))
+	for _, spec := range specs {
+		if compiled[spec] == nil {
+			compiled[spec] = s.List[len(compiled)] // List has each spec where it first appears
+		}
+	}
+	return func(indexes []int) Set {
+		list := make([]*Selector, len(indexes))
+		for i, index := range indexes {
+			list[i] = compiled[specs[index]]
+		}
+		return newSet(list)
+	}
+}

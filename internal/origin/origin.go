@@ -80,7 +80,7 @@ func (p *Policy) CORS(h http.Header, r *http.Request, methods string) {
 		return
 	}
 	if r.Method != http.MethodOptions {
-		h.Set("Access-Control-Expose-Headers", "Last-Event-ID, Mercure-Last-Event-ID, Link, ETag, Retry-After, WWW-Authenticate, Accept-Query, Mercure-Latest")
+		h.Set("Access-Control-Expose-Headers", "Last-Event-ID, Mercure-Last-Event-ID, Link, ETag, Retry-After, WWW-Authenticate, Accept-Query, Mercure-Latest, Mercure-Rights")
 		return
 	}
 	h.Set("Access-Control-Allow-Methods", methods)

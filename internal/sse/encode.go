@@ -2,6 +2,7 @@
 package sse
 
 import (
+	"iter"
 	"strconv"
 	"strings"
 	"time"
@@ -45,6 +46,19 @@ func (e Event) Append(b []byte) []byte {
 // dispatches no event.
 func AppendCursor(b []byte, cursor string) []byte {
 	return append(appendField(b, "id: ", cursor), '\n')
+}
+
+// TopicField is the field that names one of an event's topics.
+const TopicField = "topics"
+
+var lineBreaks = strings.NewReplacer("\r", "%0D", "\n", "%0A")
+
+// AppendTopics appends a field for each topic, with line breaks escaped as in a URL.
+func AppendTopics(b []byte, topics iter.Seq[string]) []byte {
+	for topic := range topics {
+		b = appendField(b, TopicField+": ", lineBreaks.Replace(topic))
+	}
+	return b
 }
 
 // AppendRetry appends a retry field, which takes effect without a blank line.

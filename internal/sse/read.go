@@ -18,6 +18,8 @@ type Reader struct {
 	// outlive a connection, so the caller may set them before reading.
 	LastID string
 	Retry  time.Duration
+	// Topics has the topic fields of the last event, each followed by a line feed.
+	Topics []byte
 
 	in      *bufio.Reader
 	limit   int
@@ -34,6 +36,7 @@ func NewReader(r io.Reader, limit int) *Reader { return &Reader{in: bufio.NewRea
 func (r *Reader) Next() (Event, error) {
 	var data []byte
 	e := Event{ID: r.LastID}
+	r.Topics = r.Topics[:0]
 	for {
 		line, err := r.readLine()
 		if err != nil {
@@ -44,7 +47,7 @@ func (r *Reader) Next() (Event, error) {
 				e.Data = string(data[:len(data)-1])
 				return e, nil
 			}
-			e.Type = ""
+			e.Type, r.Topics = "", r.Topics[:0]
 			continue
 		}
 		name, value, _ := strings.Cut(line, ":")
@@ -53,6 +56,11 @@ func (r *Reader) Next() (Event, error) {
 			e.Type = value
 		case "data":
 			if data = append(append(data, value...), '\n'); len(data)-1 > r.limit {
+				return Event{}, ErrTooLarge
+			}
+		case TopicField:
+			r.Topics = append(append(r.Topics, value...), '\n')
+			if len(r.Topics)-1 > r.limit {
 				return Event{}, ErrTooLarge
 			}
 		case "id":

@@ -19,6 +19,8 @@ type Events struct {
 	lost      bool              // there is a gap that only a reconnection can report
 }
 
+const gapData = `{"type":"gap"}`
+
 var comment = []byte(sse.Comment)
 
 // open returns the first bytes of a stream.
@@ -67,7 +69,7 @@ func (f *Events) Gap(at position.Position) ([]byte, bool) {
 		return nil, true
 	}
 	f.told = at
-	return sse.Event{Type: draft.ReservedType, ID: at.Cursor(), Data: `{"type":"gap"}`}.Append(nil), false
+	return sse.Event{Type: draft.ReservedType, ID: at.Cursor(), Data: gapData}.Append(nil), false
 }
 
 // Ready implements Framer. Any client that takes cursors gets one, since the last value's
@@ -86,10 +88,15 @@ func (f *Events) End(at position.Position, reason feed.Reason) (b []byte) {
 	if !f.lost {
 		b = f.appendCursor(b, at)
 	}
+	return appendDelay(b, reason)
+}
+
+// appendDelay spreads the return of clients whose streams end together.
+func appendDelay(b []byte, reason feed.Reason) []byte {
 	switch reason {
-	case feed.Shutdown, feed.Closed, feed.Lifetime, feed.Reset: // many streams end together
-		b = sse.AppendRetry(b, RetryDelay())
+	case feed.Shutdown, feed.Closed, feed.Lifetime, feed.Reset:
+		return sse.AppendRetry(b, RetryDelay())
 	default:
+		return b
 	}
-	return b
 }

@@ -9,6 +9,7 @@ import (
 	"github.com/mercure/mercure/internal/feed"
 	"github.com/mercure/mercure/internal/position"
 	"github.com/mercure/mercure/internal/record"
+	"github.com/mercure/mercure/internal/sse"
 )
 
 // maxWrite is the most that goes out in one write, and so all the memory that
@@ -80,11 +81,15 @@ func (s *Stream) fill(out *batch, now time.Duration) progress {
 			continue
 		}
 		s.rest = nil
+		if s.body != nil {
+			s.rest, s.body = s.body.Frame(), nil
+			continue
+		}
 		if next != more {
 			break
 		}
 		var e *record.Entry
-		e, next = s.frame()
+		e, next = s.frame(now)
 		if e == nil {
 			continue
 		}
@@ -96,36 +101,43 @@ func (s *Stream) fill(out *batch, now time.Duration) progress {
 	if updates > 0 {
 		s.manager.delivered(updates, oldest)
 	}
-	if len(s.rest) > 0 {
+	if len(s.rest) > 0 || s.body != nil {
 		return more
 	}
 	return next
 }
 
 // frame puts the next frame, if there is one, in s.rest.
-func (s *Stream) frame() (e *record.Entry, next progress) {
+func (s *Stream) frame(now time.Duration) (e *record.Entry, next progress) {
 	if s.ended {
 		return nil, done
 	}
-	e, err := s.Sub.Next()
+	if s.bundle != nil {
+		return s.frameBundle(now)
+	}
+	sub := s.sub()
+	e, err := sub.Next()
 	last, reason := false, feed.Finished
 	switch {
 	case e != nil:
 		s.rest, last = s.framer.Update(e)
+		if s.topics {
+			s.rest, s.body = sse.AppendTopics(nil, sub.Topics(e)), e
+		}
 	case errors.Is(err, fault.ErrGap):
 		s.manager.Gaps.Add(1)
-		s.rest, last = s.framer.Gap(s.Sub.Position())
+		s.rest, last = s.framer.Gap(sub.Position())
 		reason = feed.Lagged
 	case errors.Is(err, feed.ErrReady):
-		s.rest = s.framer.Ready(s.Sub.Position())
+		s.rest = s.framer.Ready(sub.Position())
 	case errors.Is(err, feed.ErrEnded):
-		s.rest, s.ended = s.framer.End(s.Sub.Position(), s.Sub.Reason()), true
+		s.rest, s.ended = s.framer.End(sub.Position(), sub.Reason()), true
 	default:
 		next = idle
-		s.rest, last = s.framer.Idle(s.Sub.Position(), s.takeHeartbeat())
+		s.rest, last = s.framer.Idle(sub.Position(), s.takeHeartbeat())
 	}
 	if last {
-		s.Sub.End(reason)
+		sub.End(reason)
 		next = more
 	}
 	return e, next

@@ -47,7 +47,7 @@ func (r *Reader) Cursor() string {
 	if r.gap {
 		return r.query.Cursor
 	}
-	return r.stream.Sub.Position().Cursor()
+	return r.stream.sub().Position().Cursor()
 }
 
 // Next waits for the next update. It returns nil, nil at a natural end.
@@ -59,7 +59,7 @@ func (r *Reader) Next() (*record.Entry, error) {
 			return nil, fault.ErrGap
 		}
 		s.checkDeadline(s.manager.now())
-		e, err := s.Sub.Next()
+		e, err := s.sub().Next()
 		switch {
 		case e != nil:
 			s.manager.delivered(1, e.Seen)
@@ -72,13 +72,13 @@ func (r *Reader) Next() (*record.Entry, error) {
 		case errors.Is(err, fault.ErrGap):
 			s.manager.Gaps.Add(1)
 			return nil, err
-		case s.Sub.Reason() == feed.Reset && s.subject == "":
+		case s.sub().Reason() == feed.Reset && s.subject == "":
 			r.final = r.resume()
 			if r.final != nil {
 				r.Close()
 			}
 		case r.ctx.Err() == nil:
-			r.final = ending(s.Sub.Reason())
+			r.final = ending(s.sub().Reason())
 			r.Close()
 		}
 	}
@@ -107,7 +107,7 @@ func ending(reason feed.Reason) error {
 func (r *Reader) resume() error {
 	old := r.stream
 	old.Close()
-	r.query.Cursor = old.Sub.Position().Cursor()
+	r.query.Cursor = old.sub().Position().Cursor()
 	s, err := old.manager.Open(r.ctx, r.query, old.Deadline(), nil)
 	if errors.Is(err, fault.ErrClosed) {
 		return err

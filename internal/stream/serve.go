@@ -7,6 +7,7 @@ import (
 	"net/http"
 	"time"
 
+	"github.com/mercure/mercure/internal/draft"
 	"github.com/mercure/mercure/internal/fault"
 	"github.com/mercure/mercure/internal/feed"
 	"github.com/mercure/mercure/internal/hook"
@@ -32,10 +33,14 @@ func CheckWriter(w http.ResponseWriter) error {
 
 // ServeEvents writes a whole reply of server-sent events, and closes the stream. It
 // may return while the stream goes on, detached.
-func (s *Stream) ServeEvents(w http.ResponseWriter, r *http.Request, events *Events) {
-	s.framer, s.rest = events, events.open(s.Sub.Position(), s.Missed)
+func (s *Stream) ServeEvents(w http.ResponseWriter, r *http.Request, asked *draft.Subscription) {
+	s.topics = asked.TopicFields
+	if s.bundle == nil {
+		events := &Events{Cursors: asked.CursorEvents, Gaps: asked.GapEvents, Readiness: asked.Latest.ReadyEvents}
+		s.framer, s.rest = events, events.open(s.sub().Position(), s.Missed)
+	}
 	s.manager.liftDeadlines(w)
-	if s.manager.sockets != nil && !s.Sub.Costly() {
+	if s.manager.sockets != nil && !s.source.Costly() {
 		if detached := s.detach(w, r); detached {
 			return
 		}
@@ -106,9 +111,9 @@ func (s *Stream) pump(ctx context.Context, out sink) {
 	// a tenth of a delivery.
 	defer context.AfterFunc(ctx, func() {
 		if errors.Is(ctx.Err(), context.DeadlineExceeded) {
-			s.Sub.End(feed.Deadline)
+			s.source.End(feed.Deadline)
 		}
-		s.Sub.End(feed.Gone)
+		s.source.End(feed.Gone)
 	})()
 	for {
 		var b batch
@@ -140,7 +145,7 @@ func (s *Stream) finishPump(out sink) {
 	s.mu.Lock()
 	s.cutOff = nil
 	s.mu.Unlock()
-	if reason := s.Sub.Reason(); s.manager.WriteTimeout > 0 && reason != feed.Closed && reason != feed.WriteTimeout {
+	if reason := s.source.Reason(); s.manager.WriteTimeout > 0 && reason != feed.Closed && reason != feed.WriteTimeout {
 		_ = out.SetWriteDeadline(time.Now().Add(s.manager.WriteTimeout))
 	}
 	s.Close()

@@ -2,6 +2,7 @@ package stream
 
 import (
 	"context"
+	"iter"
 	"log/slog"
 	"math/rand/v2"
 	"net/http"
@@ -11,6 +12,7 @@ import (
 	"time"
 
 	"github.com/mercure/mercure/internal/feed"
+	"github.com/mercure/mercure/internal/record"
 )
 
 const never = 100 * 365 * 24 * time.Hour
@@ -20,7 +22,7 @@ const never = 100 * 365 * 24 * time.Hour
 type Stream struct {
 	// What every delivery touches comes first, to share cache lines.
 
-	Sub     *feed.Sub
+	source  source
 	manager *Manager
 	wake    chan struct{}          // has a value if a blocking writer should look again
 	socket  atomic.Pointer[socket] // set once it is detached, and woken in place of wake
@@ -44,6 +46,19 @@ type Stream struct {
 	lifecycle
 }
 
+// A source is a *feed.Sub, or a *feed.Bundle.
+type source interface {
+	End(feed.Reason)
+	Finish(feed.Reason)
+	Reason() feed.Reason
+	Costly() bool
+	Topics(*record.Entry) iter.Seq[string]
+	Close()
+}
+
+// sub returns the subscriber of a stream that is not a bundle.
+func (s *Stream) sub() *feed.Sub { return s.source.(*feed.Sub) }
+
 // pulse is what a stream's writer and its timer tell each other, without a lock.
 type pulse struct {
 	lastWrite atomic.Int64 // when a write last began or made progress
@@ -53,17 +68,21 @@ type pulse struct {
 
 // output is the writer's own.
 type output struct {
-	framer Framer
+	framer Framer // nil for a bundle
+	bundle *bundleWriter
 	rest   []byte // of a frame that did not fit in the last write
-	ended  bool   // the framer has had its last word
+	// body is an update whose shared frame is to follow rest, which has fields of this stream's own.
+	body   *record.Entry
+	topics bool // the client takes topic fields
+	ended  bool // the framer has had its last word
 }
 
-// lifecycle is how far a stream has come. mu guards it, and the setting of Sub.
+// lifecycle is how far a stream has come. mu guards it, and the setting of source.
 type lifecycle struct {
 	mu       sync.Mutex
 	timer    *time.Timer           // nil until something is due
 	cutOff   func(time.Time) error // sets the write deadline, while that is allowed
-	stopping feed.Reason           // asked for before Sub was set
+	stopping feed.Reason           // asked for before source was set
 	serving  bool                  // a writer has started
 	released bool                  // Close has been called
 }
@@ -71,7 +90,18 @@ type lifecycle struct {
 // Open starts a subscriber that ends at expires, if that is not zero. With a
 // request it is an HTTP stream, to which the limits apply. It must be closed.
 func (m *Manager) Open(ctx context.Context, q feed.Query, expires time.Time, r *http.Request) (*Stream, error) {
-	s := &Stream{manager: m, subject: q.Subject, wake: make(chan struct{}, 1), deadline: never}
+	return m.open(q.Subject, expires, r, func(s *Stream) (source, error) {
+		sub, missed, err := m.Feed.Subscribe(ctx, q, s)
+		if missed {
+			m.Gaps.Add(1)
+		}
+		s.Missed = missed
+		return sub, err
+	})
+}
+
+func (m *Manager) open(subject string, expires time.Time, r *http.Request, subscribe func(*Stream) (source, error)) (*Stream, error) {
+	s := &Stream{manager: m, subject: subject, wake: make(chan struct{}, 1), deadline: never}
 	if !expires.IsZero() {
 		s.deadline, s.overdue = m.now()+min(time.Until(expires), never), feed.Expired
 	}
@@ -81,16 +111,13 @@ func (m *Manager) Open(ctx context.Context, q feed.Query, expires time.Time, r *
 			return nil, err
 		}
 	}
-	sub, missed, err := m.Feed.Subscribe(ctx, q, s)
+	src, err := subscribe(s)
 	if err != nil {
 		m.remove(s)
 		return nil, err
 	}
-	if missed {
-		m.Gaps.Add(1)
-	}
 	s.mu.Lock()
-	s.Sub, s.Missed = sub, missed
+	s.source = src
 	stopping := s.stopping
 	s.schedule(m.now())
 	s.mu.Unlock()
@@ -137,12 +164,12 @@ func (s *Stream) stop(reason feed.Reason) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	switch {
-	case s.Sub == nil:
+	case s.source == nil:
 		s.stopping = reason
 	case reason == feed.Shutdown:
-		s.Sub.Finish(reason)
+		s.source.Finish(reason)
 	default:
-		s.Sub.End(reason)
+		s.source.End(reason)
 		if s.cutOff != nil {
 			_ = s.cutOff(time.Now().Add(250 * time.Millisecond)) // enough for a clean end, if the client is reading
 		}
@@ -156,7 +183,7 @@ func (s *Stream) schedule(now time.Duration) {
 	if s.deadline > now {
 		next = s.deadline
 	} else {
-		s.Sub.End(s.overdue)
+		s.source.End(s.overdue)
 	}
 	if s.serving {
 		last := time.Duration(s.lastWrite.Load())
@@ -194,7 +221,7 @@ func (s *Stream) tick() {
 	case !stalled:
 		s.schedule(now)
 	default:
-		s.Sub.End(feed.WriteTimeout)
+		s.source.End(feed.WriteTimeout)
 		if s.cutOff != nil {
 			_ = s.cutOff(time.Unix(1, 0))
 		}
@@ -217,12 +244,12 @@ func (s *Stream) Close() {
 	if again {
 		return
 	}
-	s.Sub.End(feed.Gone)
-	s.Sub.Close()
+	s.source.End(feed.Gone)
+	s.source.Close()
 	if s.OnClose != nil {
 		s.OnClose()
 	}
-	level, reason := slog.LevelDebug, s.Sub.Reason()
+	level, reason := slog.LevelDebug, s.source.Reason()
 	if reason == feed.WriteTimeout || reason == feed.Lagged {
 		level = slog.LevelInfo
 	}
@@ -233,7 +260,7 @@ func (s *Stream) Close() {
 // checkDeadline makes sure that a late timer lets nothing out after an expiry.
 func (s *Stream) checkDeadline(now time.Duration) {
 	if now >= s.deadline {
-		s.Sub.End(s.overdue)
+		s.source.End(s.overdue)
 	}
 }
 

@@ -149,6 +149,8 @@ func Read(t testing.TB, resp *http.Response) *Stream {
 type Block struct {
 	ID, Type, Data string
 	Cursor         bool
+	// Topics and Subs are the values of those fields, each followed by a semicolon.
+	Topics, Subs string
 }
 
 // Line returns the next line, with its end.
@@ -171,6 +173,10 @@ func (s *Stream) Block() (b Block, err error) {
 			b.ID = value
 		case "event":
 			b.Type = value
+		case "topics":
+			b.Topics += value + ";"
+		case "subs":
+			b.Subs += value + ";"
 		case "retry":
 			s.Retry = value
 		case "data":

@@ -3,7 +3,11 @@
 package token
 
 import (
+	"crypto/sha256"
+	"encoding/hex"
 	"encoding/json"
+	"fmt"
+	"slices"
 	"time"
 
 	"github.com/mercure/mercure/internal/match"
@@ -61,6 +65,17 @@ func (r *Rights) Payload(selector string) json.RawMessage {
 		}
 	}
 	return nil
+}
+
+// ReadingDigest is the same for all rights of one subject that may read the same topics.
+func (r *Rights) ReadingDigest() string {
+	var selectors []string
+	for _, s := range r.Subscribe.List {
+		selectors = append(selectors, s.String())
+	}
+	slices.Sort(selectors)
+	sum := sha256.Sum256(fmt.Appendf(nil, "%q %q", r.Subject, selectors))
+	return hex.EncodeToString(sum[:16])
 }
 
 // Compile returns the rights that a grant gives.

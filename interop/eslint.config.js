@@ -4,6 +4,6 @@ import globals from "globals";
 
 export default [
   js.configs.recommended,
-  { files: ["examples/**"], languageOptions: { globals: globals.browser } },
+  { files: ["examples/**", "web/**", "inspect/**"], languageOptions: { globals: globals.browser } },
   { files: ["interop/**"], languageOptions: { globals: { ...globals.node, ...globals.browser } } },
 ];

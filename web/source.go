@@ -1,0 +1,91 @@
+package web
+
+import (
+	"fmt"
+	"html/template"
+	"net/url"
+	"slices"
+	"strconv"
+	"strings"
+	"time"
+
+	"github.com/mercure/mercure"
+	"github.com/mercure/mercure/internal/draft"
+	"github.com/mercure/mercure/internal/fault"
+)
+
+// A Source describes a <mercure-source> element, which puts updates into a page through htmx
+// or Turbo. Their data is taken as HTML, so render it with html/template, and let only
+// your own code publish on these topics.
+type Source struct {
+	// Topics picks the updates. At least one is required.
+	Topics []mercure.Selector
+	// Type, if set, passes over updates of any other Type. Those without one are "message".
+	Type string
+	// Latest and Interval are those of [mercure.Filter].
+	Latest   bool
+	Interval time.Duration
+
+	// Target is the CSS selector of the element that htmx swaps each update into. Without it,
+	// updates are Turbo Streams, or htmx's out-of-band swaps.
+	Target string
+	// Swap is one of htmx's styles, such as "beforeend", with no modifiers. The default is
+	// "innerHTML". A row that is added takes the place of a sibling with the same id.
+	Swap string
+	// Refresh is the CSS selector of one element around this one, which htmx gets afresh from
+	// the page's URL after a gap. By default the whole page is refreshed.
+	Refresh string
+}
+
+var swaps = []string{
+	"", "innerHTML", "outerHTML", "textContent", "beforebegin", "afterbegin", "beforeend", "afterend", "delete", "none",
+	"innerMorph", "outerMorph", // htmx 4 only
+}
+
+// HTML renders the element, which follows the topics from this moment on, or with Latest from
+// their current values. Call it before reading what the page shows: then any change that the
+// page lacks is replayed to it.
+func (s Source) HTML(hub *mercure.Hub) (template.HTML, error) {
+	if !slices.Contains(swaps, s.Swap) {
+		return "", fault.Invalid.New("Source.Swap is " + fault.Quote(s.Swap) + ", and must be one of " + strings.Join(swaps[1:], ", "))
+	}
+	if s.Swap != "" && s.Target == "" {
+		return "", fault.Invalid.New("Source.Swap needs a Target")
+	}
+	src, err := s.address(hub)
+	if err != nil {
+		return "", err
+	}
+	var b strings.Builder
+	b.WriteString("<mercure-source")
+	for _, attribute := range [][2]string{{"src", src}, {"type", s.Type}, {"target", s.Target}, {"swap", s.Swap}, {"refresh", s.Refresh}} {
+		if attribute[1] != "" {
+			fmt.Fprintf(&b, ` %s="%s"`, attribute[0], template.HTMLEscapeString(attribute[1]))
+		}
+	}
+	b.WriteString("></mercure-source>")
+	return template.HTML(b.String()), nil
+}
+
+func (s Source) address(hub *mercure.Hub) (string, error) {
+	if err := draft.CheckInterval(s.Interval); err != nil {
+		return "", err
+	}
+	src, err := hub.SubscribeURL(s.Topics...)
+	if err != nil || !s.Latest && s.Interval == 0 {
+		return src, err
+	}
+	// With a cursor it would resume, and get no values.
+	base, text, _ := strings.Cut(src, "?")
+	query, _ := url.ParseQuery(text) // the hub has just encoded it
+	for name := range query {
+		if name != "topic" && !strings.HasPrefix(name, "match") {
+			query.Del(name)
+		}
+	}
+	query.Set("latest", "1")
+	if s.Interval > 0 {
+		query.Set("latest_interval", strconv.FormatInt(s.Interval.Milliseconds(), 10))
+	}
+	return base + "?" + query.Encode(), nil
+}

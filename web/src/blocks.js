@@ -1,0 +1,59 @@
+/**
+ * A Block is a part of an event stream, up to a blank line.
+ * @typedef {object} Block
+ * @property {string} id
+ * @property {string} type
+ * @property {string[]} data its lines
+ * @property {string[]} topics
+ * @property {[number, string][]} subs the subscriptions that it is for, and their new cursors
+ */
+
+/** @returns {Block} */
+const emptyBlock = () => ({ id: "", type: "message", data: [], topics: [], subs: [] });
+
+/** A BlockReader reads a stream from the hub, whose lines all end with a line feed. */
+export class BlockReader {
+  /** The last delay that the stream asked for, in milliseconds. */
+  retry = 0;
+  #decoder = new TextDecoder();
+  #partial = ""; // the start of a line
+  #block = emptyBlock();
+
+  /**
+   * Returns the blocks that these bytes complete.
+   * @param {Uint8Array} bytes
+   */
+  read(bytes) {
+    const lines = this.#decoder.decode(bytes, { stream: true }).split("\n");
+    lines[0] = this.#partial + lines[0];
+    this.#partial = lines.pop() ?? "";
+    const blocks = [];
+    for (const line of lines) {
+      const colon = line.indexOf(": ");
+      if (line === "") {
+        blocks.push(this.#block);
+        this.#block = emptyBlock();
+      } else if (colon > 0) {
+        this.#readField(line.slice(0, colon), line.slice(colon + 2));
+      }
+    }
+    return blocks;
+  }
+
+  /**
+   * @param {string} name
+   * @param {string} value
+   */
+  #readField(name, value) {
+    const block = this.#block;
+    if (name === "data") block.data.push(value);
+    if (name === "id") block.id = value;
+    if (name === "event") block.type = value;
+    if (name === "topics") block.topics.push(value);
+    if (name === "retry") this.retry = Number(value);
+    if (name === "subs") {
+      const [numbers, cursor] = value.split(" ");
+      for (const number of numbers.split(",")) block.subs.push([Number(number), cursor]);
+    }
+  }
+}

@@ -1,0 +1,46 @@
+import { libraries, renderHtmx, renderTurbo } from "./render.js";
+
+let reloading = false;
+let recent = { at: 0, count: 0 }; // refreshes in a row, for where there is no sessionStorage
+
+/** Returns how long to wait before a refresh. A page whose cursor is always a gap must not spin. */
+export function refreshDelay() {
+  const key = "mercure-refresh";
+  try {
+    recent = JSON.parse(sessionStorage.getItem(key) ?? "null") ?? recent;
+  } catch { /* it may be blocked */ }
+  const since = Date.now() - recent.at;
+  if (since < 0) return -since; // another element has asked already
+  const count = since < 10_000 ? recent.count + 1 : 0;
+  const delay = count === 0 ? 0 : Math.min(500 * 2 ** count, 60_000);
+  recent = { at: Date.now() + delay + 50, count };
+  try {
+    sessionStorage.setItem(key, JSON.stringify(recent));
+  } catch { /* the same */ }
+  return delay + 50;
+}
+
+/**
+ * Gets the page afresh, or the part of it that the element's "refresh" attribute names.
+ * @param {Element} source
+ */
+export async function refreshPage(source) {
+  const selector = source.getAttribute("refresh");
+  const part = selector && source.closest(selector);
+  if (part && libraries.htmx) {
+    const reply = await fetch(location.href, { cache: "no-store", headers: { Accept: "text/html" } });
+    if (reply.status >= 500) throw new Error(`mercure: refreshing the page gave ${reply.status}`);
+    if (reply.ok && !reply.redirected) {
+      const html = await reply.text();
+      if (source.isConnected) renderHtmx(source, part, html, "outerHTML", selector);
+      return;
+    }
+  } else if (libraries.Turbo) {
+    renderTurbo('<turbo-stream action="refresh"></turbo-stream>');
+    return;
+  }
+  if (reloading) return;
+  reloading = true;
+  setTimeout(() => reloading = false, 60_000); // the user may have refused to leave
+  location.reload();
+}

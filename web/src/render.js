@@ -1,0 +1,58 @@
+// How HTML from an update gets into a page. It is in the DOM when these functions return,
+// so a copy of the page that is kept for the Back button never falls between two states.
+
+/**
+ * @typedef {object} Libraries
+ * @property {{renderStreamMessage(html: string): void}} [Turbo]
+ * @property {{version: string, config: {defaultSettleDelay: number}, swap(...args: unknown[]): unknown}} [htmx]
+ */
+
+export const libraries = /** @type {Libraries} */ (globalThis);
+
+/** @param {string} html */
+export const isTurboStream = html => /<turbo-stream[\s>]/i.test(html);
+
+/** @param {string} html */
+export function renderTurbo(html) {
+  if (!libraries.Turbo) throw new Error("mercure: an update has a <turbo-stream>, and the page has no window.Turbo");
+  // Turbo would wait for the next repaint, by which time this may be another page.
+  /** @param {Event} event */
+  const renderNow = event => {
+    if (event.defaultPrevented) return;
+    event.preventDefault();
+    /** @type {{newStream: Element, render(stream: Element): unknown}} */
+    const { newStream, render } = /** @type {CustomEvent} */ (event).detail;
+    render(newStream);
+  };
+  addEventListener("turbo:before-stream-render", renderNow);
+  try {
+    libraries.Turbo.renderStreamMessage(html);
+  } finally {
+    removeEventListener("turbo:before-stream-render", renderNow);
+  }
+}
+
+/**
+ * @param {Element} source
+ * @param {Element} target
+ * @param {string} html
+ * @param {string} style as in hx-swap
+ * @param {string} [select] as in hx-select
+ */
+export function renderHtmx(source, target, html, style, select) {
+  const { htmx } = libraries;
+  if (!htmx) throw new Error("mercure: an update has HTML, and the page has no window.htmx");
+  const list = { afterbegin: target, beforeend: target, beforebegin: target.parentElement, afterend: target.parentElement }[style];
+  const earlier = new Set(list?.children);
+  if (parseInt(htmx.version) < 4) {
+    const spec = { swapStyle: style, settleDelay: htmx.config.defaultSettleDelay, transition: false };
+    htmx.swap(target, html, spec, { contextElement: source, select });
+  } else {
+    htmx.swap({ sourceElement: source, target, text: html, swap: style, select });
+  }
+  // The page was read after its cursor was taken, so it may have had this row already.
+  const added = new Set([...list?.children ?? []].filter(row => !earlier.has(row)).map(row => row.id));
+  for (const row of earlier) {
+    if (row.id && added.has(row.id)) row.remove();
+  }
+}

@@ -1,0 +1,70 @@
+/** A URI Template such as "/books/{id}", or one topic whatever its text, or a URL Pattern. */
+export type Selector = string | { exact: string } | { urlPattern: string };
+
+export interface ConnectOptions {
+  /** The hub's URL. The default is "/.well-known/mercure". */
+  url?: string | URL;
+  /** Returns a bearer token. It is called again before each reconnection. Leave it out for cookies. */
+  token?: () => Promise<string | null | undefined> | string | null | undefined;
+  /** Gets a new cookie. It is called after a 401. */
+  renew?: () => unknown;
+  /** Lets all tabs with the same rights use one stream, where the browser has Web Locks. */
+  shareTabs?: boolean;
+  /** As for fetch. The default is "include" with cookies, and "same-origin" with a token. */
+  credentials?: RequestCredentials;
+}
+
+export interface SubscribeOptions {
+  /**
+   * Where to start: a cursor, an update's id, "earliest", or a reply that Hub.Discover has put a cursor in.
+   * By default it starts when the hub accepts it.
+   */
+  after?: string | Response | null;
+  /** Starts with the current values, and gives them again after a gap. */
+  latest?: boolean;
+  /** The least number of milliseconds between two batches of updates. It implies `latest`. */
+  interval?: number;
+  /** Called once the hub has accepted the subscription. With `latest`, each time that all current values have come. */
+  onReady?: () => void;
+  /** Called when updates may have been missed. The subscription goes on. Without it, a gap is an uncaught error. */
+  onGap?: () => void;
+  /** Called when the hub refuses the subscription for good. Without it, that is an uncaught error. */
+  onError?: (error: HubError) => void;
+}
+
+export interface Update {
+  id: string;
+  /** "message" if the publisher gave none. */
+  type: string;
+  data: string;
+  /** What it is about. Of a private update, only the topics that the subscriber is granted. */
+  topics: string[];
+}
+
+export interface Subscription {
+  /** The `after` that would resume just after the last update. It is empty until there is one to tell. */
+  readonly cursor: string;
+  /** Ends the subscription. None of its functions is called afterwards. */
+  close(): void;
+}
+
+export interface HubError extends Error {
+  /** The HTTP status, or 0 if there was none. With one, the message has the hub's reason. */
+  readonly status: number;
+}
+
+/** It is "closed" while there is no subscription. */
+export type State = "connecting" | "open" | "reconnecting" | "closed";
+
+/** It dispatches "statechange" when `state` or `error` changes. */
+export interface Hub extends EventTarget {
+  readonly state: State;
+  /** What last went wrong, until the stream is open again. */
+  readonly error: HubError | null;
+  subscribe(selectors: Selector | Selector[], onUpdate: (update: Update) => void, options?: SubscribeOptions): Subscription;
+  /** Closes every subscription. */
+  close(): void;
+}
+
+/** Returns a hub, which has one connection for as long as it has any subscription. */
+export function connect(options?: ConnectOptions): Hub;

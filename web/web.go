@@ -1,0 +1,106 @@
+// Package web carries the hub's promise into the page. It serves a JavaScript module, which
+// resumes each subscription where it was, and renders an element that feeds htmx and Turbo:
+//
+//	mux.Handle("/mercure.js", web.Handler())
+//	live, err := web.Source{Topics: topics, Target: "#orders", Swap: "beforeend"}.HTML(hub)
+//
+// The module is described in docs/browser.md, and the element in docs/htmx-turbo.md. This
+// folder is also an npm package, with types.
+package web
+
+import (
+	"bytes"
+	"compress/gzip"
+	"crypto/sha256"
+	"embed"
+	"fmt"
+	"io/fs"
+	"net/http"
+	"regexp"
+	"slices"
+	"strconv"
+	"strings"
+	"time"
+)
+
+//go:embed src/*.js
+var sources embed.FS
+
+// Handler serves the browser module, at any path. Browsers keep it, and ask by its ETag
+// whether it has changed.
+func Handler() http.Handler {
+	script := link("index.js")
+	var packed bytes.Buffer
+	packer, _ := gzip.NewWriterLevel(&packed, gzip.BestCompression) // the level is valid, and a buffer does not fail
+	_, _ = packer.Write(script)
+	_ = packer.Close()
+	sum := sha256.Sum256(script)
+	etag := fmt.Sprintf(`W/"%x"`, sum[:12]) // weak, since both encodings have it
+
+	return http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
+		h := w.Header()
+		if r.Method != http.MethodGet && r.Method != http.MethodHead {
+			h.Set("Allow", "GET, HEAD")
+			http.Error(w, "the method must be GET or HEAD", http.StatusMethodNotAllowed)
+			return
+		}
+		h.Set("Content-Type", "text/javascript; charset=utf-8")
+		h.Set("X-Content-Type-Options", "nosniff")
+		h.Set("Cache-Control", "no-cache")
+		h.Set("Access-Control-Allow-Origin", "*") // importing a module takes CORS
+		h.Set("ETag", etag)
+		h.Add("Vary", "Accept-Encoding")
+		body := script
+		// Middleware that has named an encoding already will compress what it is given.
+		if acceptsGzip(r) && h.Get("Content-Encoding") == "" {
+			h.Set("Content-Encoding", "gzip")
+			body = packed.Bytes()
+		}
+		http.ServeContent(w, r, "", time.Time{}, bytes.NewReader(body))
+	})
+}
+
+func acceptsGzip(r *http.Request) bool {
+	for item := range strings.SplitSeq(strings.Join(r.Header.Values("Accept-Encoding"), ","), ",") {
+		name, weight, _ := strings.Cut(strings.ToLower(strings.ReplaceAll(item, " ", "")), ";q=")
+		if name == "gzip" {
+			q, err := strconv.ParseFloat(weight, 64)
+			return err != nil || q > 0
+		}
+	}
+	return false
+}
+
+// The sources import and export in these forms only, and no two have a top-level name in common.
+var (
+	reference  = regexp.MustCompile(`(?m)^(import|export) (\{.*\}) from "\./(\w+\.js)";\n`)
+	exported   = regexp.MustCompile(`(?m)^export (async|function|class|const) `)
+	typeImport = regexp.MustCompile(`(?m)^/\*\* @import .*\n`)
+)
+
+// link joins a source and all that it imports into one module, each after those that it needs.
+func link(entry string) []byte {
+	var (
+		module []byte
+		done   []string
+		add    func(name string)
+	)
+	add = func(name string) {
+		if slices.Contains(done, name) {
+			return
+		}
+		done = append(done, name)
+		text, _ := fs.ReadFile(sources, "src/"+name) // embedded, and tested
+		var exports []byte
+		for _, found := range reference.FindAllSubmatch(text, -1) {
+			add(string(found[3]))
+			if string(found[1]) == "export" {
+				exports = fmt.Appendf(exports, "export %s;\n", found[2])
+			}
+		}
+		text = typeImport.ReplaceAll(reference.ReplaceAll(text, nil), nil)
+		module = slices.Concat(module, exported.ReplaceAll(text, []byte("$1 ")), exports)
+	}
+	add(entry)
+	return module
+}

@@ -38,7 +38,7 @@ func (e engine) start(t *testing.T, url string) {
 func chromium(t *testing.T, home, socks, url string) *exec.Cmd {
 	args := []string{
 		"--headless", "--disable-gpu", "--disable-quic", "--no-first-run", "--user-data-dir=" + home,
-		"--disable-background-networking", "--disable-component-update", "--disable-sync",
+		"--disable-background-networking", "--disable-component-update", "--disable-sync", "--disable-popup-blocking",
 		"--remote-debugging-port=0", // without which it would leave once the page has loaded
 		"--proxy-server=socks5://" + socks, "--host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE 127.0.0.1",
 	}
@@ -63,6 +63,7 @@ func firefox(t *testing.T, home, socks, url string) *exec.Cmd {
 		user_pref("network.captive-portal-service.enabled", false);
 		user_pref("network.connectivity-service.enabled", false);
 		user_pref("dom.security.https_first", false);
+		user_pref("dom.disable_open_during_load", false);
 	`, port(socks)), 0o600))
 	return exec.Command(program, "--headless", "--no-remote", "--profile", home, url)
 }

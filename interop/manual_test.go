@@ -1,29 +1,149 @@
 package interop
 
 import (
+	"fmt"
+	"html/template"
+	"io"
+	"net/http"
 	"os"
+	"os/exec"
 	"path/filepath"
 	"regexp"
 	"slices"
+	"strconv"
+	"strings"
+	"sync/atomic"
 	"testing"
+
+	"github.com/chromedp/chromedp"
+
+	"github.com/mercure/mercure"
+	"github.com/mercure/mercure/internal/testkit"
+	"github.com/mercure/mercure/web"
 )
 
-var scripts = regexp.MustCompile("(?s)```(?:js|javascript)\n(.*?)```")
-
-// scriptIn returns the JavaScript of a page that has one block of it.
-func scriptIn(t *testing.T, path string) string {
-	blocks := scripts.FindAllSubmatch(must(os.ReadFile(path)), -1)
-	if len(blocks) != 1 {
-		t.Fatalf("%s has %d blocks of JavaScript", path, len(blocks))
+// blocksIn returns a page's blocks of code in a language.
+func blocksIn(path, language string) (blocks []string) {
+	for _, found := range regexp.MustCompile("(?s)```"+language+"\n(.*?)```").FindAllSubmatch(must(os.ReadFile(path)), -1) {
+		blocks = append(blocks, string(found[1]))
 	}
-	return string(blocks[0][1])
+	return blocks
 }
 
+const javaScript = "(?:js|javascript)"
+
 func TestAllJavaScriptInTheManualIsRun(t *testing.T) {
-	run := []string{"../README.md", "../docs/delivery.md"} // by the scenes
+	run := map[string]int{"../README.md": 1, "../docs/delivery.md": 1, "../docs/browser.md": 2} // here, and by the scenes
 	for _, path := range slices.Concat(must(filepath.Glob("../*.md")), must(filepath.Glob("../docs/*.md"))) {
-		if scripts.Match(must(os.ReadFile(path))) != slices.Contains(run, filepath.ToSlash(path)) {
-			t.Errorf("%s has JavaScript that no scene runs, or has lost it", path)
+		if got, want := len(blocksIn(path, javaScript)), run[filepath.ToSlash(path)]; got != want {
+			t.Errorf("%s has %d blocks of JavaScript, and %d are run", path, got, want)
 		}
+	}
+}
+
+// startProgram builds the whole program that a page has, and runs it in a folder.
+func startProgram(t *testing.T, path, dir string) (url string) {
+	blocks := slices.DeleteFunc(blocksIn(path, "go"), func(code string) bool { return !strings.HasPrefix(code, "package main") })
+	source := filepath.Join(dir, "main.go")
+	check(t, os.WriteFile(source, []byte(blocks[len(blocks)-1]), 0o600))
+	cmd := exec.Command(testkit.Build(t, source), "-addr=127.0.0.1:0")
+	cmd.Dir = dir
+	return testkit.StartServer(t, cmd)
+}
+
+func TestTheManualsProgramOnChi(t *testing.T) {
+	needModules(t)
+	const orders = `[...document.querySelectorAll("#orders li")].map(li => li.textContent)`
+	b, dir := browser(t), t.TempDir()
+	url := startProgram(t, "../docs/htmx-turbo.md", dir)
+	for _, htmx := range []string{"htmx2", "htmx4"} {
+		check(t, os.WriteFile(filepath.Join(dir, "htmx.js"), must(os.ReadFile("node_modules/"+htmx+"/dist/htmx.js")), 0o600))
+		ann, bob := openPage(t, b, url), openPage(t, b, url)
+		ann.do(chromedp.SendKeys(chromedp.CSS("input"), "<b>Tea</b>\r"))
+		ann.await(orders, "<b>Tea</b>")
+		bob.do(chromedp.SendKeys(chromedp.CSS("input"), "Jam\r"))
+		bob.await(orders, "Jam")
+		ann.do(chromedp.Reload(), chromedp.SendKeys(chromedp.CSS("input"), "Milk\r"))
+		ann.await(orders, "<b>Tea</b>,Milk")
+	}
+}
+
+// serveHTML serves a page that needs no icon.
+func (a *app) serveHTML(path string, body func() string) {
+	a.mux.HandleFunc(path, func(w http.ResponseWriter, _ *http.Request) {
+		_, _ = io.WriteString(w, `<!doctype html><link rel="icon" href="data:,">`+body())
+	})
+}
+
+func TestTheManualsModules(t *testing.T) {
+	a, b := newApp(t, mercure.WithAnonymous()), browser(t)
+	a.mux.HandleFunc("/books/1", func(w http.ResponseWriter, r *http.Request) {
+		a.hub().Discover(w, r, mercure.LinkHints(), mercure.LinkContentType("application/json"))
+		a.say("/books/1", `"meanwhile"`)
+		_, _ = io.WriteString(w, `"read"`)
+	})
+	a.mux.Handle("/token", http.RedirectHandler("/token/ann", http.StatusFound))
+	var pages []page
+	for i, script := range blocksIn("../docs/browser.md", javaScript) {
+		path := "/" + strconv.Itoa(i)
+		a.serveHTML(path, func() string {
+			return `<script>seen = []; show = showState = text => seen.push(text)</script><script type="module">` + script + `</script>`
+		})
+		pages = append(pages, openPage(t, b, a.server.URL+path))
+	}
+	pages[1].await("seen", "connecting,open")
+	publish(t, a.hub(), mercure.Update{Topic: "/users/ann", Data: `"hers"`, Private: true})
+	pages[1].await("seen", "connecting,open,hers")
+	pages[0].await("seen", "read,meanwhile")
+	a.restart(func() {}) // with a new log
+	pages[0].await("seen", "read,meanwhile,read,meanwhile")
+}
+
+func TestTheManualsDatastar(t *testing.T) {
+	needModules(t)
+	a, asked := newApp(t, mercure.WithAnonymous()), new(atomic.Int32)
+	a.serveHTML("/shop", func() string {
+		var text strings.Builder
+		live := must(web.Source{Topics: []mercure.Selector{mercure.Exact("/orders")}}.HTML(a.hub()))
+		_ = template.Must(template.New("").Parse(blocksIn("../docs/htmx-turbo.md", "html")[0])).Execute(&text, struct{ Live template.HTML }{live})
+		return `<script type="module" src="/mercure.js"></script><script type="module" src="/node_modules/@starfederation/datastar/dist/datastar.js"></script>
+			<p id="orders">0</p>` + text.String()
+	})
+	a.mux.HandleFunc("/orders", func(w http.ResponseWriter, _ *http.Request) {
+		w.Header().Set("Content-Type", "text/event-stream")
+		_, _ = fmt.Fprintf(w, "event: datastar-merge-fragments\ndata: fragments <p id=\"orders\">%d</p>\n\n", asked.Add(1))
+	})
+	p := openPage(t, browser(t), "http://"+a.link.Addr+"/shop")
+	a.say("/orders", "changed")
+	p.await("orders.textContent", "1")
+	a.cut(func() { a.say("/orders", "changed") })
+	p.await("orders.textContent", "2")
+}
+
+func TestTheModuleInstallsWithNpm(t *testing.T) {
+	needModules(t)
+	a, dir := newApp(t, mercure.WithAnonymous()), t.TempDir()
+	a.say("/books/1", "sold")
+	check(t, os.WriteFile(filepath.Join(dir, "package.json"), []byte(`{"type":"module"}`), 0o600))
+	check(t, os.WriteFile(filepath.Join(dir, "main.ts"), []byte(`import { connect, type Update } from "@mercure/mercure";
+		const hub = connect({ url: "`+a.server.URL+mercure.Path+`", shareTabs: true });
+		hub.subscribe("/books/{id}", (update: Update) => { console.log(update.topics[0], update.data); hub.close() }, { after: "earliest" });
+		// @ts-expect-error
+		() => hub.subscribe(1, () => {});`), 0o600))
+	var out []byte
+	for _, args := range [][]string{
+		{"npm", "install", "--offline", "--no-audit", "--no-fund", "--install-links", must(filepath.Abs("../web"))},
+		{must(filepath.Abs("node_modules/.bin/tsc")), "--strict", "--module", "nodenext", "main.ts"},
+		{"node", "main.js"},
+	} {
+		cmd := exec.CommandContext(t.Context(), testkit.Need(t, args[0]), args[1:]...)
+		cmd.Dir = dir
+		var err error
+		if out, err = cmd.CombinedOutput(); err != nil {
+			t.Fatalf("%s: %v\n%s", args[0], err, out)
+		}
+	}
+	if string(out) != "/books/1 sold\n" {
+		t.Errorf("it printed %q", out)
 	}
 }

@@ -144,14 +144,14 @@ var scenes = map[string]func(s *scene){
 	},
 	"the README": func(s *scene) {
 		s.eval(`window.seen = []; console.log = text => seen.push(text);
-			window.EventSource = class extends EventSource { constructor(url) { super(url); this.onopen = () => window.opened = true } };` + scriptIn(s.t, "../README.md"))
+			window.EventSource = class extends EventSource { constructor(url) { super(url); this.onopen = () => window.opened = true } };` + blocksIn("../README.md", javaScript)[0])
 		s.await("window.opened", "true")
 		publish(s.t, s.hub.Load(), mercure.Update{Topic: "/books/1", Data: "sold"})
 		s.await("seen", "sold")
 	},
 	"the manual's listen": func(s *scene) {
 		s.eval(`window.seen = []; window.show = value => seen.push(value); window.showStock = value => seen.push("stock " + value);
-			window.subscribeURL = ` + strconv.Quote(must(s.hub.Load().SubscribeURL(mercure.Exact("a")))) + `;` + scriptIn(s.t, "../docs/delivery.md"))
+			window.subscribeURL = ` + strconv.Quote(must(s.hub.Load().SubscribeURL(mercure.Exact("a")))) + `;` + blocksIn("../docs/delivery.md", javaScript)[0])
 		s.say("1")
 		publish(s.t, s.hub.Load(), mercure.Update{Topic: "a", Type: "stock", Data: "2"})
 		s.await("seen", "1,stock 2")

@@ -104,3 +104,11 @@ func (p *remote) frame(t *testing.T, host, address string) *remote {
 	inner.answer()
 	return inner
 }
+
+// tab opens a page of a server in a tab of its own, which closes when t ends.
+func (p *remote) tab(t *testing.T, host, address string) *remote {
+	inner := newRemote(t, host, port(address))
+	p.eval(`open(` + strconv.Quote(inner.url) + `, "_blank", "noopener")`)
+	inner.answer()
+	return inner
+}

@@ -11,6 +11,7 @@ import (
 	"time"
 
 	"github.com/mercure/mercure"
+	"github.com/mercure/mercure/web"
 )
 
 //go:embed static
@@ -31,6 +32,7 @@ func routes(hub *mercure.Hub) http.Handler {
 	c, mux := chat{hub}, http.NewServeMux()
 	files, _ := fs.Sub(static, "static")
 	mux.Handle("/", http.FileServerFS(files))
+	mux.Handle("/mercure.js", web.Handler())
 	mux.Handle(mercure.Path, hub)
 	mux.Handle(mercure.Path+"/", hub)
 	mux.HandleFunc("POST /login", login)

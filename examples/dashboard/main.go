@@ -21,6 +21,7 @@ import (
 	"time"
 
 	"github.com/mercure/mercure"
+	"github.com/mercure/mercure/web"
 )
 
 //go:embed static
@@ -49,6 +50,7 @@ func run(addr string, history int) error {
 	files, _ := fs.Sub(static, "static")
 	answers, mux := newAnswerer(hub), http.NewServeMux()
 	mux.Handle("/", http.FileServerFS(files))
+	mux.Handle("/mercure.js", web.Handler())
 	mux.Handle(mercure.Path, hub)
 	mux.HandleFunc("GET /answer", answers.serveSoFar)
 	mux.HandleFunc("POST /answer", answers.serveAsk)

@@ -10,4 +10,7 @@ for (let answer = ""; ;) {
     answer = "threw " + error;
   }
 }
-stop(); // the test has ended, and so must its streams
+// The test has ended, and so must its streams.
+dispatchEvent(new Event("pagehide"));
+stop();
+if (window === top) close();

@@ -1,3 +1,5 @@
+import { connect } from "/mercure.js";
+
 const $ = id => document.getElementById(id);
 // Text from users only ever goes into textContent, so markup stays text.
 const element = (tag, properties) => Object.assign(document.createElement(tag), properties);
@@ -6,7 +8,8 @@ const room = new URLSearchParams(location.search).get("room") ?? "general";
 const roomURL = "/rooms/" + encodeURIComponent(room);
 const shown = new Set(); // update ids
 const people = new Map(); // by connection
-let me, recipient, events;
+const hub = connect({ shareTabs: true });
+let me, recipient;
 
 function showMessage(id, { from, to, text, at }) {
   if (shown.has(id)) return; // it came both with the room and on the stream
@@ -43,6 +46,7 @@ function showStatus(state) {
 }
 
 async function enter() {
+  hub.close();
   const response = await fetch(roomURL);
   if (response.status === 401) return $("login").hidden = false;
   if (response.status === 404) return location.assign("/");
@@ -57,31 +61,17 @@ async function enter() {
   for (const { id, data } of state.people ?? []) people.set(id, data);
   showPeople();
 
-  // The Link header says where the hub is, and where the log stood before the
-  // room was read. Starting there, nothing falls between the two.
-  const [, hub, cursor] = response.headers.get("Link").match(/<([^>]+)>; rel="mercure"; last-event-id="([^"]+)"/);
-  const query = new URLSearchParams([
-    ["topic", roomURL],
-    ["topic", "/users/" + me.id],
-    ["topic", `${hub}/subscriptions/${encodeURIComponent(roomURL)}/{subscriber}`],
-    ["lastEventID", cursor],
-    ["gap_events", "1"],
-  ]);
-  events = new EventSource(`${hub}?${query}`);
-  events.onopen = () => showStatus("live");
-  events.onerror = () => showStatus("reconnecting");
-  events.addEventListener("chat", event => showMessage(event.lastEventId, JSON.parse(event.data)));
-  events.onmessage = event => { // subscription events have no type
-    const { subscriber, active, payload } = JSON.parse(event.data);
+  // The reply says where the log stood before the room was read, so nothing falls between the two.
+  const options = { after: response, onGap: enter };
+  hub.subscribe([roomURL, "/users/" + me.id], ({ id, data }) => showMessage(id, JSON.parse(data)), options);
+  hub.subscribe(`/.well-known/mercure/subscriptions/${encodeURIComponent(roomURL)}/{subscriber}`, ({ data }) => {
+    const { subscriber, active, payload } = JSON.parse(data);
     active ? people.set(subscriber, payload) : people.delete(subscriber);
     showPeople();
-  };
-  events.addEventListener("mercure", () => { // a gap: read the room again
-    events.close();
-    enter();
-  });
+  }, options);
 }
 
+hub.addEventListener("statechange", () => showStatus(hub.state === "open" ? "live" : hub.state));
 $("recipient").onclick = () => writeTo(undefined);
 $("compose").onsubmit = async event => {
   event.preventDefault();
@@ -94,7 +84,4 @@ $("compose").onsubmit = async event => {
     showStatus("not sent");
   }
 };
-// A page kept for the Back button would otherwise stay connected, and so in the room.
-onpagehide = () => events?.close();
-onpageshow = event => event.persisted && enter();
 enter();

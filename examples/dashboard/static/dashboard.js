@@ -1,13 +1,7 @@
-const hub = "/.well-known/mercure";
+import { connect } from "/mercure.js";
 
 /** @param {string} id */
 const element = id => /** @type {HTMLElement} */ (document.getElementById(id));
-
-/** @param {string} text */
-function showStatus(text) {
-  element("status").textContent = text;
-  element("status").classList.toggle("live", text === "live");
-}
 
 /** @type {Map<string, HTMLElement>} */
 const gauges = new Map();
@@ -41,17 +35,17 @@ function showDraft({ text, done }) {
   element("ask").toggleAttribute("disabled", !done);
 }
 
-// The current values at once, and then at most four batches a second.
-const values = new EventSource(`${hub}?topic=/gauges/{name}&topic=/jobs/export&latest=1&latest_interval=250&ready_events=1`);
-values.addEventListener("gauge", event => showGauge(JSON.parse(event.data)));
-values.addEventListener("job", event => showJob(JSON.parse(event.data)));
-values.addEventListener("mercure", () => showStatus("live"));
-values.addEventListener("error", () => showStatus("reconnecting"));
+const hub = connect();
+hub.addEventListener("statechange", () => element("status").className = element("status").textContent = hub.state === "open" ? "live" : hub.state);
 
-// The draft so far, and then the words after it. After a gap, latest=1 sends the draft again.
+// The current values at once, and then at most four batches a second. A gap needs no
+// handling, since the values then come again.
+const values = { latest: true, onGap() {} };
+hub.subscribe("/gauges/{name}", ({ data }) => showGauge(JSON.parse(data)), { ...values, interval: 250 });
+hub.subscribe("/jobs/export", ({ data }) => showJob(JSON.parse(data)), values);
+
+// The draft so far, and then the words after it.
 const soFar = await (await fetch("/answer")).json();
 showDraft(soFar.draft);
-const words = new EventSource(`${hub}?topic=/answer&latest=1&lastEventID=${encodeURIComponent(soFar.id)}`);
-words.addEventListener("draft", event => showDraft(JSON.parse(event.data)));
-words.addEventListener("word", event => element("answer").append(event.data));
+hub.subscribe("/answer", ({ type, data }) => type === "word" ? element("answer").append(data) : showDraft(JSON.parse(data)), { ...values, after: soFar.id });
 element("ask").addEventListener("click", () => fetch("/answer", { method: "POST" }));

@@ -115,6 +115,9 @@ func (h *Hub) setUpTokens() error {
 		}
 		a.Trusts = append(a.Trusts, trust)
 	}
+	if h.grantCheck != nil && len(h.keys) == 0 {
+		h.log.Warn("mercure: WithGrantCheck is for tokens, and the hub has no key, so it will never be called")
+	}
 	h.carriers = token.Carriers{Cookies: h.rules.Cookies, Query: h.queryToken || h.rules.QueryToken, Malformed: fault.BadToken}
 	if h.cookie.Name != "" {
 		h.carriers.Cookies = []string{h.cookie.Name}
@@ -153,8 +156,6 @@ func (h *Hub) trust(k Key) (t token.Trust, err error) {
 	return t, err
 }
 
-var anonymous = &token.Rights{}
-
 func (h *Hub) noCredentials(r *http.Request) error {
 	advice := "the hub has no way to check any (WithAuthorizer or WithSecret; to subscribe without, WithAnonymous)"
 	if h.authorizer != nil {
@@ -169,7 +170,7 @@ func (h *Hub) noCredentials(r *http.Request) error {
 // has no credentials and may go without.
 func (h *Hub) authenticate(r *http.Request, role token.Role) (*token.Rights, error) {
 	rights, err := h.identify(r, role)
-	if rights == anonymous && (!h.anonymous || role == token.Publisher) {
+	if rights == token.Anonymous && (!h.anonymous || role == token.Publisher) {
 		return nil, h.noCredentials(r)
 	}
 	return rights, err
@@ -178,7 +179,7 @@ func (h *Hub) authenticate(r *http.Request, role token.Role) (*token.Rights, err
 // known returns the rights of a subscriber that must not be anonymous.
 func (h *Hub) known(r *http.Request) (*token.Rights, error) {
 	rights, err := h.identify(r, token.Subscriber)
-	if rights == anonymous {
+	if rights == token.Anonymous {
 		return nil, h.noCredentials(r)
 	}
 	return rights, err
@@ -193,7 +194,7 @@ func (h *Hub) identify(r *http.Request, role token.Role) (*token.Rights, error) 
 		// To pass it over would be to serve its holder as anonymous, and say nothing.
 		return nil, fault.NoCredentials.New(`the Authorization header must have "Bearer " before the token`)
 	case found.Tokens == nil && h.authorizer == nil:
-		return anonymous, nil
+		return token.Anonymous, nil
 	}
 	if role == token.Publisher && !found.Explicit {
 		if err := h.origins.CheckCSRF(r); err != nil {
@@ -205,11 +206,57 @@ func (h *Hub) identify(r *http.Request, role token.Role) (*token.Rights, error) 
 	}
 	// A header of another scheme may be the application's own, and comes before a cookie.
 	if h.authorizer != nil && !found.Explicit && r.Header.Get("Authorization") != "" {
-		if rights, err := h.askAuthorizer(r); rights != anonymous {
+		if rights, err := h.askAuthorizer(r); rights != token.Anonymous {
 			return rights, err
 		}
 	}
-	return h.authority.VerifyAny(r.Context(), found.Tokens, role)
+	rights, err := h.authority.VerifyAny(r.Context(), found.Tokens, role)
+	if err != nil || h.grantCheck == nil {
+		return rights, err
+	}
+	return h.checkGrant(r.Context(), rights, role)
+}
+
+func (h *Hub) checkGrant(ctx context.Context, rights *token.Rights, role token.Role) (*token.Rights, error) {
+	signed := rights.Grant()
+	grant := Grant{Subject: signed.Subject, Subscribe: selectorsOf(signed.Subscribe), Publish: selectorsOf(signed.Publish), Expires: signed.Expires}
+	if signed.Payload != nil {
+		grant.Payload = signed.Payload
+	}
+	grant, err := h.grantCheck(ctx, grant)
+	switch {
+	case errors.Is(err, ErrUnauthorized) && h.anonymous && role == token.Subscriber:
+		return token.Anonymous, nil
+	case errors.Is(err, ErrUnauthorized):
+		return nil, fault.BadToken.Wrap("the application no longer accepts the token", err)
+	}
+	if err := refusalOf("the grant check", grant, err); err != nil {
+		return nil, err
+	}
+	revised, err := grant.internal()
+	if raw, ok := grant.Payload.(json.RawMessage); ok && bytes.Equal(raw, signed.Payload) {
+		revised.Payload = raw // and not as it is encoded again
+	}
+	if err == nil {
+		rights, err = rights.Revise(revised, &h.compiler)
+	}
+	if err != nil {
+		return nil, fault.Internal.Wrap("the grant check returned a grant that is not valid", err)
+	}
+	return rights, nil
+}
+
+// refusalOf returns the refusal, if there is one, in what a function of the application's has returned.
+func refusalOf(function string, grant Grant, err error) error {
+	switch {
+	case errors.Is(err, ErrForbidden):
+		return fault.Forbidden.Wrap("the application refused the request", err)
+	case err != nil:
+		return fault.Internal.Wrap(function+" failed", err)
+	case !grant.Expires.IsZero() && !time.Now().Before(grant.Expires):
+		return fault.BadToken.New("the session has expired")
+	}
+	return nil
 }
 
 func (h *Hub) credentials(r *http.Request) (token.Credentials, error) {
@@ -221,15 +268,11 @@ func (h *Hub) credentials(r *http.Request) (token.Credentials, error) {
 
 func (h *Hub) askAuthorizer(r *http.Request) (*token.Rights, error) {
 	grant, err := h.authorizer(r)
-	switch {
-	case errors.Is(err, ErrUnauthorized):
-		return anonymous, nil
-	case errors.Is(err, ErrForbidden):
-		return nil, fault.Forbidden.Wrap("the application refused the request", err)
-	case err != nil:
-		return nil, fault.Internal.Wrap("the authorizer failed", err)
-	case !grant.Expires.IsZero() && !time.Now().Before(grant.Expires):
-		return nil, fault.BadToken.New("the session has expired")
+	if errors.Is(err, ErrUnauthorized) {
+		return token.Anonymous, nil
+	}
+	if err := refusalOf("the authorizer", grant, err); err != nil {
+		return nil, err
 	}
 	rights, err := h.rights(grant)
 	if err != nil {
@@ -294,10 +337,10 @@ func (h *Hub) newCookie(r *http.Request) *http.Cookie {
 	return c
 }
 
-// Revoke ends every stream and subscription of a subject, on all nodes, before
-// any later update reaches them. It does not void tokens: a client that still
-// has good credentials can connect again, so end its session or clear its
-// cookie first.
+// Revoke ends every stream and subscription of a subject, on all nodes. Each has a second to
+// take what was published before, and gets nothing that is published after. It does not
+// void tokens: a client that still has good credentials can connect again, so first end
+// its session, or change what [WithGrantCheck] says of it.
 func (h *Hub) Revoke(ctx context.Context, subject string) error {
 	if subject == "" {
 		return fault.Invalid.New("the subject to revoke is empty")

@@ -10,19 +10,23 @@ import (
 	"strings"
 	"sync"
 	"sync/atomic"
+	"time"
 
 	"github.com/mercure/mercure/internal/current"
 	"github.com/mercure/mercure/internal/draft"
+	"github.com/mercure/mercure/internal/explain"
 	"github.com/mercure/mercure/internal/fault"
 	"github.com/mercure/mercure/internal/feed"
 	"github.com/mercure/mercure/internal/form"
 	"github.com/mercure/mercure/internal/history"
+	"github.com/mercure/mercure/internal/intake"
 	"github.com/mercure/mercure/internal/journal"
 	"github.com/mercure/mercure/internal/match"
 	"github.com/mercure/mercure/internal/origin"
 	"github.com/mercure/mercure/internal/peer"
 	"github.com/mercure/mercure/internal/presence"
 	"github.com/mercure/mercure/internal/rate"
+	"github.com/mercure/mercure/internal/record"
 	"github.com/mercure/mercure/internal/reply"
 	"github.com/mercure/mercure/internal/sizes"
 	"github.com/mercure/mercure/internal/stream"
@@ -45,6 +49,7 @@ type Hub struct {
 	feed    *feed.Feed
 	streams *stream.Manager
 	tracker *presence.Tracker // nil without presence
+	desk    intake.Desk
 
 	published    atomic.Uint64
 	evictions    current.Evictions
@@ -116,7 +121,7 @@ func (h *Hub) start() (err error) {
 	})
 	config := feed.Config{
 		History:      history.Config{Journal: h.journal, Base: h.compiler.Base, Sizes: z},
-		PresencePath: h.url.Path + presence.Segment + "/",
+		PresencePath: h.url.Path + presence.Segment + "/", Log: h.log,
 	}
 	if _, ok := h.store.(ValueStore); ok {
 		h.evictions.Log = h.log
@@ -142,6 +147,11 @@ func (h *Hub) start() (err error) {
 	}
 	if h.tracker != nil {
 		h.tracker.Start(h.journal, h.feed)
+	}
+	h.desk = intake.Desk{
+		Rules: h.rules, Compiler: &h.compiler, MaxBody: h.limits.UpdateBytes, Restricted: h.restricted, KeepsValues: h.keepsValues,
+		Authenticate: func(r *http.Request) (*token.Rights, error) { return h.authenticate(r, token.Subscriber) },
+		Feed:         h.feed, Streams: h.streams, Tracker: h.tracker, Refuser: &h.refuser,
 	}
 	return nil
 }
@@ -176,7 +186,7 @@ func (h *Hub) route(w http.ResponseWriter, r *http.Request) error {
 	if r.Method == http.MethodPost {
 		return h.servePublish(w, r)
 	}
-	return h.serveSubscribe(w, r)
+	return h.desk.Serve(w, r)
 }
 
 // below returns the part of a path that follows the hub's own. A router may
@@ -246,6 +256,57 @@ func (h *Hub) Stats() Stats {
 		Streams: h.streams.Len(), Published: h.published.Load(), Delivered: h.streams.Deliveries.Load(),
 		Gaps: h.streams.Gaps.Load(), Refusals: h.refuser.Counts(), Evicted: h.evictions.Count(),
 	}
+}
+
+// An Inspection is a look inside one node. Package inspect shows it as a page.
+type Inspection struct {
+	// Streams are the open HTTP streams, oldest first.
+	Streams []StreamInfo
+	// Kept is how many records the history reaches back over: updates, and the hub's own between them.
+	Kept uint64
+	// Restricted says that all updates are as if private. See [WithRestrictedReading].
+	Restricted bool
+}
+
+// A StreamInfo describes an open stream.
+type StreamInfo struct {
+	Number  uint64 // its "stream" in the log
+	Subject string
+	Topics  []Selector
+	Opened  time.Time
+	// Behind is about how many updates the hub has yet to write to it. While it catches up from a
+	// cursor, every record on its way counts.
+	Behind uint64
+
+	interest *history.Interest
+	compiler *match.Compiler
+}
+
+// Explain is [Hub.Explain] for a stream that is open. It takes the update as it is, unchecked.
+func (s StreamInfo) Explain(u Update) Explanation {
+	if s.interest == nil {
+		return Explanation{text: "Not delivered: there is no such stream."}
+	}
+	return explanationOf(explain.Stream(s.compiler, s.Subject, s.interest, record.New(record.Published, record.Update(u), "")))
+}
+
+// Inspect returns the node's present state. Its cost grows with the number of streams.
+func (h *Hub) Inspect() Inspection {
+	list := h.streams.List()
+	streams := make([]StreamInfo, len(list))
+	for i := range list {
+		s := &list[i]
+		streams[i] = StreamInfo{s.Number, s.Subject, selectorsOf(s.Interest.Selectors.Specs()), s.Opened, s.Behind, &s.Interest, &h.compiler}
+	}
+	return Inspection{Streams: streams, Kept: h.feed.Kept(), Restricted: h.restricted}
+}
+
+// Trace calls a function with each update that reaches this node, private ones included, until
+// stop is called. Of this node's streams and subscriptions whose selectors match it, reached may
+// read it, and withheld may not. Calls come in order and hold up publishers, so the function must
+// be quick, and must not publish. One may still be under way when stop returns.
+func (h *Hub) Trace(trace func(u Update, reached, withheld int)) (stop func()) {
+	return h.feed.Trace(func(t feed.Tally) { trace(exported(t.Entry), t.Reached, t.Withheld) })
 }
 
 // Shutdown drains the hub and closes it. New streams are turned away. Open ones

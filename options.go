@@ -36,6 +36,7 @@ type config struct {
 	issuer, audience                  string
 	skew                              time.Duration
 	authorizer                        func(*http.Request) (Grant, error)
+	grantCheck                        func(context.Context, Grant) (Grant, error)
 	anonymous, restricted, queryToken bool
 	cookie                            http.Cookie
 	origins                           origin.Policy
@@ -126,6 +127,18 @@ func WithClockSkew(allowance time.Duration) Option {
 // that token alone. Publishing from another site is refused either way.
 func WithAuthorizer(authorize func(*http.Request) (Grant, error)) Option {
 	return setUnless(authorize == nil, "the authorizer is nil", func(c *config) { c.authorizer = authorize })
+}
+
+// WithGrantCheck has the application look at a good token's grant each time that it is used:
+// as a stream opens, and for each POST. The function returns the grant that holds now, usually
+// with selectors taken out, or an error, which means what it does for [WithAuthorizer]. With
+// [Hub.Revoke], that changes a user's rights at once.
+//
+// The grant is the function's own to change, and its Payload is a [json.RawMessage] or nil. The
+// result expires no later than the token, and an empty Subject stays the token's. Taking every
+// selector out of Publish leaves no right to publish. Grants from the authorizer are not checked.
+func WithGrantCheck(check func(context.Context, Grant) (Grant, error)) Option {
+	return setUnless(check == nil, "the grant check is nil", func(c *config) { c.grantCheck = check })
 }
 
 // WithAnonymous lets requests without credentials subscribe to public updates.
@@ -267,9 +280,10 @@ func WithStreamLifetime(lifetime time.Duration) Option {
 // and Server.Shutdown does not wait for it: [Hub.Shutdown] does.
 func WithDetachedStreams() Option { return set(func(c *config) { c.detached = true }) }
 
-// WithLogger logs refusals at the Info level, and the end of each stream at Debug
-// (at Info if its client was too slow), both with a reason. Tokens and updates'
-// data are never logged. By default nothing is.
+// WithLogger logs refusals, and the end of streams that were too slow, at the Info level. At
+// Debug it logs each stream as it opens and ends, and each update with how many subscribers it
+// reached and was withheld from, which slows publishing. Tokens and updates' data are never
+// logged. By default nothing is.
 func WithLogger(log *slog.Logger) Option {
 	return setUnless(log == nil, "the logger is nil", func(c *config) { c.log = log })
 }

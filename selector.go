@@ -45,10 +45,25 @@ func (s *Selector) UnmarshalText(text []byte) error {
 	return nil
 }
 
+// specs and selectorsOf keep nil apart from an empty list.
 func specs(selectors []Selector) []match.Spec {
+	if selectors == nil {
+		return nil
+	}
 	list := make([]match.Spec, len(selectors))
 	for i, s := range selectors {
 		list[i] = s.spec
+	}
+	return list
+}
+
+func selectorsOf(specs []match.Spec) []Selector {
+	if specs == nil {
+		return nil
+	}
+	list := make([]Selector, len(specs))
+	for i, spec := range specs {
+		list[i] = Selector{spec}
 	}
 	return list
 }

@@ -11,6 +11,7 @@ import (
 	"time"
 
 	"github.com/mercure/mercure/internal/draft"
+	"github.com/mercure/mercure/internal/explain"
 	"github.com/mercure/mercure/internal/fault"
 	"github.com/mercure/mercure/internal/feed"
 	"github.com/mercure/mercure/internal/match"
@@ -19,111 +20,6 @@ import (
 	"github.com/mercure/mercure/internal/stream"
 	"github.com/mercure/mercure/internal/token"
 )
-
-func (h *Hub) serveSubscribe(w http.ResponseWriter, r *http.Request) error {
-	s, asked, err := h.openEvents(w, r)
-	if draft.Native(r) && (errors.Is(err, ErrClosed) || errors.Is(err, ErrUnavailable)) {
-		return h.sendAway(w, r, err)
-	}
-	if s != nil {
-		s.ServeEvents(w, r, asked)
-	}
-	return err
-}
-
-// sendAway answers a native EventSource, which gives up for good on a 503 but
-// comes back after a stream ends. The page sees the stream open, so one that has
-// nothing to resume from is given a cursor.
-func (h *Hub) sendAway(w http.ResponseWriter, r *http.Request, why error) error {
-	asked, err := h.rules.ReadSubscription(r, h.limits.UpdateBytes, h.limits.Selectors)
-	if err != nil {
-		return err
-	}
-	if asked.Members != nil || asked.Probe {
-		return why // it only looks native
-	}
-	var events stream.Events
-	at := h.feed.Position()
-	if asked.Cursor == "" {
-		events.Cursors = asked.CursorEvents
-	}
-	if asked.Latest.On && at.Seq > 0 {
-		at.Owed = 1 // it has had no value
-	}
-	h.refuser.Record(r, why)
-	draft.SetStreamHeaders(w.Header())
-	w.Header().Set("Connection", "close")
-	_, _ = w.Write(events.End(at, feed.Closed))
-	return nil
-}
-
-// openEvents does all that comes before a stream's first byte. It returns no
-// stream for a HEAD request or a probe.
-func (h *Hub) openEvents(w http.ResponseWriter, r *http.Request) (*stream.Stream, *draft.Subscription, error) {
-	revocations := h.feed.Revocations()
-	rights, err := h.authenticate(r, token.Subscriber)
-	if err != nil {
-		return nil, nil, err
-	}
-	asked, err := h.rules.ReadSubscription(r, h.limits.UpdateBytes, h.limits.Selectors)
-	if err != nil {
-		return nil, nil, err
-	}
-	if asked.Probe || asked.Members != nil {
-		w.Header().Set(draft.RightsHeader, rights.ReadingDigest())
-	}
-	if asked.Probe {
-		w.Header().Set("Cache-Control", "no-store")
-		w.WriteHeader(http.StatusNoContent)
-		return nil, nil, nil
-	}
-	selectors, err := h.compiler.Compile(asked.Selectors)
-	if err != nil {
-		return nil, nil, err
-	}
-	for _, s := range selectors.List {
-		if s.Suspicious() {
-			h.log.DebugContext(r.Context(), "mercure: a selector looks like a pattern, but matches only its own text", "selector", fault.Quote(s.Text))
-		}
-	}
-	if asked.WantsValues() {
-		if err := h.keepsValues(`"latest" cannot be served`); err != nil {
-			return nil, nil, err
-		}
-	}
-	if err := stream.CheckWriter(w); err != nil {
-		return nil, nil, err
-	}
-	if r.Method == http.MethodHead {
-		draft.SetStreamHeaders(w.Header())
-		return nil, nil, nil
-	}
-	q := h.query(selectors, asked.Cursor, rights)
-	q.Revocations = revocations
-	q.Latest, q.Ready, q.Interval = asked.Latest.On, true, asked.Latest.Interval
-	var s *stream.Stream
-	if asked.Members != nil {
-		s, err = h.streams.OpenBundle(r.Context(), q, &asked, rights.Expires, r)
-	} else {
-		s, err = h.streams.Open(r.Context(), q, rights.Expires, r)
-	}
-	if err != nil {
-		return nil, nil, err
-	}
-	if h.tracker != nil {
-		s.OnClose = h.tracker.Join(rights, selectors)
-	}
-	draft.SetStreamHeaders(w.Header())
-	asked.SetCursorHeaders(w.Header(), s.Missed)
-	return s, &asked, nil
-}
-
-func (h *Hub) query(selectors match.Set, cursor string, rights *token.Rights) feed.Query {
-	return feed.Query{
-		Selectors: selectors, Cursor: cursor, Subject: rights.Subject, Revocations: h.feed.Revocations(),
-		Grant: rights.Subscribe, Restricted: h.restricted && rights != anonymous,
-	}
-}
 
 func (h *Hub) compile(topics []Selector) (match.Set, error) {
 	if len(topics) == 0 {
@@ -156,7 +52,7 @@ type Filter struct {
 }
 
 func (h *Hub) open(ctx context.Context, f Filter, r *http.Request) (*stream.Stream, feed.Query, error) {
-	rights := anonymous
+	rights := token.Anonymous
 	selectors, err := h.compile(f.Topics)
 	if err == nil && f.Grant != nil {
 		rights, err = h.rights(*f.Grant)
@@ -174,7 +70,7 @@ func (h *Hub) open(ctx context.Context, f Filter, r *http.Request) (*stream.Stre
 	if err != nil {
 		return nil, feed.Query{}, err
 	}
-	q := h.query(selectors, f.After, rights)
+	q := h.desk.Query(selectors, f.After, rights)
 	q.HistoryOnly, q.Latest, q.Interval = f.HistoryOnly, latest, f.Interval
 	s, err := h.streams.Open(ctx, q, rights.Expires, r)
 	return s, q, err
@@ -199,7 +95,7 @@ type Subscription struct{ reader *stream.Reader }
 
 // Updates yields updates in order, waiting for each. After [ErrGap] it goes on.
 // Any other error is the last: the context's, [ErrClosed], or
-// [ErrUnauthorized] if the grant expired, was revoked, or has a Subject whose
+// [ErrUnauthorized] if the grant expired, was revoked (see [Hub.Revoke]), or has a Subject whose
 // revocation this node may have missed. It ends without one after Close, or at
 // the end of the history under Filter.HistoryOnly.
 //
@@ -283,6 +179,31 @@ type Framing struct {
 	Heartbeat func() (frame []byte, last bool)
 	End       func() []byte
 }
+
+// Explain says whether a stream that was opened with a request would get an update that is
+// published now, and why. It decides with the code that delivers, and publishes nothing.
+//
+// Make the request as the client does, with its URL and its cookie or Authorization header. The
+// authorizer and the grant check are called as usual. The answer is for the application's
+// developers, and may name topics and errors that the client must not see.
+func (h *Hub) Explain(subscription *http.Request, u Update) Explanation {
+	e, err := h.prepare(record.Update(u), nil)
+	if err != nil {
+		return explanationOf(explain.Unpublished(err))
+	}
+	return explanationOf(explain.Request(&h.desk, subscription, e))
+}
+
+// An Explanation says whether a subscriber gets an update. See [Hub.Explain].
+type Explanation struct {
+	Delivered bool
+	text      string
+}
+
+func explanationOf(a explain.Answer) Explanation { return Explanation{a.Delivered, a.String()} }
+
+// String returns the verdict and its reasons in plain words, one to a line. The wording may change.
+func (e Explanation) String() string { return e.text }
 
 // A Presence is one client's subscription to one selector.
 type Presence struct {

@@ -38,6 +38,7 @@ func TestCheckerCatchesAHubWithARuleTakenOut(t *testing.T) {
 		},
 		{"a gap brings no current values", "feed/latest.go", "true, nil, nil, 1", "true, nil, nil, 0", "stale"},
 		{"a cursor forgets the values that are owed", "feed/sub.go", "p.Owed = s.latest.owed", "", "stale"},
+		{"a revoked subscriber moves past the revocation", "feed/sub.go", "return min(dispatched, in.revokedAt)", "return dispatched", "skipped"},
 		{"the table forgets what it evicts", "history/table.go", "b.evicted = max(b.evicted, m.seq)", "", "skipped"},
 		{"what is dropped before it is indexed is nobody's", "history/loss.go", "min(l.through, s.index.from)", "uint64(0)", "skipped"},
 		{"every drop is a gap", "history/loss.go", "min(l.through, s.index.from)", "l.through", "false gap"},

@@ -19,10 +19,9 @@ const (
 
 // Latest is what a request says of current values.
 type Latest struct {
-	On          bool
-	Interval    time.Duration
-	ReadyEvents bool
-	declined    bool // it says latest=0
+	On       bool
+	Interval time.Duration
+	declined bool // it says latest=0
 }
 
 func (l *Latest) read(name, value string) error {
@@ -30,8 +29,6 @@ func (l *Latest) read(name, value string) error {
 	case "latest":
 		l.declined = !on(value)
 		l.On = on(value)
-	case "ready_events":
-		l.ReadyEvents = on(value)
 	default:
 		n, err := strconv.ParseUint(value, 10, 32)
 		l.Interval = time.Duration(n) * time.Millisecond

@@ -22,11 +22,9 @@ const MethodQuery = "QUERY"
 type Subscription struct {
 	Selectors []match.Spec
 	// Cursor is where to resume: an id, a cursor, the start of history, or empty.
-	Cursor       string
-	CursorEvents CursorEvents
-	GapEvents    bool
-	TopicFields  bool
-	Latest       Latest
+	Cursor string
+	Format
+	Latest Latest
 	// Members, if there are any, make the stream a bundle.
 	Members []Member
 	// Probe asks for no stream, only for the [RightsHeader] that one would have.
@@ -34,6 +32,14 @@ type Subscription struct {
 
 	sent     string // Cursor as the request spelt it
 	earliest string // what the reply calls the start of history
+}
+
+// A Format is what a client takes besides updates.
+type Format struct {
+	Cursors   CursorEvents
+	Gaps      bool // gap events
+	Readiness bool // the event that follows the current values
+	Topics    bool // topic fields
 }
 
 // CursorEvents is the form in which a client is given cursors.
@@ -108,14 +114,16 @@ func (rules Rules) ReadSubscription(r *http.Request, maxBody, maxSelectors int) 
 			s.sent = cmp.Or(value, s.sent)
 		case "cursor_events":
 			wantsCursors = on(value)
-		case "latest", "latest_interval", "ready_events":
+		case "ready_events":
+			s.Readiness = on(value)
+		case "latest", "latest_interval":
 			if err := s.Latest.read(name, value); err != nil {
 				return s, err
 			}
 		case "gap_events":
-			s.GapEvents = on(value)
+			s.Gaps = on(value)
 		case "topic_fields":
-			s.TopicFields = on(value)
+			s.Topics = on(value)
 		case probeParam:
 			s.Probe = on(value)
 		case memberParam:
@@ -141,9 +149,9 @@ func (rules Rules) ReadSubscription(r *http.Request, maxBody, maxSelectors int) 
 	}
 	switch {
 	case wantsCursors && native:
-		s.CursorEvents = NamedCursors
+		s.Cursors = NamedCursors
 	case wantsCursors:
-		s.CursorEvents = BareCursors
+		s.Cursors = BareCursors
 	}
 	switch {
 	case s.Probe:

@@ -8,7 +8,6 @@ import (
 	"errors"
 	"fmt"
 	"net/http"
-	"strconv"
 	"time"
 )
 
@@ -96,15 +95,6 @@ func From(err error) *Error {
 		return Unavailable.Wrap("the request was cancelled or timed out", err)
 	}
 	return Internal.Wrap("internal error", err)
-}
-
-// Quote makes users' text safe, and short enough, for a message.
-func Quote(s string) string {
-	const most = 120
-	if len(s) > most {
-		return strconv.Quote(s[:most]) + "..."
-	}
-	return strconv.Quote(s)
 }
 
 // HubClosed is the refusal of a hub that has been closed.

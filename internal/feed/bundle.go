@@ -3,7 +3,6 @@ package feed
 import (
 	"context"
 	"errors"
-	"iter"
 	"slices"
 	"sync"
 	"sync/atomic"
@@ -17,18 +16,19 @@ import (
 // keeps its own position, and so has its own gaps. They are called its members, and are
 // numbered from 0.
 //
-// End, Finish, Reason and Close may be called from anywhere. The other methods belong to
-// one goroutine at a time.
+// End, Finish, Reason, Interest, Behind and Close may be called from anywhere. The other methods
+// belong to one goroutine at a time.
 type Bundle struct {
-	members []*member
-	waker   history.Waker
-	cost    int           // of matching a topic against all their selectors and the grant
-	reason  atomic.Uint32 // why it has ended, or 0
+	members  []*member
+	interest history.Interest
+	waker    history.Waker
+	cost     int           // of matching a topic against all their selectors and the grant
+	reason   atomic.Uint32 // why it has ended, or 0
 
 	// offered is the last record that dispatch looked at for a member, and permitted whether
-	// the grant allows it. They are guarded by feed.mu.
-	offered   uint64
-	permitted bool
+	// the grant allows it. counted is the last that a Tally has it in. They are guarded by feed.mu.
+	offered, counted uint64
+	permitted        bool
 
 	mu    sync.Mutex
 	woken []*member // those with member.woken
@@ -38,7 +38,7 @@ type Bundle struct {
 	holding   []*member // that have given one, which waits for its turn
 	searching int       // how many may yet find one that comes before those
 	finished  int       // how many have had all that they will get
-	told      []Place   // the memory of the last Step's
+	told      []Place   // the memory of what Next last returned
 }
 
 // A member is a subscriber in a bundle.
@@ -76,7 +76,8 @@ func (m *member) place() Place { return Place{m.number, m.Position()} }
 // Bundle places a subscriber for each query. whole has all their selectors, and the grant.
 // missed has the members that start with a gap.
 func (f *Feed) Bundle(ctx context.Context, whole Query, queries []Query, waker history.Waker) (_ *Bundle, missed []Place, err error) {
-	b := &Bundle{waker: waker, cost: whole.Selectors.Cost() + whole.Grant.Cost()}
+	b := &Bundle{waker: waker, interest: f.Interest(whole)}
+	b.cost = b.interest.Cost()
 	for number, q := range queries {
 		m := &member{bundle: b, number: number}
 		var gap bool
@@ -164,7 +165,7 @@ func (b *Bundle) askLast() error {
 func (b *Bundle) noteEnd(m *member) {
 	m.finished = true
 	b.finished++
-	if !m.finishing() || b.finished == len(b.members) {
+	if m.finishing() == 0 || b.finished == len(b.members) {
 		b.End(m.Reason())
 	}
 }
@@ -214,9 +215,6 @@ func (b *Bundle) Places() []Place {
 
 // Len returns the number of members.
 func (b *Bundle) Len() int { return len(b.members) }
-
-// Topics is [Sub.Topics].
-func (b *Bundle) Topics(e *record.Entry) iter.Seq[string] { return b.members[0].Topics(e) }
 
 // Costly reports whether Next may spend long on matching, which each member does for itself.
 func (b *Bundle) Costly() bool {

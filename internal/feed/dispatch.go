@@ -2,8 +2,8 @@ package feed
 
 import "github.com/mercure/mercure/internal/record"
 
-// dispatch acts on the log's next entry. f.mu is held.
-func (f *Feed) dispatch(e *record.Entry) {
+// dispatch acts on the log's next entry, and counts in tally unless that is nil. f.mu is held.
+func (f *Feed) dispatch(e *record.Entry, tally *Tally) {
 	if e.Hole() {
 		f.dispatchHole(e)
 		return
@@ -12,18 +12,18 @@ func (f *Feed) dispatch(e *record.Entry) {
 		f.config.Watcher.Apply(e)
 	}
 	if e.Kind == record.Revocation {
-		f.revocations.add(e.Note)
-		for s := f.subjects[e.Note]; s != nil; s = s.nextOfSubject {
-			s.End(Revoked)
-		}
+		f.revoke(e.Note, e.Seq)
 	}
 	for i := range e.Topics {
 		f.index.Match(&e.Topics[i], func(subs []*Sub) {
 			for _, s := range subs {
-				if s.offered == e.Seq {
-					continue // through another selector or topic
+				if s.offered >= e.Seq {
+					continue // through another selector or topic, or it is deaf
 				}
 				s.offered = e.Seq
+				if tally != nil {
+					tally.count(s)
+				}
 				if s.costly || s.mayRead(e) {
 					s.mark(e.Seq)
 				}
@@ -54,7 +54,7 @@ func (f *Feed) dispatchHole(hole *record.Entry) {
 	}
 	for s := range f.subs {
 		switch {
-		case !s.reader.Concerns(hole):
+		case s.offered == deaf, !s.reader.Concerns(hole):
 		case hole.Presence(), hole.Kind == record.Unreadable && s.subject == "":
 			s.mark(hole.Seq) // it has nothing to prove again, so it can be told in its stream
 		default:

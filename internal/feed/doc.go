@@ -21,6 +21,8 @@
 // It skips a value only if the snapshot shows that a later record has replaced it, and
 // that record is then ahead of it in the log.
 //
+// A revoked subscriber is marked for nothing after the revocation, and so it never moves past that.
+//
 // # Starting again
 //
 // A revocation is a record, so it may be among those that were lost, or that this

@@ -1,6 +1,7 @@
 package feed
 
 import (
+	"log/slog"
 	"sync"
 	"sync/atomic"
 
@@ -26,7 +27,8 @@ type Config struct {
 	Values  *current.Config // nil if the store keeps none
 	// PresencePath starts the topic of every presence event.
 	PresencePath string
-	Watcher      Watcher // may be nil
+	Watcher      Watcher      // may be nil
+	Log          *slog.Logger // may be nil
 }
 
 // A view is one log's history, and how far the feed has come in it.
@@ -51,6 +53,7 @@ type Feed struct {
 	config   Config
 	view     atomic.Pointer[view] // changed under mu
 	replaced sync.WaitGroup       // histories that are closing
+	tracers  tracers
 
 	// mu orders dispatch against subscribing. It is never held across a call
 	// to the store or a write to a subscriber.
@@ -88,6 +91,17 @@ func (f *Feed) Restart(base uint64, recent []*record.Entry, x position.Extent) {
 
 // Advance implements journal.Sink.
 func (f *Feed) Advance(entries []*record.Entry, x position.Extent) {
+	if !f.traced() {
+		f.advance(entries, x, nil)
+		return
+	}
+	tallies := make([]Tally, len(entries))
+	f.advance(entries, x, tallies)
+	f.report(tallies)
+}
+
+// advance fills in a tally for each entry, unless tallies is nil.
+func (f *Feed) advance(entries []*record.Entry, x position.Extent, tallies []Tally) {
 	f.mu.Lock()
 	defer f.mu.Unlock()
 	if f.closed {
@@ -98,8 +112,13 @@ func (f *Feed) Advance(entries []*record.Entry, x position.Extent) {
 	if v.values != nil {
 		v.values.Add(entries, x)
 	}
-	for _, e := range entries {
-		f.dispatch(e)
+	for i, e := range entries {
+		var tally *Tally
+		if tallies != nil {
+			tally = &tallies[i]
+			tally.Entry = e
+		}
+		f.dispatch(e, tally)
 		v.dispatched.Store(e.Seq)
 	}
 }
@@ -120,6 +139,9 @@ func (f *Feed) Close(drain bool) {
 	f.view.Load().Close()
 	f.replaced.Wait()
 }
+
+// Kept returns how many records lie between the last update that the store has dropped and the head.
+func (f *Feed) Kept() uint64 { return f.view.Load().Kept() }
 
 // Position returns the place up to which this node has dispatched the log.
 func (f *Feed) Position() position.Position {

@@ -101,8 +101,16 @@ func TestEndedSubscriberResumesAfterOnlyWhatWasNotForIt(t *testing.T) {
 	r := newRig(t)
 	behind, idle := r.subscribe("a", Query{Subject: "ann"}), r.subscribe("b", Query{Subject: "ann"})
 	r.give(on("other"), on("a"), record.New(record.Revocation, record.Update{}, "ann"), on("b"))
-	behind.expect("revoked", 0)
-	idle.expect("revoked", 2)
+	behind.expect("a revoked", 3)
+	idle.expect("revoked", 3)
+
+	behind, idle = r.subscribe("a", Query{}), r.subscribe("b", Query{})
+	r.give(on("other"), on("a"))
+	behind.End(Expired)
+	idle.End(Expired)
+	r.give(on("b"))
+	behind.expect("expired", 4)
+	idle.expect("expired", 6)
 }
 
 func TestHolesEndThoseWhoMayHaveBeenRevoked(t *testing.T) {

@@ -66,6 +66,9 @@ func (s *Sub) look() {
 	l := s.latest
 	s.feed.mu.Lock()
 	defer s.feed.mu.Unlock()
+	if s.offered == deaf {
+		s.End(Revoked) // the values are of a later time
+	}
 	if s.Reason() != 0 {
 		return
 	}
@@ -169,7 +172,7 @@ func (s *Sub) refresh() {
 	marks, finishing := s.inbox.pending.marks, s.inbox.finishing
 	s.inbox.mu.Unlock()
 	l.admitted = l.interval == 0 || l.open.Load() || finishing != 0
-	if marks > 1 && l.admitted {
+	if marks > 1 && l.admitted && finishing != Revoked {
 		from := s.reader.At() + 1
 		if snapshot := s.view.values.Snapshot(l.query, from); snapshot != nil {
 			l.use(snapshot, from)

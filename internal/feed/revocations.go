@@ -1,6 +1,41 @@
 package feed
 
-import "sync/atomic"
+import (
+	"math"
+	"sync/atomic"
+	"time"
+)
+
+// revocationGrace is how long a revoked subscriber may go on reading what came before.
+const revocationGrace = time.Second
+
+// deaf is the Sub.offered of one that has been revoked.
+const deaf = math.MaxUint64
+
+// revoke has a subject's subscribers end at a record. f.mu is held.
+func (f *Feed) revoke(subject string, seq uint64) {
+	f.revocations.add(subject)
+	var revoked []*Sub
+	for s := f.subjects[subject]; s != nil; s = s.nextOfSubject {
+		if s.offered == deaf {
+			continue
+		}
+		s.offered = deaf
+		s.inbox.mu.Lock()
+		s.inbox.finishing, s.inbox.revokedAt = Revoked, seq
+		s.inbox.mu.Unlock()
+		s.reader.Waker.Wake()
+		revoked = append(revoked, s)
+	}
+	if revoked == nil {
+		return
+	}
+	time.AfterFunc(revocationGrace, func() {
+		for _, s := range revoked {
+			s.End(Revoked)
+		}
+	})
+}
 
 // revocations remembers the newest ones, for subscribers whose credentials were
 // checked just before. Only count may be used without Feed.mu.

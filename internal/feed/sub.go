@@ -2,7 +2,6 @@ package feed
 
 import (
 	"errors"
-	"iter"
 	"sync"
 	"sync/atomic"
 
@@ -18,19 +17,23 @@ var ErrEnded = errors.New("the subscription has ended")
 
 // A Sub is a subscriber.
 //
-// End, Finish, Reason and Close may be called from anywhere. The other methods
+// End, Finish, Reason, Interest, Behind and Close may be called from anywhere. The other methods
 // belong to one goroutine at a time, which is called its reader.
 type Sub struct {
 	// What dispatch touches comes first, to share a cache line.
 
-	offered uint64 // the last record that dispatch looked at for it; guarded by feed.mu
+	// offered is the last record that dispatch looked at for it, or deaf once it is revoked.
+	// It is guarded by feed.mu.
+	offered uint64
 	inbox   inbox
 	// costly says that its patterns take long to match, so that it is marked for every
 	// update and matches them in its own time.
 	costly bool
-	reason atomic.Uint32 // why it has ended, or 0; set under inbox.mu
-	reader history.Reader
-	bundle *Bundle // nil unless it is in one
+	// replayOnly says that it ends where the log stood when it began.
+	replayOnly bool
+	reason     atomic.Uint32 // why it has ended, or 0; set under inbox.mu
+	reader     history.Reader
+	bundle     *Bundle // nil unless it is in one
 
 	// The reader's own.
 	latest    *latest // nil unless it wants current values
@@ -51,6 +54,19 @@ type inbox struct {
 	finishing Reason
 	// quietUntil is what had been dispatched when it ended, if nothing was pending.
 	quietUntil uint64
+	// revokedAt, if not 0, is the record that revoked it. It is marked for nothing later, and
+	// so must not move past that.
+	revokedAt uint64
+	// backlog is about how much of the stretch in hand was unread, when the reader last said.
+	backlog uint64
+}
+
+// reach returns how far a subscriber with nothing pending may move. mu is held.
+func (in *inbox) reach(dispatched uint64) uint64 {
+	if in.revokedAt != 0 {
+		return min(dispatched, in.revokedAt)
+	}
+	return dispatched
 }
 
 // A stretch is a part of the log that has something for a subscriber, and before
@@ -106,7 +122,7 @@ func (s *Sub) End(reason Reason) {
 	s.inbox.mu.Lock()
 	first := s.reason.CompareAndSwap(0, uint32(reason))
 	if first && s.inbox.pending.marks == 0 {
-		s.inbox.quietUntil = dispatched
+		s.inbox.quietUntil = s.inbox.reach(dispatched)
 	}
 	s.inbox.mu.Unlock()
 	if first {
@@ -117,7 +133,9 @@ func (s *Sub) End(reason Reason) {
 // Finish ends the subscription once the reader has had what is pending.
 func (s *Sub) Finish(reason Reason) {
 	s.inbox.mu.Lock()
-	s.inbox.finishing = reason
+	if s.inbox.revokedAt == 0 {
+		s.inbox.finishing = reason
+	}
 	s.inbox.mu.Unlock()
 	s.reader.Waker.Wake()
 }
@@ -144,17 +162,6 @@ func (s *Sub) Position() position.Position {
 // Costly reports whether Next may spend long on matching.
 func (s *Sub) Costly() bool { return s.costly }
 
-// Topics returns those of an update's topics that the subscriber may be told of.
-func (s *Sub) Topics(e *record.Entry) iter.Seq[string] {
-	return func(yield func(string) bool) {
-		for i := range e.Topics {
-			if s.reader.MayKnow(e, &e.Topics[i]) && !yield(e.Topics[i].Text) {
-				return
-			}
-		}
-	}
-}
-
 // Next returns the next update. It never blocks: if there is none yet it returns
 // nil, and the waker is told when to ask again. After fault.ErrGap and ErrReady it
 // goes on.
@@ -179,9 +186,10 @@ func (s *Sub) next() (_ *record.Entry, searching bool, _ error) {
 			return nil, false, err
 		case !errors.Is(err, history.ErrWait):
 			s.End(Closed)
-		case s.stuck() && s.finishing():
-			s.End(Shutdown) // it can catch up on another node
+		case s.stuck() && s.finishing() != 0:
+			s.End(s.finishing()) // it can catch up on another node
 		default:
+			s.NoteBacklog()
 			return nil, true, nil
 		}
 	}
@@ -203,10 +211,11 @@ func (s *Sub) step() (e *record.Entry, done bool, err error) {
 // stuck reports whether it waits for a store that may not answer.
 func (s *Sub) stuck() bool { return s.reader.Stuck() || s.latest != nil && s.latest.blind }
 
-func (s *Sub) finishing() bool {
+// finishing returns why it is to end after what is pending, or 0.
+func (s *Sub) finishing() Reason {
 	s.inbox.mu.Lock()
 	defer s.inbox.mu.Unlock()
-	return s.inbox.finishing != 0
+	return s.inbox.finishing
 }
 
 // read takes the next update of the stretch from the log.
@@ -226,6 +235,9 @@ func (s *Sub) read() (e *record.Entry, err error) {
 // take starts on the pending stretch, and reports whether Next has more to do.
 func (s *Sub) take() (more bool) {
 	if s.lastTaken != 0 {
+		if s.finishing() == Revoked {
+			s.lastTaken = Revoked
+		}
 		s.End(s.lastTaken)
 		return true
 	}
@@ -237,11 +249,12 @@ func (s *Sub) take() (more bool) {
 	in := &s.inbox
 	in.mu.Lock()
 	defer in.mu.Unlock()
+	in.backlog = 0
 	switch {
 	case s.Reason() != 0:
 		return true // and if it was reset, what is pending may be of another log
 	case in.pending.marks == 0:
-		s.reader.SkipTo(dispatched)
+		s.reader.SkipTo(in.reach(dispatched))
 		s.reader.Rest()
 		s.lastTaken = in.finishing
 		return s.lastTaken != 0

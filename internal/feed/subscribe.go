@@ -34,6 +34,11 @@ type Query struct {
 	Revocations uint64
 }
 
+// Interest returns what decides which updates a query gets.
+func (f *Feed) Interest(q Query) history.Interest {
+	return history.NewInterest(q.Selectors, q.Grant, q.Restricted, f.config.PresencePath)
+}
+
 // Subscribe places a subscriber in the log. missed reports a gap: the cursor is
 // unknown, or something that concerns the subscriber has been lost since.
 func (f *Feed) Subscribe(ctx context.Context, q Query, waker history.Waker) (s *Sub, missed bool, err error) {
@@ -41,7 +46,7 @@ func (f *Feed) Subscribe(ctx context.Context, q Query, waker history.Waker) (s *
 }
 
 func (f *Feed) subscribe(ctx context.Context, q Query, waker history.Waker, bundle *Bundle) (s *Sub, missed bool, err error) {
-	interest := history.NewInterest(q.Selectors, q.Grant, q.Restricted, f.config.PresencePath)
+	interest := f.Interest(q)
 	var from position.Position
 	if q.Cursor != "" {
 		from, err = f.locate(ctx, interest, q.Cursor)
@@ -96,7 +101,7 @@ var wildcard = []*match.Selector{{Spec: match.Wildcard}}
 
 // add returns a subscriber at the head, which will be marked for all that follows.
 func (f *Feed) add(q Query, interest history.Interest, waker history.Waker, bundle *Bundle) (*Sub, error) {
-	s, selectors := &Sub{feed: f, subject: q.Subject, bundle: bundle}, q.Selectors.List
+	s, selectors := &Sub{feed: f, subject: q.Subject, bundle: bundle, replayOnly: q.HistoryOnly}, q.Selectors.List
 	s.costly = interest.Cost() > maxSharedCost || bundle != nil && bundle.cost > maxSharedCost
 	if s.costly {
 		selectors = wildcard

@@ -121,5 +121,11 @@ func (h *History) Position(seq uint64) position.Position {
 	return position.Position{Epoch: h.current.Load().log.Epoch, Seq: seq}
 }
 
+// Kept returns how many records follow the last update that the store has dropped.
+func (h *History) Kept() uint64 {
+	s := h.current.Load()
+	return s.log.Head - s.floor(record.UpdateLane)
+}
+
 // Contains reports whether p is a place in the log so far.
 func (h *History) Contains(p position.Position) bool { return h.current.Load().log.Contains(p) }

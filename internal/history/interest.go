@@ -1,6 +1,7 @@
 package history
 
 import (
+	"iter"
 	"math"
 	"slices"
 
@@ -41,11 +42,22 @@ func (in *Interest) MayRead(e *record.Entry) bool {
 	return open || in.covered || in.grant.MatchesAny(e.Topics)
 }
 
-// MayKnow reports whether a subscriber that gets an update may be told of one of its topics.
+// Topics returns those of an update's topics that a subscriber which gets it may be told of.
 // The alternates of a private update are often a list of its recipients.
-func (in *Interest) MayKnow(e *record.Entry, topic *match.Topic) bool {
-	return in.NeedsNoGrant(e) || in.grant.Matches(topic)
+func (in *Interest) Topics(e *record.Entry) iter.Seq[string] {
+	return func(yield func(string) bool) {
+		for i := range e.Topics {
+			topic := &e.Topics[i]
+			known := in.NeedsNoGrant(e) || in.grant.Matches(topic)
+			if known && !yield(topic.Text) {
+				return
+			}
+		}
+	}
 }
+
+// Grant returns the selectors of what it may read.
+func (in *Interest) Grant() match.Set { return in.grant }
 
 // NeedsNoGrant reports whether the subscriber could read an update by asking for its topic.
 func (in *Interest) NeedsNoGrant(e *record.Entry) bool {

@@ -34,6 +34,23 @@ func newSet(list []*Selector) Set {
 	return Set{list, big}
 }
 
+// Specs returns the selectors as they would be written, or nil if there is none.
+func (s Set) Specs() (specs []Spec) {
+	for _, sel := range s.List {
+		specs = append(specs, sel.Spec)
+	}
+	return specs
+}
+
+// Texts returns the text of each selector.
+func (s Set) Texts() []string {
+	texts := make([]string, len(s.List))
+	for i, sel := range s.List {
+		texts[i] = sel.Text
+	}
+	return texts
+}
+
 // Matches reports whether a selector matches the topic.
 func (s Set) Matches(t *Topic) bool {
 	found, rest := s.lookup(t.Text)

@@ -34,7 +34,7 @@ const refreshInterval = 20 * time.Second
 
 // OpenBundle is Open for a request with several subscriptions. whole has all their selectors,
 // which they name by their indexes in asked.
-func (m *Manager) OpenBundle(ctx context.Context, whole feed.Query, asked *draft.Subscription, expires time.Time, r *http.Request) (*Stream, error) {
+func (m *Manager) OpenBundle(ctx context.Context, whole feed.Query, asked draft.Subscription, expires time.Time, r *http.Request) (*Stream, error) {
 	pick, queries := whole.Selectors.Picker(asked.Selectors), make([]feed.Query, len(asked.Members))
 	for i, member := range asked.Members {
 		q := whole
@@ -48,6 +48,7 @@ func (m *Manager) OpenBundle(ctx context.Context, whole feed.Query, asked *draft
 			return nil, err
 		}
 		m.Gaps.Add(uint64(len(missed)))
+		s.Missed = len(missed) > 0
 		s.bundle = &bundleWriter{Bundle: bundle, told: make([]position.Position, bundle.Len()), refreshed: m.now()}
 		s.rest = s.bundle.open(missed, m.Heartbeat)
 		return bundle, nil
@@ -105,7 +106,7 @@ func (s *Stream) frameBundle(now time.Duration) (*record.Entry, progress) {
 	case e != nil:
 		s.rest, s.body = w.appendPlaces(nil, places), e
 		if s.topics {
-			s.rest = sse.AppendTopics(s.rest, w.Topics(e))
+			s.rest = sse.AppendTopics(s.rest, w.Interest().Topics(e))
 		}
 	case errors.Is(err, fault.ErrGap):
 		s.manager.Gaps.Add(1)

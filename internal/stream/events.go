@@ -10,9 +10,7 @@ import (
 
 // Events frames a stream as server-sent events.
 type Events struct {
-	Cursors   draft.CursorEvents
-	Gaps      bool // the client takes gap events
-	Readiness bool // and the event that follows the current values
+	draft.Format
 
 	told      position.Position // the last cursor sent
 	ambiguous bool              // the last id sent was a publisher's, and may not be unique

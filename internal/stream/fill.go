@@ -102,7 +102,10 @@ func (s *Stream) fill(out *batch, now time.Duration) progress {
 		s.manager.delivered(updates, oldest)
 	}
 	if len(s.rest) > 0 || s.body != nil {
-		return more
+		next = more
+	}
+	if next == more {
+		s.source.NoteBacklog()
 	}
 	return next
 }
@@ -122,7 +125,7 @@ func (s *Stream) frame(now time.Duration) (e *record.Entry, next progress) {
 	case e != nil:
 		s.rest, last = s.framer.Update(e)
 		if s.topics {
-			s.rest, s.body = sse.AppendTopics(nil, sub.Topics(e)), e
+			s.rest, s.body = sse.AppendTopics(nil, sub.Interest().Topics(e)), e
 		}
 	case errors.Is(err, fault.ErrGap):
 		s.manager.Gaps.Add(1)

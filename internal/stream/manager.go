@@ -42,6 +42,7 @@ type Manager struct {
 
 	mu        sync.Mutex
 	streams   map[*Stream]struct{}
+	admitted  uint64                // how many there have been
 	subjects  map[string]int        // how many streams each has, if that is limited
 	addresses map[netip.Addr]int    // the same
 	servers   map[*http.Server]bool // true once it is shutting down
@@ -101,6 +102,8 @@ func (m *Manager) admit(s *Stream, r *http.Request) error {
 		m.servers[server] = false
 		server.RegisterOnShutdown(func() { m.finish(context.Background(), server) })
 	}
+	m.admitted++
+	s.number, s.opened = m.admitted, m.now()
 	m.streams[s] = struct{}{}
 	m.count(s, 1)
 	return nil

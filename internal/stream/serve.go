@@ -33,10 +33,10 @@ func CheckWriter(w http.ResponseWriter) error {
 
 // ServeEvents writes a whole reply of server-sent events, and closes the stream. It
 // may return while the stream goes on, detached.
-func (s *Stream) ServeEvents(w http.ResponseWriter, r *http.Request, asked *draft.Subscription) {
-	s.topics = asked.TopicFields
+func (s *Stream) ServeEvents(w http.ResponseWriter, r *http.Request, format draft.Format) {
+	s.topics = format.Topics
 	if s.bundle == nil {
-		events := &Events{Cursors: asked.CursorEvents, Gaps: asked.GapEvents, Readiness: asked.Latest.ReadyEvents}
+		events := &Events{Format: format}
 		s.framer, s.rest = events, events.open(s.sub().Position(), s.Missed)
 	}
 	s.manager.liftDeadlines(w)

@@ -2,8 +2,6 @@ package stream
 
 import (
 	"context"
-	"iter"
-	"log/slog"
 	"math/rand/v2"
 	"net/http"
 	"net/netip"
@@ -12,6 +10,7 @@ import (
 	"time"
 
 	"github.com/mercure/mercure/internal/feed"
+	"github.com/mercure/mercure/internal/history"
 	"github.com/mercure/mercure/internal/record"
 )
 
@@ -38,6 +37,10 @@ type Stream struct {
 	// OnClose, if set before the stream is served, is called when it ends.
 	OnClose func()
 
+	// number counts the manager's streams from 1, and is 0 for a subscriber that is not one.
+	number uint64
+	opened time.Duration
+
 	// What the manager counts it under.
 	subject string
 	address netip.Addr
@@ -52,7 +55,9 @@ type source interface {
 	Finish(feed.Reason)
 	Reason() feed.Reason
 	Costly() bool
-	Topics(*record.Entry) iter.Seq[string]
+	Interest() *history.Interest
+	Behind() uint64
+	NoteBacklog()
 	Close()
 }
 
@@ -121,6 +126,9 @@ func (m *Manager) open(subject string, expires time.Time, r *http.Request, subsc
 	stopping := s.stopping
 	s.schedule(m.now())
 	s.mu.Unlock()
+	if r != nil {
+		s.logOpen(r.Context())
+	}
 	if stopping != 0 {
 		s.stop(stopping)
 	}
@@ -249,11 +257,7 @@ func (s *Stream) Close() {
 	if s.OnClose != nil {
 		s.OnClose()
 	}
-	level, reason := slog.LevelDebug, s.source.Reason()
-	if reason == feed.WriteTimeout || reason == feed.Lagged {
-		level = slog.LevelInfo
-	}
-	s.manager.Log.LogAttrs(context.Background(), level, "mercure: stream ended", slog.String("reason", reason.String()), slog.String("subject", s.subject))
+	s.logEnd()
 	s.manager.remove(s)
 }
 

@@ -3,6 +3,8 @@
 package token
 
 import (
+	"bytes"
+	"cmp"
 	"crypto/sha256"
 	"encoding/hex"
 	"encoding/json"
@@ -51,6 +53,9 @@ type Rights struct {
 	payloads           []payload
 }
 
+// Anonymous is the rights of a client with no credentials, which is known by this pointer.
+var Anonymous = &Rights{}
+
 type payload struct {
 	topics *match.Set // nil for every subscription
 	value  json.RawMessage
@@ -92,4 +97,39 @@ func (g Grant) Compile(c *match.Compiler) (*Rights, error) {
 		return nil, err
 	}
 	return r, nil
+}
+
+// Grant returns the rights as the application would write them. Its Publish is nil unless
+// there is a right to publish, and its Payload is the first, if there are several.
+func (r *Rights) Grant() Grant {
+	g := Grant{Subject: r.Subject, Subscribe: r.Subscribe.Specs(), Publish: r.Publish.Specs(), Expires: r.Expires}
+	if r.HasPublishList && g.Publish == nil {
+		g.Publish = []match.Spec{}
+	}
+	for _, p := range r.payloads {
+		if g.Payload == nil {
+			g.Payload = slices.Clone(p.value)
+		}
+	}
+	return g
+}
+
+// Revise returns the rights of a token whose grant the application has changed to g. They
+// last no longer, and keep their subject unless g names another.
+func (r *Rights) Revise(g Grant, c *match.Compiler) (*Rights, error) {
+	revised, err := g.Compile(c)
+	if err != nil {
+		return nil, err
+	}
+	revised.Modern, revised.Subject = r.Modern, cmp.Or(g.Subject, r.Subject)
+	if g.Expires.IsZero() || !r.Expires.IsZero() && r.Expires.Before(g.Expires) {
+		revised.Expires = r.Expires
+	}
+	// An empty list is a right to publish on every topic, so a list that was emptied is none.
+	keptEmpty := len(r.Publish.List) == 0 && g.Publish != nil
+	revised.HasPublishList = r.HasPublishList && (len(g.Publish) > 0 || keptEmpty)
+	if bytes.Equal(g.Payload, r.Grant().Payload) {
+		revised.payloads = r.payloads
+	}
+	return revised, nil
 }

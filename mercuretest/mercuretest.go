@@ -39,21 +39,36 @@ func NewHub(t testing.TB, options ...mercure.Option) *Hub {
 }
 
 // seenBy replays the history as a subscriber with the grant would get it.
-func (h *Hub) seenBy(g mercure.Grant, topics mercure.Selector) (updates []mercure.Update) {
+func (h *Hub) seenBy(g mercure.Grant, topics mercure.Selector) []mercure.Update {
 	h.t.Helper()
-	sub, err := h.Subscribe(context.Background(), mercure.Filter{Topics: []mercure.Selector{topics}, After: mercure.Earliest, Grant: &g, HistoryOnly: true})
+	updates, _ := h.drain(h.subscribe(mercure.Filter{Topics: []mercure.Selector{topics}, After: mercure.Earliest, Grant: &g, HistoryOnly: true}))
+	return updates
+}
+
+func (h *Hub) subscribe(f mercure.Filter) *mercure.Subscription {
+	h.t.Helper()
+	sub, err := h.Subscribe(context.Background(), f)
 	if err != nil {
 		h.t.Fatal(err)
 	}
+	return sub
+}
+
+// drain reads a subscription to its end, and reports whether that was an expiry or a revocation.
+func (h *Hub) drain(sub *mercure.Subscription) (updates []mercure.Update, barred bool) {
+	h.t.Helper()
 	defer sub.Close()
 	for u, err := range sub.Updates() {
-		if err == nil {
+		switch {
+		case err == nil:
 			updates = append(updates, u)
-		} else if !errors.Is(err, mercure.ErrUnauthorized) { // an expired grant gets nothing
+		case errors.Is(err, mercure.ErrUnauthorized):
+			barred = true
+		default:
 			h.t.Fatal(err)
 		}
 	}
-	return updates
+	return updates, barred
 }
 
 // Published returns the updates so far that the selector matches, private ones
@@ -69,11 +84,7 @@ func (h *Hub) ExpectPublished(topic string) mercure.Update {
 	h.t.Helper()
 	updates := h.Published(mercure.Exact(topic))
 	if len(updates) == 0 {
-		var others []string
-		for _, u := range h.Published(mercure.All()) {
-			others = append(others, u.Topic)
-		}
-		h.t.Fatalf("nothing was published on %q; there were updates on %q", topic, others)
+		h.t.Fatalf("nothing was published on %q; there were updates on %q", topic, topicsOf(h.Published(mercure.All())))
 		return mercure.Update{}
 	}
 	return updates[len(updates)-1]
@@ -100,5 +111,29 @@ func (h *Hub) expect(g mercure.Grant, u mercure.Update, want bool, wrongly strin
 		h.t.Errorf("the update on %q was not published; take it from ExpectPublished", u.Topic)
 	} else if slices.ContainsFunc(h.seenBy(g, mercure.All()), same) != want {
 		h.t.Errorf("%q, who may subscribe to %q, %s get the update on %q (private: %v)", g.Subject, g.Subscribe, wrongly, u.Topic, u.Private)
+	}
+}
+
+func topicsOf(updates []mercure.Update) (topics []string) {
+	for _, u := range updates {
+		topics = append(topics, u.Topic)
+	}
+	return topics
+}
+
+// ExpectValue fails the test unless the data is a topic's current value, private or not.
+// Empty data expects the topic to have none.
+func (h *Hub) ExpectValue(topic, data string) {
+	h.t.Helper()
+	values, _ := h.drain(h.subscribe(mercure.Filter{
+		Topics: []mercure.Selector{mercure.Exact(topic)}, Grant: &mercure.Grant{Subscribe: []mercure.Selector{mercure.All()}},
+		Latest: true, HistoryOnly: true,
+	}))
+	i := slices.IndexFunc(values, func(u mercure.Update) bool { return u.Topic == topic }) // and not as an alternate
+	switch {
+	case i < 0 && data != "":
+		h.t.Errorf("%q has no current value, want %q; was it published with Retain?", topic, data)
+	case i >= 0 && values[i].Data != data:
+		h.t.Errorf("the current value of %q is %q, want %q", topic, values[i].Data, data)
 	}
 }

@@ -5,6 +5,7 @@ import (
 	"fmt"
 	"strings"
 	"testing"
+	"testing/synctest"
 	"time"
 
 	"github.com/mercure/mercure"
@@ -64,4 +65,64 @@ func TestExpectationsFailWhenTheyShould(t *testing.T) {
 			t.Errorf("got %q, want %q", failures, want)
 		}
 	}
+}
+
+func ExampleHub_Connect() {
+	t := printingT{out: func(failure string) { fmt.Println(failure) }} // in a test, its *testing.T
+	hub := mercuretest.NewHub(t)
+	defer hub.Close()
+	ann, bob := hub.Connect(grant("ann")), hub.Connect(grant("bob"))
+
+	ship(hub, "ann")
+	_ = hub.Revoke(context.Background(), "ann")
+	ship(hub, "ann")
+
+	fmt.Println(ann.ExpectNext("/users/ann/orders").Data)
+	ann.ExpectEnded()
+	ann.ExpectNothing()
+	bob.ExpectNothing()
+	bob.ExpectEnded() // which fails
+	// Output:
+	// shipped
+	// "bob" is still connected; call Hub.Revoke with that subject
+}
+
+func TestExpectationsOfUsersAndValues(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		var failure string
+		hub := mercuretest.NewHub(printingT{t, func(text string) { failure += text }})
+		defer hub.Close()
+		expect := func(want string, expectation func()) {
+			t.Helper()
+			failure = ""
+			if expectation(); !strings.Contains(failure, want) || want == "" && failure != "" {
+				t.Errorf("got %q, want %q", failure, want)
+			}
+		}
+		ship(hub, "ann") // before she connects
+		ship(hub, "cat")
+		brief := grant("bob")
+		brief.Expires = time.Now().Add(time.Minute)
+		ann, bob := hub.Connect(grant("ann")), hub.Connect(brief)
+		expect("should have received an update", func() { ann.ExpectNext("/users/ann/orders") })
+		ship(hub, "ann")
+		expect(`has received some on ["/users/ann/orders"]`, func() { ann.ExpectNext("/other") })
+		expect("nothing more", ann.ExpectNothing)
+		expect("", func() { ann.ExpectNext("/users/ann/orders") })
+		expect("", ann.ExpectConnected)
+		expect("still connected", bob.ExpectEnded)
+
+		ship(hub, "ann")
+		_ = hub.Revoke(t.Context(), "ann")
+		time.Sleep(time.Hour) // a slow test loses nothing
+		expect("no longer connected", ann.ExpectConnected)
+		expect("", func() { ann.ExpectNext("/users/ann/orders") })
+		expect("", bob.ExpectEnded)
+
+		_, _ = hub.Publish(t.Context(), mercure.Update{Topic: "/job", Alternates: []string{"/alias"}, Data: "done", Private: true, Retain: true})
+		expect("", func() { hub.ExpectValue("/job", "done") })
+		expect("", func() { hub.ExpectValue("/alias", "") })
+		expect(`is "done", want ""`, func() { hub.ExpectValue("/job", "") })
+		expect("no current value", func() { hub.ExpectValue("/users/ann/orders", "shipped") })
+	})
 }

@@ -24,9 +24,9 @@ import (
 const module = "github.com/mercure/mercure"
 
 var imports = []string{
-	"context", "errors", "flag", "fmt", "html/template", "log", "log/slog", "net/http", "net/netip", "os", "os/signal", "strings", "syscall", "testing", "time",
+	"context", "errors", "flag", "fmt", "html/template", "log", "log/slog", "net/http", "net/netip", "os", "os/signal", "slices", "strings", "syscall", "testing", "time",
 	"github.com/go-chi/chi/v5", "github.com/jackc/pgx/v5", "github.com/jackc/pgx/v5/pgxpool", "github.com/redis/go-redis/v9",
-	module, module + "/client", module + "/encrypt", module + "/link", module + "/mercuretest", module + "/otelmercure", module + "/prep",
+	module, module + "/client", module + "/encrypt", module + "/inspect", module + "/link", module + "/mercuretest", module + "/otelmercure", module + "/prep",
 	module + "/store/boltstore", module + "/store/pgstore", module + "/store/redisstore", module + "/web",
 }
 
@@ -40,6 +40,9 @@ var (
 type User struct{ ID, Name string }
 var user User
 func currentUser(*http.Request) (User, bool)
+func topicsFor(context.Context, string) ([]mercure.Selector, error)
+func removeFromProject(context.Context, *mercure.Hub, string) error
+func isAdmin(*http.Request) bool
 func grantFor(string) mercure.Grant
 func shipOrder(context.Context, mercure.Publisher, string) error
 `

@@ -71,6 +71,14 @@ func TestDashboard(t *testing.T) {
 	fresh.await(answer, whole)
 	fresh.await(status+"+"+dials+`+document.getElementById("job").textContent.slice(0, 3)`, "live20run")
 
+	inspector := testkit.Client{T: t, HTTP: http.DefaultClient, URL: address.String() + "/debug/mercure?get=values"}
+	inspector.Do("GET", "", "").Expect(t, 200, "/gauges/node-01")
+	rebound := must(http.NewRequest("GET", inspector.URL, nil))
+	rebound.Host = intranet
+	if reply := must(http.DefaultClient.Do(rebound)); reply.Body.Close() != nil || reply.StatusCode != 403 {
+		t.Errorf("under another name, the inspector answers %s", reply.Status)
+	}
+
 	slow.await(answer, whole)
 	slow.await(published+" > "+later, "true")
 	if got := must(slow.eval(received + " * 5 < " + published)); got != "true" {

@@ -104,7 +104,9 @@ var moduleScenes = map[string]func(s stage){
 		p.eval(`Promise.all([follow("a", "a"), follow("bad", {urlPattern: "/(("}), follow("b", "{x}"), follow("slow", "a", {interval: 1e9})])`)
 		a.say("a", "1")
 		p.await(`[got.old, got.a, got.b, got.bad[0].slice(0, 19), /latest_interval/.test(got.slow)].join("|")`, `1|1|1|400 selector "/((":|true`)
-		a.refuse(http.StatusForbidden, func() { p.await("[hub.state, hub.error?.message, got.a]", "closed,403 from the proxy,1,403 from the proxy") })
+		a.refuse(http.StatusForbidden, func() {
+			p.await("[hub.state, hub.error?.message, got.a]", "closed,403 from the proxy,1,403 from the proxy")
+		})
 	},
 	"what nobody handles is loud": func(s stage) {
 		a, p := s.page(asAnn)

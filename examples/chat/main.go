@@ -47,7 +47,7 @@ func run(addr string, detached bool) error {
 	if err != nil {
 		return err
 	}
-	fmt.Printf("Chat at http://%s\nOpen a private window too, to be someone else.\n", listener.Addr())
+	fmt.Printf("Chat at http://%s\nInspector at http://%[1]s/debug/mercure\nOpen a private window too, to be someone else.\n", listener.Addr())
 
 	server := &http.Server{Handler: routes(hub), ReadHeaderTimeout: 10 * time.Second, ConnContext: mercure.ConnContext}
 	ctx, stop := signal.NotifyContext(context.Background(), os.Interrupt, syscall.SIGTERM)

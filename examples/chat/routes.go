@@ -11,6 +11,8 @@ import (
 	"time"
 
 	"github.com/mercure/mercure"
+	"github.com/mercure/mercure/examples/internal/local"
+	"github.com/mercure/mercure/inspect"
 	"github.com/mercure/mercure/web"
 )
 
@@ -33,6 +35,7 @@ func routes(hub *mercure.Hub) http.Handler {
 	files, _ := fs.Sub(static, "static")
 	mux.Handle("/", http.FileServerFS(files))
 	mux.Handle("/mercure.js", web.Handler())
+	mux.Handle("/debug/mercure", inspect.Handler(hub, local.Request))
 	mux.Handle(mercure.Path, hub)
 	mux.Handle(mercure.Path+"/", hub)
 	mux.HandleFunc("POST /login", login)

@@ -21,6 +21,8 @@ import (
 	"time"
 
 	"github.com/mercure/mercure"
+	"github.com/mercure/mercure/examples/internal/local"
+	"github.com/mercure/mercure/inspect"
 	"github.com/mercure/mercure/web"
 )
 
@@ -51,6 +53,7 @@ func run(addr string, history int) error {
 	answers, mux := newAnswerer(hub), http.NewServeMux()
 	mux.Handle("/", http.FileServerFS(files))
 	mux.Handle("/mercure.js", web.Handler())
+	mux.Handle("/debug/mercure", inspect.Handler(hub, local.Request))
 	mux.Handle(mercure.Path, hub)
 	mux.HandleFunc("GET /answer", answers.serveSoFar)
 	mux.HandleFunc("POST /answer", answers.serveAsk)
@@ -64,7 +67,7 @@ func run(addr string, history int) error {
 	producers.Go(func() { fail(runJobs(ctx, hub)) })
 	producers.Go(func() { fail(answers.run(ctx)) })
 	go func() { fail(server.Serve(listener)) }()
-	fmt.Printf("Dashboard at http://%s\n", listener.Addr())
+	fmt.Printf("Dashboard at http://%s\nInspector at http://%[1]s/debug/mercure\n", listener.Addr())
 	producers.Wait()
 	if err := context.Cause(ctx); !errors.Is(err, context.Canceled) {
 		return err

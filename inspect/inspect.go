@@ -1,0 +1,85 @@
+// Package inspect is a page that shows what a hub is doing: this node's streams, its updates and
+// how many subscribers each reached, the current values, and the store. Pick an update and a
+// stream, and it says why the one does or does not reach the other.
+//
+//	mux.Handle("/debug/mercure", inspect.Handler(hub, isAdmin))
+//
+// It changes nothing, and costs nothing while nobody looks at it.
+package inspect
+
+import (
+	"embed"
+	"encoding/json"
+	"net/http"
+
+	"github.com/mercure/mercure"
+)
+
+//go:embed page
+var files embed.FS
+
+// Handler serves the page, at any path. It answers 403 unless allow says yes, and always if
+// allow is nil. Whoever is allowed can see every subject and topic, and can ask for private data.
+func Handler(hub *mercure.Hub, allow func(*http.Request) bool) http.Handler {
+	return &handler{allow: allow, node: &node{hub: hub}}
+}
+
+type handler struct {
+	allow func(*http.Request) bool
+	node  *node
+}
+
+const policy = "default-src 'none'; script-src 'self'; style-src 'self'; connect-src 'self'; img-src data:; base-uri 'none'; form-action 'none'; frame-ancestors 'none'"
+
+// assets has the name and type of each file, by what the query gets.
+var assets = map[string]struct{ name, mediaType string }{
+	"":       {"page/index.html", "text/html"},
+	"script": {"page/inspect.js", "text/javascript"},
+	"style":  {"page/inspect.css", "text/css"},
+}
+
+// ServeHTTP goes by the query alone, so that it needs no knowledge of where it is mounted.
+func (h *handler) ServeHTTP(w http.ResponseWriter, r *http.Request) {
+	header := w.Header()
+	header.Set("Cache-Control", "no-store")
+	header.Set("Content-Security-Policy", policy)
+	header.Set("X-Content-Type-Options", "nosniff")
+	header.Set("Cross-Origin-Resource-Policy", "same-origin")
+	if h.allow == nil || !h.allow(r) {
+		http.Error(w, "the inspector is closed to this request", http.StatusForbidden)
+		return
+	}
+	if r.Method != http.MethodGet && r.Method != http.MethodHead {
+		header.Set("Allow", "GET, HEAD")
+		http.Error(w, "the inspector only reads", http.StatusMethodNotAllowed)
+		return
+	}
+	query := r.URL.Query()
+	if asset, ok := assets[query.Get("get")]; ok {
+		content, _ := files.ReadFile(asset.name) // embedded, and tested
+		header.Set("Content-Type", asset.mediaType+"; charset=utf-8")
+		_, _ = w.Write(content)
+		return
+	}
+
+	h.node.watch()
+	switch query.Get("get") {
+	case "streams":
+		reply(w, h.node.streams(query))
+	case "updates":
+		reply(w, h.node.updates(query))
+	case "values":
+		reply(w, h.node.values(r.Context(), query))
+	case "store":
+		reply(w, h.node.store(r.Context()))
+	case "pick":
+		reply(w, h.node.pick(query))
+	default:
+		http.NotFound(w, r)
+	}
+}
+
+func reply[View streamsView | updatesView | storeView | pickView](w http.ResponseWriter, view View) {
+	w.Header().Set("Content-Type", "application/json")
+	_ = json.NewEncoder(w).Encode(view)
+}

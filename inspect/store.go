@@ -1,0 +1,99 @@
+package inspect
+
+import (
+	"context"
+	"errors"
+	"iter"
+	"net/url"
+	"strings"
+	"time"
+
+	"github.com/oklog/ulid/v2"
+
+	"github.com/mercure/mercure"
+	"github.com/mercure/mercure/internal/presence"
+)
+
+const (
+	checkEvery   = 5 * time.Second
+	storeTimeout = 3 * time.Second
+)
+
+// read yields what the hub has now, private or not. An error is the last.
+func (n *node) read(ctx context.Context, f mercure.Filter) iter.Seq2[mercure.Update, error] {
+	return func(yield func(mercure.Update, error) bool) {
+		ctx, cancel := context.WithTimeout(ctx, storeTimeout)
+		defer cancel()
+		all := []mercure.Selector{mercure.All()}
+		f.Topics, f.Grant, f.HistoryOnly = all, &mercure.Grant{Subscribe: all}, true
+		sub, err := n.hub.Subscribe(ctx, f)
+		if err != nil {
+			yield(mercure.Update{}, err)
+			return
+		}
+		for u, err := range sub.Updates() {
+			if !errors.Is(err, mercure.ErrGap) && !yield(u, err) {
+				return
+			}
+		}
+	}
+}
+
+func (n *node) values(ctx context.Context, query url.Values) updatesView {
+	view, wanted := updatesView{Rows: []updateRow{}}, filterOf(query)
+	for u, err := range n.read(ctx, mercure.Filter{Latest: true}) {
+		switch {
+		case err != nil:
+			view.Problem = shorten(err.Error(), detailSize)
+		case !wanted.findsUpdate(u):
+		case len(view.Rows) == mostRows:
+			view.More = true
+			return view
+		default:
+			view.Rows = append(view.Rows, n.row(&item{Update: u}, previewSize, false))
+		}
+	}
+	return view
+}
+
+type storeView struct {
+	storeHealth
+	Kept     uint64            `json:"kept"`
+	Gaps     uint64            `json:"gaps"`
+	Refusals map[string]uint64 `json:"refusals"`
+}
+
+// storeHealth is what takes a call of the store to know.
+type storeHealth struct {
+	Problem string `json:"problem"` // empty if it is healthy
+	// Oldest is when the oldest update that it keeps was published, if the hub made its id.
+	Oldest time.Time `json:"oldest,omitzero"`
+}
+
+func (n *node) store(ctx context.Context) storeView {
+	n.checking.Lock()
+	defer n.checking.Unlock()
+	if time.Since(n.checked) >= checkEvery {
+		n.health, n.checked = n.check(context.WithoutCancel(ctx)), time.Now() // the answer is for other pages too
+	}
+	stats := n.hub.Stats()
+	return storeView{n.health, n.inspection().Kept, stats.Gaps, stats.Refusals}
+}
+
+func (n *node) check(ctx context.Context) storeHealth {
+	ctx, cancel := context.WithTimeout(ctx, storeTimeout)
+	defer cancel()
+	if err := n.hub.Health(ctx); err != nil {
+		return storeHealth{Problem: shorten(err.Error(), detailSize)}
+	}
+	for u, err := range n.read(ctx, mercure.Filter{After: mercure.Earliest}) {
+		if err == nil && u.Private && strings.Contains(u.Topic, presence.Segment+"/") {
+			continue // these are retained apart, and may be far older
+		}
+		if id, err := ulid.ParseStrict(strings.TrimPrefix(u.ID, "urn:ulid:")); err == nil {
+			return storeHealth{Oldest: id.Timestamp()}
+		}
+		break
+	}
+	return storeHealth{}
+}

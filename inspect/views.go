@@ -1,0 +1,187 @@
+package inspect
+
+import (
+	"cmp"
+	"net/url"
+	"slices"
+	"strconv"
+	"strings"
+	"time"
+
+	"github.com/mercure/mercure"
+	"github.com/mercure/mercure/internal/fault"
+)
+
+// The views are what the page's script is sent. Each is small, however busy the hub is.
+const (
+	mostRows    = 100
+	mostTexts   = 5 // topics or selectors in a row
+	previewSize = 200
+	detailSize  = 64 << 10
+)
+
+// shorten returns users' text as the page may have it.
+func shorten(text string, most int) string {
+	if len(text) <= most {
+		return fault.Redact(text)
+	}
+	return fault.Redact(strings.ToValidUTF8(text[:most], "")) + "…"
+}
+
+func shortenAll(texts []string) (short []string) {
+	for _, text := range texts[:min(len(texts), mostTexts)] {
+		short = append(short, shorten(text, previewSize))
+	}
+	if len(texts) > mostTexts {
+		short = append(short, "and "+strconv.Itoa(len(texts)-mostTexts)+" more")
+	}
+	return short
+}
+
+// A filter is what has been typed into a search box, in lower case.
+type filter string
+
+func filterOf(query url.Values) filter {
+	return filter(strings.ToLower(strings.TrimSpace(query.Get("q"))))
+}
+
+func (f filter) finds(texts ...string) bool {
+	return f == "" || slices.ContainsFunc(texts, func(text string) bool { return strings.Contains(strings.ToLower(text), string(f)) })
+}
+
+func numberIn(query url.Values, name string) uint64 {
+	n, _ := strconv.ParseUint(query.Get(name), 10, 64) // 0 names nothing
+	return n
+}
+
+type streamsView struct {
+	Total    int         `json:"total"`
+	Matching int         `json:"matching"`
+	Rows     []streamRow `json:"rows"`
+}
+
+type streamRow struct {
+	Number    uint64   `json:"number"`
+	Subject   string   `json:"subject"`
+	Selectors []string `json:"selectors"`
+	Seconds   int      `json:"seconds"`
+	Behind    uint64   `json:"behind"`
+}
+
+func selectorsOf(s *mercure.StreamInfo) []string {
+	texts := make([]string, len(s.Topics))
+	for i, selector := range s.Topics {
+		texts[i] = selector.String()
+	}
+	return texts
+}
+
+// streams lists those that are far behind first, and then the newest.
+func (n *node) streams(query url.Values) streamsView {
+	all, wanted := n.inspection().Streams, filterOf(query)
+	var found []*mercure.StreamInfo
+	for i := range all {
+		if s := &all[i]; wanted.finds(s.Subject) || wanted.finds(selectorsOf(s)...) {
+			found = append(found, s)
+		}
+	}
+	const far = 100 // less comes and goes, and would make the rows jump
+	slices.SortFunc(found, func(a, b *mercure.StreamInfo) int {
+		return cmp.Or(cmp.Compare(b.Behind/far, a.Behind/far), cmp.Compare(b.Number, a.Number))
+	})
+	view := streamsView{Total: len(all), Matching: len(found), Rows: []streamRow{}}
+	for _, s := range found[:min(len(found), mostRows)] {
+		view.Rows = append(view.Rows, streamRow{s.Number, shorten(s.Subject, previewSize), shortenAll(selectorsOf(s)), int(time.Since(s.Opened).Seconds()), s.Behind})
+	}
+	return view
+}
+
+// An updatesView has updates, newest first, or current values.
+type updatesView struct {
+	Rows    []updateRow `json:"rows"`
+	Last    uint64      `json:"last"`    // the "after" of the next request
+	Traced  uint64      `json:"traced"`  // how many updates there have been, shown or not
+	More    bool        `json:"more"`    // some that match were left out
+	Problem string      `json:"problem"` // why there may be more
+}
+
+type updateRow struct {
+	Number   uint64    `json:"number"`
+	At       time.Time `json:"at,omitzero"`
+	ID       string    `json:"id"`
+	Type     string    `json:"type"`
+	Topics   []string  `json:"topics"`
+	Private  bool      `json:"private"`
+	Retain   bool      `json:"retain"`
+	Bytes    int       `json:"bytes"`
+	Data     *string   `json:"data"` // nil if it is hidden
+	Reached  int       `json:"reached"`
+	Withheld int       `json:"withheld"`
+}
+
+func topicsOf(u mercure.Update) []string { return append([]string{u.Topic}, u.Alternates...) }
+
+func (f filter) findsUpdate(u mercure.Update) bool {
+	return f.finds(u.Type, u.ID) || f.finds(topicsOf(u)...)
+}
+
+// row keeps the item for picking. It has so much of the data, if that is public or revealed.
+func (n *node) row(i *item, size int, revealed bool) updateRow {
+	n.log.show(i)
+	row := updateRow{
+		Number: i.number, At: i.at, ID: shorten(i.ID, previewSize), Type: shorten(i.Type, previewSize), Topics: shortenAll(topicsOf(i.Update)),
+		Private: i.Private || len(i.Targets) > 0 || n.inspection().Restricted, Retain: i.Retain, Bytes: len(i.Data),
+		Reached: i.reached, Withheld: i.withheld,
+	}
+	if revealed || !row.Private {
+		row.Data = new(shorten(i.Data, size))
+	}
+	return row
+}
+
+func (n *node) updates(query url.Values) updatesView {
+	items, traced := n.log.newest()
+	wanted, after := filterOf(query), numberIn(query, "after")
+	view := updatesView{Rows: []updateRow{}, Traced: traced}
+	for _, i := range slices.Backward(items) {
+		view.Last = max(view.Last, i.number)
+		if i.number <= after {
+			break
+		}
+		if query.Has("unheard") && i.reached > 0 || !wanted.findsUpdate(i.Update) {
+			continue
+		}
+		view.More = len(view.Rows) == mostRows
+		if view.More {
+			break
+		}
+		view.Rows = append(view.Rows, n.row(i, previewSize, false))
+	}
+	return view
+}
+
+// A pickView is an update in full, and what becomes of it on a stream.
+type pickView struct {
+	Update    *updateRow `json:"update"` // nil if it is no longer kept
+	Delivered bool       `json:"delivered"`
+	Lines     []string   `json:"lines"` // nil if the stream has ended
+}
+
+func (n *node) pick(query url.Values) (view pickView) {
+	i := n.log.find(numberIn(query, "update"))
+	if i == nil {
+		return view
+	}
+	view.Update = new(n.row(i, detailSize, query.Has("reveal")))
+	streams := n.inspection().Streams
+	at, open := slices.BinarySearchFunc(streams, numberIn(query, "stream"), func(s mercure.StreamInfo, number uint64) int { return cmp.Compare(s.Number, number) })
+	if !open {
+		return view
+	}
+	explanation := streams[at].Explain(i.Update)
+	view.Delivered, view.Lines = explanation.Delivered, strings.Split(explanation.String(), "\n")
+	if streams[at].Opened.After(i.at) && !i.at.IsZero() {
+		view.Lines = append(view.Lines, "The stream opened after this update came, so it had it only if it resumed from before it, or as a current value.")
+	}
+	return view
+}

@@ -242,6 +242,7 @@ func FuzzRequest(f *testing.F) {
 	hub := newHub(f, open(keep(20))...)
 	f.Add("topic=/a/{b}&match_urlpattern=/:c&gap_events", hub.Cursor(), "topic=/a/1&data=x%0Dy&id=1&type=t&retry=5")
 	f.Add("match=*", "-1", "topic=a&private&target=%")
+	f.Add("topic=*&match=a&topic_fields&mercure_sub=0,1+latest:5+earliest&mercure_sub=1+all", "", "topic=a%0Ab&topic=a&retain=on&data=1")
 	f.Fuzz(func(t *testing.T, query, cursor, body string) {
 		w, r := httptest.NewRecorder(), httptest.NewRequest(http.MethodPost, "/", strings.NewReader(body))
 		r.Header.Set("Authorization", strings.TrimPrefix(publisher, "Authorization: "))
@@ -259,7 +260,7 @@ func FuzzRequest(f *testing.F) {
 		}
 		for line := range strings.Lines(w.Body.String()) {
 			name, _, _ := strings.Cut(line, ":")
-			if w.Code == 200 && (strings.Contains(line, "\r") || !slices.Contains([]string{"", "\n", "id", "event", "retry", "data"}, name)) {
+			if w.Code == 200 && (strings.Contains(line, "\r") || !slices.Contains([]string{"", "\n", "id", "event", "retry", "data", "topics", "subs"}, name)) {
 				t.Fatalf("the stream has the line %q", line)
 			}
 		}

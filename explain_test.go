@@ -246,3 +246,23 @@ func TestInspectSaysHowFarAStreamIsBehind(t *testing.T) {
 		return len(streams) == 1 && streams[0].Behind == 0
 	})
 }
+
+// An explanation is lines of the hub's own, whatever the request and the update hold.
+func FuzzExplain(f *testing.F) {
+	hub := newHub(f, open()...)
+	f.Add("topic=/A/*&match_urlpattern=http://a/:b", "https://b/a/1/", "t", true)
+	f.Add("topic=%257Ba%257D&mercure_sub=0+all", "a\nb", "", false)
+	f.Fuzz(func(t *testing.T, query, topic, kind string, private bool) {
+		r := subscription("")
+		r.URL.RawQuery = query
+		got := hub.Explain(r, mercure.Update{Topic: topic, Type: kind, Private: private})
+		if got.Delivered != strings.HasPrefix(got.String(), "Delivered") || got.Delivered && private {
+			t.Fatalf("%v, but\n%s", got.Delivered, got)
+		}
+		for _, line := range strings.Split(got.String(), "\n")[1:] {
+			if !strings.HasPrefix(line, "The ") && !strings.HasPrefix(line, "It") {
+				t.Fatalf("it has the line %q", line)
+			}
+		}
+	})
+}

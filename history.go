@@ -3,14 +3,11 @@ package mercure
 import (
 	"cmp"
 	"context"
-	"math/rand/v2"
-	"slices"
-	"sort"
-	"sync"
 	"time"
 
 	"github.com/mercure/mercure/internal/fault"
 	"github.com/mercure/mercure/internal/journal"
+	"github.com/mercure/mercure/internal/memstore"
 	"github.com/mercure/mercure/internal/position"
 	"github.com/mercure/mercure/internal/shelf"
 	"github.com/mercure/mercure/internal/sizes"
@@ -151,171 +148,56 @@ type Retention struct {
 func NewMemoryStore(r Retention) Store {
 	r.Count, r.Bytes = cmp.Or(r.Count, 10_000), cmp.Or(r.Bytes, 64<<20)
 	r.Values, r.ValueBytes = cmp.Or(r.Values, shelf.DefaultCount), cmp.Or(r.ValueBytes, shelf.DefaultBytes)
-	return &memoryStore{retention: r, epoch: rand.Uint64() | 1, ids: map[string][]uint64{}}
+	return &memoryStore{memstore.New(memstore.Retention(r))}
 }
 
-type memoryStore struct {
-	retention Retention
-	epoch     uint64
+// Nothing under internal/ can name this package's types. So a memoryStore presents the store
+// of package memstore in them, and a journalStore presents any Store in the journal's.
+type (
+	memoryStore  struct{ log *memstore.Store }
+	journalStore struct{ Store }
+)
 
-	mu                sync.Mutex
-	head              uint64
-	updates, presence memoryQueue
-	ids               map[string][]uint64
-	values            shelf.Shelf
-	changed           chan struct{} // made by the first to wait
-}
-
-type memoryQueue struct {
-	records []memoryRecord
-	bytes   int64
-	dropped uint64
-}
-
-type memoryRecord struct {
-	Seq      uint64
-	ID, Data string
-	Presence bool
-	at       time.Time
-}
-
-func (q *memoryQueue) after(seq uint64) []memoryRecord {
-	return q.records[sort.Search(len(q.records), func(i int) bool { return q.records[i].Seq > seq }):]
-}
-
-// trim applies the retention and returns the extent. s.mu is held.
-func (s *memoryStore) trim() Extent {
-	r := s.retention
-	for _, q := range []*memoryQueue{&s.updates, &s.presence} {
-		for len(q.records) > 0 {
-			oldest, n := q.records[0], len(q.records)
-			over := n > 1 && (r.Count > 0 && n > r.Count || r.Bytes > 0 && q.bytes > r.Bytes)
-			if !over && (r.Age <= 0 || time.Since(oldest.at) <= r.Age) {
-				break
-			}
-			q.records[0] = memoryRecord{}
-			q.records, q.bytes, q.dropped = q.records[1:], q.bytes-int64(len(oldest.Data)), oldest.Seq
-			if later := s.ids[oldest.ID]; len(later) > 1 {
-				s.ids[oldest.ID] = later[1:]
-			} else {
-				delete(s.ids, oldest.ID)
-			}
-		}
+// forJournal returns the store as the journal calls it, and its ReadValues if it has one.
+func forJournal(s Store) (journal.Store, journal.ReadFunc) {
+	switch s := s.(type) {
+	case *memoryStore:
+		return s.log, s.log.ReadValues
+	case ValueStore:
+		return journalStore{s}, journalReader(s.ReadValues)
 	}
-	return Extent{Epoch: s.epoch, Head: s.head, Dropped: s.updates.dropped, DroppedPresence: s.presence.dropped, Evicted: s.values.Evicted}
+	return journalStore{s}, nil
 }
 
-func (s *memoryStore) Append(_ context.Context, records []Record) (Extent, error) {
-	s.mu.Lock()
-	defer s.mu.Unlock()
-	now := time.Now()
-	for i := range records {
-		r, q := &records[i], &s.updates
-		if r.Presence {
-			q = &s.presence
-		}
-		s.head++
-		r.Seq = s.head
-		if len(q.records) == cap(q.records) {
-			q.records = slices.Grow(q.records, len(q.records)) // append alone would copy them four times as often
-		}
-		q.records, q.bytes = append(q.records, memoryRecord{r.Seq, r.ID, r.Data, r.Presence, now}), q.bytes+int64(len(r.Data))
-		if r.ID != "" {
-			s.ids[r.ID] = append(s.ids[r.ID], r.Seq)
-		}
-		if r.Remove {
-			s.values.Remove(r.Key)
-		} else if r.Key != "" {
-			s.values.Set(r.Key, r.Seq, r.Data)
-		}
+func inward(records []Record) []journal.Record {
+	converted := make([]journal.Record, len(records))
+	for i, r := range records {
+		converted[i] = journal.Record(r)
 	}
-	s.values.Trim(s.retention.Values, s.retention.ValueBytes)
-	if s.changed != nil {
-		close(s.changed)
-		s.changed = nil
-	}
-	return s.trim(), nil
+	return converted
 }
 
-func (s *memoryStore) Read(_ context.Context, r Range) (records []Record, x Extent, err error) {
-	s.mu.Lock()
-	defer s.mu.Unlock()
-	x = s.trim()
-	a, b := s.updates.after(r.After), s.presence.after(r.After)
-	for len(a)+len(b) > 0 && len(records) < r.Count && r.Bytes > 0 {
-		if len(a) == 0 || len(b) > 0 && b[0].Seq < a[0].Seq {
-			a, b = b, a
-		}
-		records = append(records, Record{Seq: a[0].Seq, ID: a[0].ID, Data: a[0].Data, Presence: a[0].Presence})
-		r.Bytes, a = r.Bytes-len(a[0].Data), a[1:]
-	}
-	return records, x, nil
-}
-
-func (s *memoryStore) ReadValues(_ context.Context, r Range) (values []Record, x Extent, err error) {
-	s.mu.Lock()
-	defer s.mu.Unlock()
-	for seq, data := range s.values.After(r.After) {
-		if len(values) >= r.Count || r.Bytes <= 0 {
-			break
-		}
-		values, r.Bytes = append(values, Record{Seq: seq, Data: data}), r.Bytes-len(data)
-	}
-	return values, s.trim(), nil
-}
-
-func (s *memoryStore) KeepsValues() error { return nil }
-
-func (s *memoryStore) Find(_ context.Context, id string) (seq uint64, x Extent, err error) {
-	s.mu.Lock()
-	defer s.mu.Unlock()
-	if x = s.trim(); len(s.ids[id]) > 0 {
-		seq = s.ids[id][0]
-	}
-	return seq, x, nil
-}
-
-func (s *memoryStore) Wait(ctx context.Context, epoch, head uint64) error {
-	s.mu.Lock()
-	if s.changed == nil {
-		s.changed = make(chan struct{})
-	}
-	changed, moved := s.changed, epoch != s.epoch || head < s.head
-	s.mu.Unlock()
-	if moved {
+func outward(records []journal.Record) []Record {
+	if len(records) == 0 {
 		return nil
 	}
-	select {
-	case <-changed:
-		return nil
-	case <-ctx.Done():
-		return ctx.Err()
-	}
-}
-
-// journalStore presents a Store in the journal's types, and times its calls.
-type journalStore struct {
-	Store
-	observe func(operation string, took time.Duration, err error)
-}
-
-func (s journalStore) timed(operation string, call func() error) error {
-	if s.observe == nil {
-		return call()
-	}
-	start := time.Now()
-	err := call()
-	s.observe(operation, time.Since(start), err)
-	return err
-}
-
-func (s journalStore) Append(ctx context.Context, records []journal.Record) (position.Extent, error) {
-	var x Extent
 	converted := make([]Record, len(records))
 	for i, r := range records {
 		converted[i] = Record(r)
 	}
-	err := s.timed("append", func() (err error) { x, err = s.Store.Append(ctx, converted); return err })
+	return converted
+}
+
+func journalReader(read func(context.Context, Range) ([]Record, Extent, error)) journal.ReadFunc {
+	return func(ctx context.Context, after uint64, most sizes.Bound) ([]journal.Record, position.Extent, error) {
+		records, x, err := read(ctx, Range{after, most.Records, most.Bytes})
+		return inward(records), position.Extent(x), err
+	}
+}
+
+func (s journalStore) Append(ctx context.Context, records []journal.Record) (position.Extent, error) {
+	converted := outward(records)
+	x, err := s.Store.Append(ctx, converted)
 	for i, r := range converted {
 		records[i].Seq = r.Seq
 	}
@@ -323,40 +205,40 @@ func (s journalStore) Append(ctx context.Context, records []journal.Record) (pos
 }
 
 func (s journalStore) Read(ctx context.Context, after uint64, most sizes.Bound) ([]journal.Record, position.Extent, error) {
-	return s.read(ctx, s.Store.Read, after, most)
+	return journalReader(s.Store.Read)(ctx, after, most)
 }
 
-// readValues returns nil if the store keeps none.
-func (s journalStore) readValues() journal.ReadFunc {
-	store, ok := s.Store.(ValueStore)
-	if !ok {
-		return nil
-	}
-	return func(ctx context.Context, after uint64, most sizes.Bound) ([]journal.Record, position.Extent, error) {
-		return s.read(ctx, store.ReadValues, after, most)
-	}
-}
-
-type readFunc func(context.Context, Range) ([]Record, Extent, error)
-
-func (s journalStore) read(ctx context.Context, read readFunc, after uint64, most sizes.Bound) ([]journal.Record, position.Extent, error) {
-	var (
-		records []Record
-		x       Extent
-	)
-	err := s.timed("read", func() (err error) {
-		records, x, err = read(ctx, Range{after, most.Records, most.Bytes})
-		return err
-	})
-	converted := make([]journal.Record, len(records))
-	for i, r := range records {
-		converted[i] = journal.Record(r)
-	}
-	return converted, position.Extent(x), err
-}
-
-func (s journalStore) Find(ctx context.Context, id string) (seq uint64, _ position.Extent, err error) {
-	var x Extent
-	err = s.timed("find", func() (err error) { seq, x, err = s.Store.Find(ctx, id); return err })
+func (s journalStore) Find(ctx context.Context, id string) (uint64, position.Extent, error) {
+	seq, x, err := s.Store.Find(ctx, id)
 	return seq, position.Extent(x), err
 }
+
+func (s *memoryStore) Append(ctx context.Context, records []Record) (Extent, error) {
+	converted := inward(records)
+	x, err := s.log.Append(ctx, converted)
+	for i, r := range converted {
+		records[i].Seq = r.Seq
+	}
+	return Extent(x), err
+}
+
+func (s *memoryStore) Read(ctx context.Context, r Range) ([]Record, Extent, error) {
+	records, x, err := s.log.Read(ctx, r.After, sizes.Bound{Records: r.Count, Bytes: r.Bytes})
+	return outward(records), Extent(x), err
+}
+
+func (s *memoryStore) ReadValues(ctx context.Context, r Range) ([]Record, Extent, error) {
+	values, x, err := s.log.ReadValues(ctx, r.After, sizes.Bound{Records: r.Count, Bytes: r.Bytes})
+	return outward(values), Extent(x), err
+}
+
+func (s *memoryStore) Find(ctx context.Context, id string) (uint64, Extent, error) {
+	seq, x, err := s.log.Find(ctx, id)
+	return seq, Extent(x), err
+}
+
+func (s *memoryStore) Wait(ctx context.Context, epoch, head uint64) error {
+	return s.log.Wait(ctx, epoch, head)
+}
+
+func (s *memoryStore) KeepsValues() error { return nil }

@@ -115,9 +115,10 @@ func (h *Hub) start() (err error) {
 	if checker, ok := h.store.(StoreChecker); ok {
 		check = checker.Check
 	}
-	store := journalStore{h.store, h.observer.Store}
+	store, readValues := forJournal(h.store)
 	h.journal = journal.New(journal.Config{
-		Store: store, Check: check, ReadValues: store.readValues(), Local: local, Timed: h.observer.Deliver != nil, Sizes: z, Log: h.log,
+		Store: store, Check: check, ReadValues: readValues, Observe: h.observer.Store,
+		Local: local, Timed: h.observer.Deliver != nil, Sizes: z, Log: h.log,
 	})
 	config := feed.Config{
 		History:      history.Config{Journal: h.journal, Base: h.compiler.Base, Sizes: z},

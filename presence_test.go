@@ -10,6 +10,7 @@ import (
 	"strconv"
 	"strings"
 	"sync"
+	"sync/atomic"
 	"testing"
 	"testing/synctest"
 	"time"
@@ -260,6 +261,56 @@ func TestNodesOnATinyHistoryDoNotKeepEachOtherWriting(t *testing.T) {
 		_, x, err := store.Read(t.Context(), mercure.Range{})
 		if err != nil || x.Head > 1000 {
 			t.Errorf("%d records were written: %v", x.Head, err)
+		}
+	})
+}
+
+// An unclearStore fails one append that has an id, as PostgreSQL may when the connection breaks
+// during a commit: the records are stored all the same, at once or a little later.
+type unclearStore struct {
+	mercure.Store
+	delay  time.Duration
+	failed atomic.Bool
+	row    chan struct{} // held by a transaction
+}
+
+func (s *unclearStore) Append(ctx context.Context, records []mercure.Record) (mercure.Extent, error) {
+	s.row <- struct{}{}
+	if records[0].ID == "" || s.failed.Swap(true) {
+		defer func() { <-s.row }()
+		return s.Store.Append(ctx, records)
+	}
+	records = slices.Clone(records)
+	time.AfterFunc(s.delay, func() {
+		_, _ = s.Store.Append(context.Background(), records)
+		<-s.row
+	})
+	return mercure.Extent{}, errDown
+}
+
+func TestAPresenceEventIsStoredOnceAfterAnUnclearFailure(t *testing.T) {
+	for _, delay := range []time.Duration{0, time.Second} {
+		synctest.Test(t, func(t *testing.T) {
+			store := &unclearStore{Store: mercure.NewMemoryStore(mercure.Retention{}), delay: delay, row: make(chan struct{}, 1)}
+			s := inBubble(t, new(http.Server), open(mercure.WithStore(store), mercure.WithPresence())...)
+			s.Listen("?topic=room")
+			time.Sleep(4 * time.Second)
+			if events := kept(t, s.hub, &mercure.Grant{Subscribe: everything}); len(events) != 1 || !store.failed.Load() {
+				t.Errorf("with a commit that took %v, the log has %d joins", delay, len(events))
+			}
+		})
+	}
+}
+
+func TestAPayloadThatIsNestedTooDeeplyIsLeftOut(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		s := inBubble(t, new(http.Server), open(mercure.WithPresence())...)
+		const depth = 9998 // encoding/json reads 10,000 levels: enough for the token, and not for a presence record
+		s.Listen("?topic=room", bearer(sign(`{"sub":"ann","mercure":{"payload":`+strings.Repeat("[", depth)+strings.Repeat("]", depth)+`}}`)))
+		s.Listen("?topic=room", bearer(sign(`{"sub":"bob"}`)))
+		synctest.Wait()
+		if got := subjects(s); got != "ann bob" {
+			t.Errorf("%q are online", got)
 		}
 	})
 }

@@ -3,6 +3,7 @@ package encrypt_test
 import (
 	"bytes"
 	"crypto/rand"
+	"encoding/base64"
 	"errors"
 	"fmt"
 	"log"
@@ -113,5 +114,22 @@ func TestKeySetMayHoldNullsAndKeysOfUnknownKinds(t *testing.T) {
 	testkit.Check(t, err)
 	if got, err := parsed.Decrypt(testkit.Must(own.Encrypt("text"))); got != "text" {
 		t.Errorf("got %q, %v", got, err)
+	}
+}
+
+func TestASharedKeyIsUsedOnlyWithAnAlgorithmOfItsLength(t *testing.T) {
+	set := func(bytes int, more string) []byte {
+		return []byte(`{"kty":"oct","k":"` + testkit.Encode(strings.Repeat("k", bytes)) + `"` + more + `}`)
+	}
+	for _, bad := range [][]byte{set(16, `,"alg":"A256KW"`), set(32, `,"alg":"A128GCMKW"`)} {
+		if _, err := encrypt.ParseKeySet(bad); err == nil {
+			t.Errorf("took %s", bad)
+		}
+	}
+	for bytes, want := range map[int]string{16: "A128KW", 24: "A192KW", 32: "A256KW"} {
+		header, _, _ := strings.Cut(testkit.Must(testkit.Must(encrypt.ParseKeySet(set(bytes, ""))).Encrypt("text")), ".")
+		if got := testkit.Must(base64.RawURLEncoding.DecodeString(header)); !strings.Contains(string(got), want) {
+			t.Errorf("a key of %d bytes was used as %s", bytes, got)
+		}
 	}
 }

@@ -33,7 +33,7 @@ func TestCheckerCatchesAHubWithARuleTakenOut(t *testing.T) {
 		},
 		{
 			"what another epoch acknowledges is forgotten", "journal/store.go",
-			"return j.call(ctx, func(ctx context.Context) (position.Extent, error) { return j.config.Store.Append(ctx, records) })",
+			`return j.call(ctx, "append", func(ctx context.Context) (position.Extent, error) { return j.config.Store.Append(ctx, records) })`,
 			"x, err := j.config.Store.Append(ctx, records); if err == nil && x.Epoch == j.progress().Epoch { j.ledger.enter(nil, x) }; return x, err", silentLoss,
 		},
 		{"a gap brings no current values", "feed/latest.go", "true, nil, nil, 1", "true, nil, nil, 0", "stale"},

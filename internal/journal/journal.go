@@ -29,6 +29,8 @@ type Config struct {
 	Check func(context.Context) (warnings []string, err error)
 	// ReadValues is that of the root package's ValueStore, or nil.
 	ReadValues ReadFunc
+	// Observe is the root package's Observer.Store, or nil.
+	Observe func(operation string, took time.Duration, err error)
 	// Local says that the store is in this process and never blocks.
 	Local bool
 	// Timed asks for Entry.Seen.

@@ -36,14 +36,21 @@ type Store interface {
 }
 
 // call is the only way to the store's records, so the ledger sees every reply.
-func (j *Journal) call(ctx context.Context, do func(context.Context) (position.Extent, error)) (position.Extent, error) {
+func (j *Journal) call(ctx context.Context, operation string, do func(context.Context) (position.Extent, error)) (position.Extent, error) {
 	if !j.config.Local {
 		var cancel context.CancelFunc
 		ctx, cancel = context.WithTimeout(ctx, storeTimeout)
 		defer cancel()
 	}
 	before := j.ledger.open(make([]position.Extent, 0, 1))
+	var began time.Time
+	if j.config.Observe != nil {
+		began = time.Now()
+	}
 	x, err := do(ctx)
+	if j.config.Observe != nil {
+		j.config.Observe(operation, time.Since(began), err)
+	}
 	if err == nil {
 		j.ledger.enter(before, x)
 	}
@@ -51,7 +58,7 @@ func (j *Journal) call(ctx context.Context, do func(context.Context) (position.E
 }
 
 func (j *Journal) write(ctx context.Context, records []Record) (position.Extent, error) {
-	return j.call(ctx, func(ctx context.Context) (position.Extent, error) { return j.config.Store.Append(ctx, records) })
+	return j.call(ctx, "append", func(ctx context.Context) (position.Extent, error) { return j.config.Store.Append(ctx, records) })
 }
 
 // A Page is the reply to one read.
@@ -88,7 +95,7 @@ type ReadFunc func(ctx context.Context, after uint64, most sizes.Bound) ([]Recor
 
 func (j *Journal) page(ctx context.Context, read ReadFunc, after uint64, most sizes.Bound) (Page, error) {
 	var records []Record
-	x, err := j.call(ctx, func(ctx context.Context) (x position.Extent, err error) {
+	x, err := j.call(ctx, "read", func(ctx context.Context) (x position.Extent, err error) {
 		records, x, err = read(ctx, after, most)
 		return x, err
 	})
@@ -101,7 +108,7 @@ func (j *Journal) page(ctx context.Context, read ReadFunc, after uint64, most si
 
 // Find returns the position of the oldest record in the store that has the id.
 func (j *Journal) Find(ctx context.Context, id string) (p position.Position, found bool, err error) {
-	x, err := j.call(ctx, func(ctx context.Context) (x position.Extent, err error) {
+	x, err := j.call(ctx, "find", func(ctx context.Context) (x position.Extent, err error) {
 		p.Seq, x, err = j.config.Store.Find(ctx, id)
 		return x, err
 	})

@@ -1,49 +1,80 @@
 package token
 
 import (
+	"bytes"
 	"encoding/json"
 	"fmt"
 	"strconv"
 	"strings"
 	"time"
 	"unicode/utf8"
-
-	"github.com/tidwall/gjson"
 )
 
-// An object is the text of a valid JSON object, or empty for none. It is read in
-// place. A struct would match names in any letter case, and maps are garbage that
-// stays stuck between the long-lived memory of the streams being opened.
-type object string
+// An object is the members of a JSON object. It is a map, since a struct would match names
+// in any letter case. Of a repeated name it has the last, as RFC 7519 asks.
+type object map[string]json.RawMessage
 
-func parseObject(text []byte) (object, bool) {
-	if !utf8.Valid(text) || !json.Valid(text) {
-		return "", false
+func parseObject(text []byte) (o object, ok bool) {
+	ok = utf8.Valid(text) && json.Unmarshal(text, &o) == nil && o != nil
+	return o, ok
+}
+
+// A kind is a JSON type, as a message names it.
+type kind string
+
+const (
+	isNull    kind = "null"
+	isObject  kind = "an object"
+	isArray   kind = "an array"
+	isText    kind = "a string"
+	isBoolean kind = "a boolean"
+	isNumber  kind = "a number"
+)
+
+// kindOf takes a valid value with no space before it. One that is absent counts as null.
+func kindOf(value json.RawMessage) kind {
+	if len(value) == 0 {
+		return isNull
 	}
-	value := gjson.ParseBytes(text)
-	return object(value.Raw), value.IsObject()
+	switch value[0] {
+	case 'n':
+		return isNull
+	case '{':
+		return isObject
+	case '[':
+		return isArray
+	case '"':
+		return isText
+	case 't', 'f':
+		return isBoolean
+	}
+	return isNumber
 }
 
-// get returns the last member of a name, as RFC 7519 asks.
-func (o object) get(name string) (value gjson.Result) {
-	gjson.Parse(string(o)).ForEach(func(key, v gjson.Result) bool {
-		if key.Str == name {
-			value = v
-		}
-		return true
-	})
-	return value
+// textOf returns the string that a value is, or "" if it is none.
+func textOf(value json.RawMessage) (text string) {
+	if kindOf(value) == isText && !bytes.ContainsRune(value, '\\') {
+		return string(value[1 : len(value)-1])
+	}
+	_ = json.Unmarshal(value, &text)
+	return text
 }
 
-// has counts null as absent.
-func (o object) has(name string) bool { return o.get(name).Type != gjson.Null }
+// isEmpty reports whether a value is {} or []. PHP and Lua have one value for both, so
+// either may be written for the other.
+func isEmpty(value json.RawMessage) bool {
+	k := kindOf(value)
+	return (k == isObject || k == isArray) && len(bytes.TrimSpace(value[1:])) == 1
+}
 
-// raw returns a copy of a member's JSON, or nil.
+func (o object) has(name string) bool { return kindOf(o[name]) != isNull }
+
+// raw returns a member's JSON, or nil.
 func (o object) raw(name string) json.RawMessage {
-	if value := o.get(name); value.Type != gjson.Null {
-		return json.RawMessage(value.Raw)
+	if !o.has(name) {
+		return nil
 	}
-	return nil
+	return o[name]
 }
 
 // reader reads members of a given type, and keeps the first error. An absent
@@ -56,115 +87,100 @@ func (r *reader) fail(name, problem string) {
 	}
 }
 
-func (r *reader) member(o object, name string, fits func(gjson.Result) bool, want string) gjson.Result {
-	value := o.get(name)
-	if value.Type != gjson.Null && !fits(value) {
-		r.fail(name, "must be "+want+", and is "+kindOf(value))
-		return gjson.Result{}
+// member returns nil for one that is absent, or of another kind.
+func (r *reader) member(o object, name string, fits kind, want string) json.RawMessage {
+	value := o.raw(name)
+	if value != nil && kindOf(value) != fits {
+		r.fail(name, "must be "+want+", and is "+string(kindOf(value)))
+		return nil
 	}
 	return value
-}
-
-func kindOf(v gjson.Result) string {
-	switch {
-	case v.IsObject():
-		return "an object"
-	case v.IsArray():
-		return "an array"
-	case v.IsBool():
-		return "a boolean"
-	case isText(v):
-		return "a string"
-	case isNumber(v):
-		return "a number"
-	}
-	return "null"
-}
-
-func isText(v gjson.Result) bool   { return v.Type == gjson.String }
-func isNumber(v gjson.Result) bool { return v.Type == gjson.Number }
-
-// isEmpty reports whether v is {} or []. PHP and Lua have one value for both, so
-// either may be written for the other.
-func isEmpty(v gjson.Result) bool {
-	return v.Type == gjson.JSON && strings.Trim(v.Raw, "[]{} \t\r\n") == "" && strings.Count(v.Raw, "[")+strings.Count(v.Raw, "{") == 1
 }
 
 // name returns an identifier, which may be written as a number. All of a whole
 // number's digits are kept, and 2.0 is "2".
 func (r *reader) name(o object, name string) string {
-	value := o.get(name)
-	if !isNumber(value) {
+	if kindOf(o[name]) != isNumber {
 		return r.text(o, name)
 	}
-	digits, fraction, _ := strings.Cut(value.Raw, ".")
-	if strings.ContainsAny(value.Raw, "eE") || strings.Trim(fraction, "0") != "" {
-		return strconv.FormatFloat(value.Num, 'f', -1, 64)
+	number := string(o[name])
+	digits, fraction, _ := strings.Cut(number, ".")
+	if strings.ContainsAny(number, "eE") || strings.Trim(fraction, "0") != "" {
+		return strconv.FormatFloat(floatOf(o[name]), 'f', -1, 64)
 	}
-	return strings.Clone(digits)
+	return digits
 }
 
-// text returns a copy, which does not keep the token in memory.
+// floatOf takes a number. One that is too large is an infinity.
+func floatOf(number json.RawMessage) float64 {
+	f, _ := strconv.ParseFloat(string(number), 64)
+	return f
+}
+
 func (r *reader) text(o object, name string) string {
-	return strings.Clone(r.member(o, name, isText, "a string").Str)
-}
-
-func (r *reader) object(o object, name string) object {
-	if isEmpty(o.get(name)) {
-		return ""
-	}
-	if value := r.member(o, name, gjson.Result.IsObject, "an object"); value.Type != gjson.Null {
-		return object(value.Raw)
+	if value := r.member(o, name, isText, string(isText)); value != nil {
+		return textOf(value)
 	}
 	return ""
 }
 
-func (r *reader) each(o object, name string, fits func(gjson.Result) bool, want string, use func(gjson.Result)) {
-	if isEmpty(o.get(name)) {
-		return
+func (r *reader) object(o object, name string) object {
+	if isEmpty(o[name]) {
+		return nil
 	}
-	if list := r.member(o, name, gjson.Result.IsArray, want); list.Type != gjson.Null {
-		list.ForEach(func(_, v gjson.Result) bool {
-			if !fits(v) {
-				r.fail(name, "must be "+want+", and holds "+kindOf(v))
-				return false
-			}
-			use(v)
-			return true
-		})
+	member, _ := parseObject(r.member(o, name, isObject, string(isObject)))
+	return member
+}
+
+// list returns the elements of an array, which must all be of one kind.
+func (r *reader) list(o object, name string, fits kind, want string) (elements []json.RawMessage) {
+	if isEmpty(o[name]) || r.member(o, name, isArray, want) == nil {
+		return nil
 	}
+	_ = json.Unmarshal(o[name], &elements) // it is a valid array
+	for _, element := range elements {
+		if kindOf(element) != fits {
+			r.fail(name, "must be "+want+", and holds "+string(kindOf(element)))
+			return nil
+		}
+	}
+	return elements
 }
 
 func (r *reader) texts(o object, name string) (list []string) {
-	r.each(o, name, isText, "an array of strings", func(v gjson.Result) { list = append(list, v.Str) })
+	for _, element := range r.list(o, name, isText, "an array of strings") {
+		list = append(list, textOf(element))
+	}
 	return list
 }
 
 func (r *reader) objects(o object, name string) (list []object) {
-	r.each(o, name, gjson.Result.IsObject, "an array of objects", func(v gjson.Result) { list = append(list, object(v.Raw)) })
+	for _, element := range r.list(o, name, isObject, "an array of objects") {
+		member, _ := parseObject(element)
+		list = append(list, member)
+	}
 	return list
 }
 
 // time returns the zero Time only for a member that is absent: "exp":0 is 1970.
 func (r *reader) time(o object, name string) time.Time {
 	const year9999 = 253402300799
-	// Some libraries put the number in quotes.
-	isSeconds := func(v gjson.Result) bool {
-		return isNumber(v) || isText(v) && gjson.Valid(v.Str) && isNumber(gjson.Parse(v.Str))
+	var seconds json.RawMessage
+	if kindOf(o[name]) == isText { // some libraries put the number in quotes
+		_ = json.Unmarshal([]byte(textOf(o[name])), &seconds)
 	}
-	seconds := r.member(o, name, isSeconds, "a number of seconds")
-	switch {
-	case isText(seconds):
-		seconds = gjson.Parse(seconds.Str)
-	case !isNumber(seconds):
+	if kindOf(seconds) != isNumber {
+		seconds = r.member(o, name, isNumber, "a number of seconds")
+	}
+	if seconds == nil {
 		return time.Time{}
 	}
-	return time.UnixMilli(int64(1000 * min(max(seconds.Num, 0), year9999)))
+	return time.UnixMilli(int64(1000 * min(max(floatOf(seconds), 0), year9999)))
 }
 
 func (r *reader) audiences(o object) []string {
-	if one := o.get("aud"); isText(one) {
-		return []string{one.Str}
+	if kindOf(o["aud"]) == isText {
+		return []string{textOf(o["aud"])}
 	}
 	return r.texts(o, "aud")
 }

@@ -144,7 +144,8 @@ func (h *Hub) Cursor() string { return h.feed.Position().Cursor() }
 
 // SubscribeURL returns the URL at which an EventSource gets all updates to the
 // topics from this moment on, for use in an HTML template. As with
-// [Hub.Discover], call it before reading what the page shows.
+// [Hub.Discover], call it before reading what the page shows. The URL holds a cursor,
+// so each use replays from this moment: make one for each page.
 func (h *Hub) SubscribeURL(topics ...Selector) (string, error) {
 	if _, err := h.compile(topics); err != nil {
 		return "", err

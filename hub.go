@@ -54,7 +54,7 @@ type Hub struct {
 	published    atomic.Uint64
 	evictions    current.Evictions
 	stopObserver func()
-	holds        wait.Holds // see Hold
+	holds        wait.Holds // see HoldShutdown
 	closeOnce    sync.Once
 }
 
@@ -331,10 +331,10 @@ func (h *Hub) Shutdown(ctx context.Context) error {
 	return err
 }
 
-// Hold makes a [Hub.Shutdown] that starts later wait until release is called. It is for
+// HoldShutdown makes a [Hub.Shutdown] that starts later wait until release is called. It is for
 // work that outlives its request and has yet to publish, which a server's own Shutdown
 // does not wait for. [Hub.Close] does not wait.
-func (h *Hub) Hold() (release func()) { return h.holds.Take() }
+func (h *Hub) HoldShutdown() (release func()) { return h.holds.Take() }
 
 // Close ends every stream and subscription at once, and stops the hub's
 // goroutines. It leaves the store open, and always returns nil.

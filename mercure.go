@@ -10,8 +10,8 @@
 // order that all others see, or it is told that there is a gap.
 //
 // Start with [New] and [Hub.Publish]. For private updates read [Grant], for
-// pages that must miss nothing [Hub.Discover], and for restarts and clusters
-// [WithStore].
+// pages that must miss nothing package web, and for restarts and clusters
+// [WithStore]. When an update does not arrive, ask [Hub.Explain].
 package mercure
 
 import (
@@ -25,7 +25,8 @@ import (
 // Path is the well-known path of a hub. For another, see [WithURL].
 const Path = "/.well-known/mercure"
 
-// Earliest asks for all the history, in place of an id or a cursor.
+// Earliest asks for all that the history still has, in place of an id or a cursor. What was
+// dropped before is left out, and is no gap.
 const Earliest = "earliest"
 
 // An Update is a message about a topic. All its text must be valid UTF-8.

@@ -74,6 +74,7 @@ func (r results) bars() string {
 		{of("storm on PostgreSQL", server.Hub), of("storm on Redis", server.Centrifuge), atMost, 2},
 		{of("idle", server.Hub), of("idle", server.Reference), atMost, 0.8},
 		{of("idle", server.Detached), of("idle", server.Nchan), atMost, 0.22},
+		{of("connect", server.Detached), of("connect", server.FloorHijack), atMost, 1.35},
 		{of("paced", server.Hub), of("paced", server.Reference), atMost, 0.7},
 		{of("paced", server.Detached), of("paced", server.Nchan), atMost, 0.85},
 		{of("burst", server.Hub), of("burst", server.Centrifuge), atMost, 0.25},

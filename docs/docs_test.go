@@ -24,7 +24,7 @@ import (
 const module = "github.com/mercure/mercure"
 
 var imports = []string{
-	"context", "errors", "flag", "fmt", "html/template", "log", "log/slog", "net/http", "net/netip", "os", "os/signal", "slices", "strings", "syscall", "testing", "time",
+	"context", "errors", "fmt", "html/template", "log", "log/slog", "net/http", "net/netip", "os", "os/signal", "slices", "strings", "syscall", "testing", "time",
 	"github.com/go-chi/chi/v5", "github.com/jackc/pgx/v5", "github.com/jackc/pgx/v5/pgxpool", "github.com/redis/go-redis/v9",
 	module, module + "/client", module + "/encrypt", module + "/inspect", module + "/link", module + "/mercuretest", module + "/otelmercure", module + "/prep",
 	module + "/store/boltstore", module + "/store/pgstore", module + "/store/redisstore", module + "/web",

@@ -41,21 +41,45 @@ func TestAllJavaScriptInTheManualIsRun(t *testing.T) {
 	}
 }
 
-// startProgram builds the whole program that a page has, and runs it in a folder.
-func startProgram(t *testing.T, path, dir string) (url string) {
-	blocks := slices.DeleteFunc(blocksIn(path, "go"), func(code string) bool { return !strings.HasPrefix(code, "package main") })
-	source := filepath.Join(dir, "main.go")
-	check(t, os.WriteFile(source, []byte(blocks[len(blocks)-1]), 0o600))
-	cmd := exec.Command(testkit.Build(t, source), "-addr=127.0.0.1:0")
+// startProgram builds one of the whole programs that a page has, and runs it in a folder.
+func startProgram(t *testing.T, path string, number int, dir string) (url string) {
+	programs := slices.DeleteFunc(blocksIn(path, "go"), func(code string) bool { return !strings.HasPrefix(code, "package main") })
+	source, address := filepath.Join(dir, "main.go"), testkit.FreeAddr()
+	check(t, os.WriteFile(source, []byte(strings.ReplaceAll(programs[number], "localhost:8080", address)), 0o600))
+	cmd := exec.Command(testkit.Build(t, source))
 	cmd.Dir = dir
-	return testkit.StartServer(t, cmd)
+	testkit.Start(t, cmd)
+	testkit.AwaitPort(t, address)
+	return "http://" + address
+}
+
+func TestTheTutorial(t *testing.T) {
+	const (
+		shown = `[...document.querySelectorAll("#stock, #receipt")].map(element => element.textContent)`
+		buy   = `document.querySelector("p button").click()`
+	)
+	b := browser(t)
+	url := startProgram(t, "../docs/tutorial.md", 0, t.TempDir())
+	ann, bob := openPage(t, b, url), openPage(t, b, url)
+	must(ann.eval(buy))
+	bob.await(shown, "99")
+
+	url = startProgram(t, "../docs/tutorial.md", 1, t.TempDir())
+	for name, p := range map[string]page{"ann": ann, "bob": bob} {
+		p.do(chromedp.Navigate(url), chromedp.SendKeys(chromedp.CSS("input"), name+"\r"))
+		p.await(`document.querySelector("input").defaultValue`, name)
+	}
+	must(ann.eval(buy))
+	ann.await(shown, "99,Number 100 is yours")
+	bob.await(shown, "99,")
+	ann.await(`fetch("/debug/mercure").then(reply => reply.status)`, "200")
 }
 
 func TestTheManualsProgramOnChi(t *testing.T) {
 	needModules(t)
 	const orders = `[...document.querySelectorAll("#orders li")].map(li => li.textContent)`
 	b, dir := browser(t), t.TempDir()
-	url := startProgram(t, "../docs/htmx-turbo.md", dir)
+	url := startProgram(t, "../docs/htmx-turbo.md", 0, dir)
 	for _, htmx := range []string{"htmx2", "htmx4"} {
 		check(t, os.WriteFile(filepath.Join(dir, "htmx.js"), must(os.ReadFile("node_modules/"+htmx+"/dist/htmx.js")), 0o600))
 		ann, bob := openPage(t, b, url), openPage(t, b, url)
@@ -97,6 +121,22 @@ func TestTheManualsModules(t *testing.T) {
 	pages[0].await("seen", "read,meanwhile")
 	a.restart(func() {}) // with a new log
 	pages[0].await("seen", "read,meanwhile,read,meanwhile")
+}
+
+// The README's first lines promise every update across reconnects, or word of a gap.
+func TestTheREADMEKeepsItsPromise(t *testing.T) {
+	a := newApp(t, mercure.WithAnonymous())
+	a.serveHTML("/books", func() string {
+		return `<script>seen = []; console.log = text => seen.push(text)</script><script type="module">` + blocksIn("../README.md", javaScript)[0] + `</script>`
+	})
+	p := openPage(t, browser(t), "http://"+a.link.Addr+"/books")
+	a.awaitStreams(1)
+	a.say("/books/1", "1")
+	p.await("seen", "1")
+	a.refuse(http.StatusBadGateway, func() { a.say("/books/2", "2") })
+	p.await("seen", "1,2")
+	a.restart(func() {}) // with a new log
+	p.await(`performance.getEntriesByType("navigation")[0].type`, "reload")
 }
 
 func TestTheManualsDatastar(t *testing.T) {

@@ -142,13 +142,6 @@ var scenes = map[string]func(s *scene){
 		s.link.SetDown(false)
 		s.await("seen", "1,2")
 	},
-	"the README": func(s *scene) {
-		s.eval(`window.seen = []; console.log = text => seen.push(text);
-			window.EventSource = class extends EventSource { constructor(url) { super(url); this.onopen = () => window.opened = true } };` + blocksIn("../README.md", javaScript)[0])
-		s.await("window.opened", "true")
-		publish(s.t, s.hub.Load(), mercure.Update{Topic: "/books/1", Data: "sold"})
-		s.await("seen", "sold")
-	},
 	"the manual's listen": func(s *scene) {
 		s.eval(`window.seen = []; window.show = value => seen.push(value); window.showStock = value => seen.push("stock " + value);
 			window.subscribeURL = ` + strconv.Quote(must(s.hub.Load().SubscribeURL(mercure.Exact("a")))) + `;` + blocksIn("../docs/delivery.md", javaScript)[0])

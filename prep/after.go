@@ -45,7 +45,7 @@ func (n *Notifier) notifyAfterReply(r *http.Request, change Notification, mine *
 		return
 	}
 
-	release := n.hub.Hold()
+	release := n.hub.HoldShutdown()
 	n.pending <- struct{}{} // while the turn can still lapse, since those after it may have all the room
 	mine = n.turns.keep(mine)
 	go func() {

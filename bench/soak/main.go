@@ -1,6 +1,7 @@
-// Command soak runs a hub on loopback under churn, stalled readers and ever-new
-// topics. It fails if an update is lost without a reported gap, or if the heap,
-// the goroutines or the open files keep growing. Clients share the process, and
+// Command soak runs a hub on loopback under churn, stalled readers, ever-new topics and
+// current values. It fails if an update is lost without a reported gap, if a value is
+// missing or stale, or if the heap, the goroutines or the open files keep growing.
+// Clients share the process, and
 // count in its figures.
 //
 //	GOTOOLCHAIN=go1.27.3 go -C bench run ./soak -for 10m [-detached]
@@ -44,6 +45,7 @@ func main() {
 	options := []mercure.Option{
 		mercure.WithSecret(testkit.Secret), mercure.WithPresence(), mercure.WithHeartbeat(time.Second),
 		mercure.WithWriteTimeout(3 * time.Second), mercure.WithStreamLifetime(20 * time.Second),
+		mercure.WithStore(mercure.NewMemoryStore(mercure.Retention{Values: 5000})),
 		mercure.WithLimits(mercure.Limits{StreamsPerSubject: 5, StreamsPerAddress: 10_000}),
 	}
 	if *detached {
@@ -57,6 +59,10 @@ func main() {
 	for i := range clients {
 		cursor := hub.Cursor()
 		wg.Go(func() { roam(ctx, hub, server.URL, i, cursor) })
+	}
+	setGauges(hub, 0)
+	for i := range viewers {
+		wg.Go(func() { view(ctx, hub, server.URL, i) })
 	}
 	wg.Go(func() { publish(ctx, hub) })
 	err := watch(*length, hub)
@@ -74,6 +80,9 @@ func publish(ctx context.Context, hub *mercure.Hub) {
 	ticks := time.Tick(10 * time.Millisecond)
 	for n := 1; ctx.Err() == nil; n++ {
 		<-ticks
+		if n%10 == 0 {
+			setGauges(hub, n/10)
+		}
 		for group := range groups {
 			data := strconv.Itoa(n) + " " + strings.Repeat("x", rand.N(2000))
 			testkit.Must(hub.Publish(context.Background(), mercure.Update{Topic: fmt.Sprintf("/groups/%d/%d", group, n), Data: data, Private: true}))

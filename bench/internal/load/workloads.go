@@ -30,6 +30,7 @@ var (
 		{"idle", []string{"KiB a subscriber"}, Servers, idle},
 		{"paced", []string{"µs a delivery"}, Servers, func(p *Process) ([]float64, error) { return fanOut(p, audience{size: 5000}, 40, 1) }},
 		{"burst", []string{"µs a delivery"}, Servers, func(p *Process) ([]float64, error) { return fanOut(p, audience{size: 1000}, 5, 200) }},
+		{"connect", []string{"µs a subscriber"}, Servers, connect},
 		{"fresh", []string{"µs an update"}, hubs, fresh},
 		{"ingest", []string{"µs a POST"}, hubs, ingest},
 		{"durable", []string{"updates a second"}, hubs, durable},
@@ -45,22 +46,42 @@ var (
 
 const shared = "books"
 
+// loners each have a topic of their own.
+var loners = audience{size: 10_000, topic: func(i int) string { return "user" + strconv.Itoa(i) }}
+
+func admitLoners(p *Process) error {
+	err := p.subscribe(loners)
+	time.Sleep(time.Second) // some servers answer before they have subscribed
+	return err
+}
+
+// checkLoners makes sure that a sample of them get an update.
+func checkLoners(p *Process) error {
+	var sample []update
+	for i := 0; i < loners.size; i += 100 {
+		sample = append(sample, update{loners.topic(i), 1})
+	}
+	return p.crowd.expect(len(sample), func() error { return p.publish(false, sample...) })
+}
+
 func idle(p *Process) ([]float64, error) {
-	a := audience{size: 10_000, topic: func(i int) string { return "user" + strconv.Itoa(i) }}
 	before, err := p.resident()
 	if err == nil {
-		err = p.subscribe(a)
+		err = admitLoners(p)
 	}
 	if err != nil {
 		return nil, err
 	}
-	time.Sleep(time.Second) // some servers answer before they have subscribed
 	after, err := p.resident()
-	var sample []update
-	for i := 0; i < a.size; i += 100 {
-		sample = append(sample, update{a.topic(i), 1})
+	return []float64{(after - before) / float64(loners.size)}, errors.Join(err, checkLoners(p))
+}
+
+func connect(p *Process) ([]float64, error) {
+	cost, err := p.cost(func() error { return admitLoners(p) })
+	if err != nil {
+		return nil, err
 	}
-	return []float64{(after - before) / float64(a.size)}, errors.Join(err, p.crowd.expect(len(sample), func() error { return p.publish(false, sample...) }))
+	return []float64{cost / float64(loners.size)}, checkLoners(p)
 }
 
 // gather connects an audience to one topic, and makes sure that all are on it.

@@ -274,3 +274,18 @@ func TestBundlesKeepTheLogsOrderAcrossCuts(t *testing.T) {
 		}
 	}
 }
+
+func TestABundleOfManyPatternsGetsJustWhatEachMatches(t *testing.T) {
+	s := start(t, open()...)
+	members, want := []*member{{topic: "/end", mode: "all"}}, []string{"end"}
+	for n := range 100 { // too many with one prefix for a publisher to match them
+		members, want = append(members, &member{topic: "/users/{id}/books/" + strconv.Itoa(n), mode: "all"}), append(want, "")
+	}
+	b := s.bundle(members)
+	s.say("/users/1/books/7", "hers")
+	s.say("/users/1/films/7", "nobody's")
+	s.send(mercure.Update{Topic: "/users/1/books/7", Data: "secret", Private: true})
+	s.say("/end", "end")
+	want[1+7] = "hers"
+	b.until("end", want...)
+}

@@ -411,7 +411,9 @@ func TestInputAtALimitWorksAndJustPastItIsRefused(t *testing.T) {
 		{"IDBytes", 1024, 400, func(n int) testkit.Reply { return s.post("topic=a&id="+x(n), publisher) }},
 		{"IDBytes", 1024, 400, func(n int) testkit.Reply { return s.post("topic=a&type="+x(n), publisher) }},
 		{"Selectors", 1000, 400, func(n int) testkit.Reply { return s.get("?" + many("topic=", n)) }},
-		{"Selectors", 1000, 400, func(n int) testkit.Reply { return s.get("?topic=*" + strings.Repeat("&mercure_sub=0+latest:1+earliest", n)) }},
+		{"Selectors", 1000, 400, func(n int) testkit.Reply {
+			return s.get("?topic=*" + strings.Repeat("&mercure_sub=0+latest:1+earliest", n))
+		}},
 		{"URLPatterns", 100, 400, func(n int) testkit.Reply { return s.get("?" + many("match_urlpattern=/:id/", n)) }},
 		{"TopicBytes", 4096, 400, func(n int) testkit.Reply { return s.get("?topic=" + x(n)) }},
 		{"TokenBytes", 64 << 10, 401, func(n int) testkit.Reply { return s.get("?topic=a", bearer(token(n))) }},

@@ -26,6 +26,7 @@ type app struct {
 	status   atomic.Int32 // if not 0, what a proxy answers in place of the hub
 	turned   atomic.Int32 // how many requests it has answered
 	requests atomic.Int32 // how many the hub has had
+	longest  atomic.Int32 // the longest query that has come
 	muted    atomic.Int32 // replies to requests up to this number go nowhere
 	lifetime atomic.Int64 // of the next token only, if not 0
 	issued   atomic.Int32 // how many tokens have been
@@ -70,6 +71,7 @@ func (a *app) grant(user string) mercure.Grant {
 }
 
 func (a *app) serveHub(w http.ResponseWriter, r *http.Request) {
+	a.longest.Store(max(a.longest.Load(), int32(len(r.URL.RawQuery))))
 	if status := int(a.status.Load()); status != 0 {
 		http.Error(w, "from the proxy", status)
 		a.turned.Add(1)

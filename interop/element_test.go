@@ -207,3 +207,24 @@ func TestTheElement(t *testing.T) {
 		wg.Wait()
 	}
 }
+
+func TestTheElementsCornersWithHtmx(t *testing.T) {
+	needModules(t)
+	const rows = `[...document.querySelectorAll("li")].map(li => li.textContent)`
+	b := browser(t)
+	for _, head := range []string{htmx2, htmx4} {
+		a, loads := newApp(t, mercure.WithAnonymous()), new(atomic.Int32)
+		a.serveHTML("/shop", func() string {
+			if loads.Add(1) > 1 {
+				return "<li>another page</li>"
+			}
+			live := must(web.Source{Topics: []mercure.Selector{mercure.Exact("a")}, Refresh: "main"}.HTML(a.hub()))
+			return head + `<script type="module" src="/mercure.js"></script><main>` + string(live) + `<ul id="rows"><li id="1">a<li id="2">b</ul></main>`
+		})
+		p := openPage(t, b, "http://"+a.link.Addr+"/shop")
+		a.say("a", `<ul hx-swap-oob="beforeend:#rows"><li id="1">A</li><li id="3">c</li></ul>`)
+		p.await(rows, "A,b,c")
+		a.restart(func() {}) // a gap, and the page's URL no longer has the part to refresh
+		p.await(rows, "another page")
+	}
+}

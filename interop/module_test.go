@@ -137,6 +137,53 @@ var moduleScenes = map[string]func(s stage){
 			s.t.Errorf("they took %d requests", n)
 		}
 	},
+	"a long request is refused for a while": func(s stage) {
+		a, p := s.page(asAnn)
+		a.status.Store(http.StatusTooManyRequests)
+		p.eval(`for (let n = 0; n < 400; n++) void follow(n, "https://example.com/books/" + n)`)
+		p.await("hub.error?.status", "429")
+		a.status.Store(0)
+		p.await("[hub.state, Object.values(got).flat(), errors]", "open,,")
+		if got := a.longest.Load(); got > 8000 {
+			s.t.Errorf("it fell back on a URL of %d bytes", got)
+		}
+	},
+	"a router that does not know QUERY": func(s stage) {
+		a := newApp(s.t, mercure.WithOrigins("*"))
+		a.mux.HandleFunc("QUERY "+mercure.Path, http.NotFound)
+		_, other := s.page(`{url: "` + a.server.URL + mercure.Path + `", token: tokenOf("ann")}`)
+		for _, p := range []*remote{other, connect(s.top.frame(s.t, "127.0.0.1", a.link.Addr), asAnn)} {
+			p.await(`Promise.all(Array.from({length: 200}, (_, n) => follow(n, "https://example.com/books/" + n))).then(() => hub.state)`, "open")
+		}
+	},
+	"presence events of Draft08": func(s stage) {
+		a, p := s.page(`{}`, mercure.WithProtocol(mercure.Draft08), mercure.WithAudience("hub"), mercure.WithPresence(),
+			mercure.WithAuthorizer(func(*http.Request) (mercure.Grant, error) {
+				return mercure.Grant{Subscribe: []mercure.Selector{mercure.All()}}, nil
+			}))
+		p.eval(`follow("a", "*", {after: "` + a.hub().Cursor() + `"})`)
+		p.await(`got.a.map(data => JSON.parse(data).active)`, "true")
+	},
+	"another user's stream is a gap": func(s stage) {
+		a, p := s.page(`{}`)
+		publish(s.t, a.hub(), mercure.Update{Topic: "/users/bob", Data: "his value", Private: true, Retain: true})
+		p.eval(`fetch("/login/ann").then(() => Promise.all([follow("a", "*"), follow("values", "*", {latest: true})]))`)
+		p.eval(`fetch("/login/ann")`)
+		a.cut(func() { a.say("a", "1") })
+		p.await("got.a", "1")
+		p.eval(`fetch("/login/bob")`)
+		a.cut(func() {})
+		p.await(`[got.a, got.values].join("|")`, "1,gap|1,gap,his value")
+	},
+	"tabs that are over a limit together": func(s stage) {
+		a := newApp(s.t, mercure.WithLimits(mercure.Limits{Selectors: 3}))
+		for _, tab := range []string{"a", "b"} {
+			p := connect(s.top.frame(s.t, "127.0.0.1", a.link.Addr), `{token: tokenOf("ann"), shareTabs: true}`)
+			p.eval(`Promise.all([follow(1, "` + tab + `1"), follow(2, "` + tab + `2")])`)
+			a.say(tab+"2", "news")
+			p.await("[got[1], got[2]]", ",news")
+		}
+	},
 	"another origin": func(s stage) {
 		a := newApp(s.t, mercure.WithOrigins("*"))
 		_, p := s.page(`{url: "` + a.server.URL + mercure.Path + `", token: tokenOf("ann"), shareTabs: true}`)

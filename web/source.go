@@ -33,7 +33,7 @@ type Source struct {
 	// "innerHTML". A row that is added takes the place of a sibling with the same id.
 	Swap string
 	// Refresh is the CSS selector of one element around this one, which htmx gets afresh from
-	// the page's URL after a gap. By default the whole page is refreshed.
+	// the page's URL after a gap. By default, or if that URL has no such part, the whole page is refreshed.
 	Refresh string
 }
 

@@ -4,7 +4,7 @@ export type Selector = string | { exact: string } | { urlPattern: string };
 export interface ConnectOptions {
   /** The hub's URL. The default is "/.well-known/mercure". */
   url?: string | URL;
-  /** Returns a bearer token. It is called again before each reconnection. Leave it out for cookies. */
+  /** Returns a bearer token. It is called again after each failure or end of the stream. Leave it out for cookies. */
   token?: () => Promise<string | null | undefined> | string | null | undefined;
   /** Gets a new cookie. It is called after a 401. */
   renew?: () => unknown;

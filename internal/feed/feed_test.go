@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"errors"
 	"log/slog"
+	"strconv"
 	"strings"
 	"testing"
 
@@ -167,5 +168,29 @@ func TestALongSearchPausesAndSoCanBeEnded(t *testing.T) {
 	p := r.subscribe("{+any}/last", Query{Cursor: start})
 	if e, err := p.Next(); e != nil || err != nil || p.wakes != 1 || p.Position().Seq > 100 {
 		t.Errorf("got %v, %v at %d, after %d wakes", e, err, p.Position().Seq, p.wakes)
+	}
+}
+
+func TestACostlyBundleIsWokenOnlyForItsPrefixes(t *testing.T) {
+	r, woken := newRig(t), new(probe)
+	wide := compiler
+	wide.MaxSelectors, wide.MaxURLPatterns = 100, 1
+	specs := []match.Spec{{Kind: match.URLPattern, Text: "/films/:id"}}
+	for n := range 60 {
+		specs = append(specs, match.Spec{Kind: match.Template, Text: "/users/{id}/" + strconv.Itoa(n)})
+	}
+	whole := Query{Selectors: testkit.Must(wide.Compile(specs))}
+	var queries []Query
+	for i := range specs {
+		queries = append(queries, Query{Selectors: whole.Selectors.Picker(specs)([]int{i})})
+	}
+	b, _, err := r.Bundle(t.Context(), whole, queries, woken)
+	testkit.Check(t, err)
+	if r.give(on("/other")); !b.Costly() || woken.wakes != 0 {
+		t.Errorf("costly: %v, with %d wake-ups", b.Costly(), woken.wakes)
+	}
+	r.give(on("/films/1/x"), on("/films/1"))
+	if e, places, _ := b.Next(); e == nil || e.Topic != "/films/1" || len(places) != 1 || places[0].Member != 0 {
+		t.Errorf("got %v for %v", e, places)
 	}
 }

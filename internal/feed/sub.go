@@ -26,8 +26,8 @@ type Sub struct {
 	// It is guarded by feed.mu.
 	offered uint64
 	inbox   inbox
-	// costly says that its patterns take long to match, so that it is marked for every
-	// update and matches them in its own time.
+	// costly says that its patterns take long to match, so that it is marked for more updates
+	// than it matches, perhaps all, and matches them in its own time.
 	costly bool
 	// replayOnly says that it ends where the log stood when it began.
 	replayOnly bool

@@ -102,9 +102,15 @@ var wildcard = []*match.Selector{{Spec: match.Wildcard}}
 // add returns a subscriber at the head, which will be marked for all that follows.
 func (f *Feed) add(q Query, interest history.Interest, waker history.Waker, bundle *Bundle) (*Sub, error) {
 	s, selectors := &Sub{feed: f, subject: q.Subject, bundle: bundle, replayOnly: q.HistoryOnly}, q.Selectors.List
-	s.costly = interest.Cost() > maxSharedCost || bundle != nil && bundle.cost > maxSharedCost
-	if s.costly {
-		selectors = wildcard
+	switch {
+	case interest.Cost() > maxSharedCost:
+		s.costly, selectors = true, wildcard
+	case bundle != nil && bundle.cost > maxSharedCost:
+		// As wildcards, all the members would be marked for every update.
+		s.costly, selectors = true, nil
+		for _, selector := range q.Selectors.List {
+			selectors = append(selectors, selector.Widened())
+		}
 	}
 	s.slots = make([]match.Slot[*Sub], len(selectors))
 

@@ -161,7 +161,7 @@ func (p *prefixTable[V]) match(key string, t *Topic, visit func([]V)) {
 			return
 		}
 		for e := p.buckets[key[:l.length]]; e != nil; e = e.next {
-			if e.selector.Matches(t) {
+			if e.selector.widened || e.selector.Matches(t) {
 				visit(e.values)
 			}
 		}

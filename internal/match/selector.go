@@ -82,6 +82,17 @@ type Selector struct {
 	prefix   string
 	template program
 	pattern  *urlPattern
+	widened  bool // see Widened
+}
+
+// Widened returns a selector that costs an [Index] no matching, and for which that finds
+// all the topics that it would for s: those with its literal prefix. It is of no other use.
+func (s *Selector) Widened() *Selector {
+	if s.Kind == Exact || s.Kind == All {
+		return s
+	}
+	const mark = "\xff" // which keeps it apart from any that a request or a token can have
+	return &Selector{Spec: Spec{s.Kind, mark + s.prefix}, prefix: s.prefix, pattern: s.pattern, widened: true}
 }
 
 // A Compiler compiles selectors within limits.

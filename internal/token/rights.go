@@ -6,7 +6,6 @@ import (
 	"bytes"
 	"cmp"
 	"crypto/sha256"
-	"encoding/hex"
 	"encoding/json"
 	"fmt"
 	"slices"
@@ -72,15 +71,15 @@ func (r *Rights) Payload(selector string) json.RawMessage {
 	return nil
 }
 
-// ReadingDigest is the same for all rights of one subject that may read the same topics.
+// ReadingDigest is a hash of the subject, a dot, and a hash of what it may read.
 func (r *Rights) ReadingDigest() string {
 	var selectors []string
 	for _, s := range r.Subscribe.List {
 		selectors = append(selectors, s.String())
 	}
 	slices.Sort(selectors)
-	sum := sha256.Sum256(fmt.Appendf(nil, "%q %q", r.Subject, selectors))
-	return hex.EncodeToString(sum[:16])
+	subject, reading := sha256.Sum256([]byte(r.Subject)), sha256.Sum256(fmt.Appendf(nil, "%q", selectors))
+	return fmt.Sprintf("%x.%x", subject[:12], reading[:12])
 }
 
 // Compile returns the rights that a grant gives.

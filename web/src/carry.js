@@ -20,6 +20,7 @@ export async function carry(roster, link, signal) {
   /** @type {WeakSet<Entry>} */
   let accepted = new WeakSet();
   let most = Infinity; // new entries in a request; halving it finds the one that is refused
+  let replacing = false; // the last stream was ended here, which the hub may not have seen yet
   for (;;) {
     await null; // changes that are made together take one request
     signal.throwIfAborted();
@@ -33,6 +34,10 @@ export async function carry(roster, link, signal) {
       if (failure === outdated) {
         for (const entry of fresh) accepted.add(entry);
         most *= 2;
+        replacing = true;
+      } else if (failure.status === 429 && replacing) {
+        replacing = false;
+        await new Promise(resolve => setTimeout(resolve, shortestLife));
       } else if (!failure.final) {
         throw failure;
       } else if (fresh.length > 1) {
@@ -67,7 +72,7 @@ async function stream(roster, asked, link, signal) {
     request.signal.throwIfAborted();
     const watchdog = new Watchdog(request);
     const groups = groupAlike(asked);
-    const body = (await requestStream(link, groups, request.signal)).getReader();
+    const { body, subject } = await requestStream(link, groups, request.signal);
     const reader = new BlockReader();
     for (;;) {
       const { done, value } = await body.read();
@@ -75,7 +80,8 @@ async function stream(roster, asked, link, signal) {
       watchdog.feed();
       for (const block of reader.read(value)) {
         signal.throwIfAborted();
-        const { type, heartbeat } = block.type === "mercure" ? JSON.parse(block.data[0]) : { type: "", heartbeat: 0 };
+        // Presence events may have this type too, but they have an id.
+        const { type, heartbeat } = block.type === "mercure" && !block.id ? JSON.parse(block.data[0]) : { type: "", heartbeat: 0 };
         if (type === "open") {
           watchdog.patience = heartbeat ? heartbeat * 1.5 + 3000 : Infinity;
           setTimeout(() => {
@@ -84,7 +90,7 @@ async function stream(roster, asked, link, signal) {
           }, shortestLife);
         }
         for (const [number, cursor] of block.subs) {
-          for (const entry of groups[number]) roster.tell(entry, noticeOf(block, type, cursor));
+          for (const entry of groups[number]) roster.tell(entry, noticeOf(block, type, cursor, subject));
         }
       }
     }
@@ -99,10 +105,12 @@ async function stream(roster, asked, link, signal) {
  * @param {Block} block
  * @param {string} kind that of the hub's own event, if it is one
  * @param {string} cursor
+ * @param {string} subject
  * @returns {Notice}
  */
-function noticeOf({ id, type, data, topics }, kind, cursor) {
-  if (kind === "open" || kind === "ready" || kind === "gap") return { kind, cursor };
+function noticeOf({ id, type, data, topics }, kind, cursor, subject) {
+  if (kind === "open") return { kind, cursor, subject };
+  if (kind === "ready" || kind === "gap") return { kind, cursor };
   if (kind || data.length === 0) return { kind: "moved", cursor };
   return { kind: "update", cursor, update: { id, type, data: data.join("\n"), topics: [...topics] } };
 }

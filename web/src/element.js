@@ -1,7 +1,7 @@
 /** @import { Hub, Selector, Subscription, Update } from "../types.js" */
 import { report } from "./failure.js";
 import { connect } from "./hub.js";
-import { refreshDelay, refreshPage } from "./refresh.js";
+import { fetchPage, refreshDelay, refreshPage } from "./refresh.js";
 import { isTurboStream, libraries, renderHtmx, renderTurbo } from "./render.js";
 import { whenAborted } from "./signals.js";
 
@@ -13,7 +13,7 @@ const hubs = new Map();
 /** @param {string} url */
 function hubAt(url) {
   // Whatever set the cookie with the page will set it again.
-  const renew = () => fetch(location.href, { cache: "no-store", headers: { Accept: "text/html" } }).then(reply => reply.body?.cancel());
+  const renew = () => fetchPage().then(reply => reply.body?.cancel());
   const hub = hubs.get(url) ?? connect({ url, renew, shareTabs: true });
   hubs.set(url, hub);
   return hub;

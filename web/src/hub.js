@@ -12,6 +12,7 @@ import { canShare, share } from "./tabs.js";
 const firstDelay = 500; // milliseconds; it doubles with each failure
 const longestDelay = 15_000;
 const longestRetryAfter = 3_600_000;
+const mostMisfits = 2; // after which a tab has a stream of its own
 
 /** @type {typeof import("../types.js").connect} */
 export const connect = (options = {}) => new Connection(options);
@@ -29,8 +30,9 @@ class Connection extends EventTarget {
   #options;
   #url;
   #roster = new Roster();
-  #failures = 0; // since the stream was last open
-  #misfits = 0; // of those, attempts to share that did not work out
+  #failures = 0; // since a stream last stayed open
+  #opened = 0; // when this attempt's stream did, or 0
+  #misfits = 0; // attempts to share that did not work out, since a stream last opened
   #asleep = false; // the page is frozen, or kept for the Back button
   /** @type {AbortController | undefined} set while there are subscriptions */
   #watching;
@@ -51,8 +53,31 @@ class Connection extends EventTarget {
   /** @type {Hub["subscribe"]} */
   subscribe = (selectors, onUpdate, options = {}) => {
     const page = newEntry(selectors, onUpdate, options);
+    let subject = ""; // whose it was when it last opened
     /** @type {Entry} */
-    const entry = { ...page, receive: notice => this.#receive(page, notice) };
+    let entry = {
+      ...page,
+      receive: notice => {
+        if (notice.kind === "open") {
+          const another = subject && subject !== notice.subject;
+          subject = notice.subject;
+          if (another) changeHands(notice.cursor);
+        }
+        if (notice.kind === "refused" || this.#roster.entries.has(entry)) this.#receive(page, notice);
+      },
+    };
+    /**
+     * The session has lapsed, or someone else has logged in. What was the last user's will not come.
+     * @param {string} cursor
+     */
+    const changeHands = cursor => {
+      if (entry.mode !== "all") { // a gap is followed by all current values
+        this.#roster.remove(entry);
+        entry = { ...entry, cursor: "" };
+        this.#roster.add(entry);
+      }
+      this.#receive(page, { kind: "gap", cursor });
+    };
     this.#roster.add(entry);
     this.#adjust();
     return {
@@ -82,7 +107,8 @@ class Connection extends EventTarget {
       report(error);
     }
     if (notice.kind === "open" && this.#running) {
-      this.#failures = this.#misfits = 0;
+      this.#opened ||= Date.now();
+      this.#misfits = 0;
       this.#show("open", null);
     } else if (notice.kind === "refused" && this.#roster.entries.size === 0) {
       this.#adjust(new Failure(notice.message, notice));
@@ -146,11 +172,13 @@ class Connection extends EventTarget {
   /** @param {AbortSignal} signal */
   async #run(signal) {
     while (!signal.aborted) {
+      this.#opened = 0;
       const failure = await this.#attempt(signal).catch(Failure.from);
       if (signal.aborted || !failure) return;
+      if (this.#opened) this.#failures = Date.now() - this.#opened > 2000 ? 0 : Math.min(this.#failures, 2);
       // Only one that comes again is more than an expiry, a cut or a restart.
-      if (this.#failures === 1) console.warn(`mercure: ${this.#url} cannot be reached, and will be tried again: ${failure.message}`);
-      if (failure.unshared) this.#misfits++;
+      if (this.#failures === 1) console.warn(`mercure: ${this.#url} has failed again, and will be retried: ${failure.message}`);
+      if (failure.unshared) this.#misfits += failure.final ? mostMisfits : 1;
       this.#show("reconnecting", failure);
       const backoff = Math.min(firstDelay * 2 ** this.#failures, longestDelay);
       this.#failures++;
@@ -186,7 +214,7 @@ class Connection extends EventTarget {
     const bearer = await token?.();
     /** @type {Link} */
     const link = { url: this.#url, credentials, headers: bearer ? { Authorization: `Bearer ${bearer}` } : {} };
-    if (!shareTabs || !canShare() || this.#misfits >= 2) return link;
+    if (!shareTabs || !canShare() || this.#misfits >= mostMisfits) return link;
     try {
       return { ...link, rights: await requestRights(link, signal) };
     } catch (thrown) {

@@ -3,6 +3,8 @@ import { libraries, renderHtmx, renderTurbo } from "./render.js";
 let reloading = false;
 let recent = { at: 0, count: 0 }; // refreshes in a row, for where there is no sessionStorage
 
+export const fetchPage = () => fetch(location.href, { cache: "no-store", headers: { Accept: "text/html" }, signal: AbortSignal.timeout(15_000) });
+
 /** Returns how long to wait before a refresh. A page whose cursor is always a gap must not spin. */
 export function refreshDelay() {
   const key = "mercure-refresh";
@@ -10,7 +12,7 @@ export function refreshDelay() {
     recent = JSON.parse(sessionStorage.getItem(key) ?? "null") ?? recent;
   } catch { /* it may be blocked */ }
   const since = Date.now() - recent.at;
-  if (since < 0) return -since; // another element has asked already
+  if (since < 0) return Math.min(-since, 60_000); // another element has asked already
   const count = since < 10_000 ? recent.count + 1 : 0;
   const delay = count === 0 ? 0 : Math.min(500 * 2 ** count, 60_000);
   recent = { at: Date.now() + delay + 50, count };
@@ -28,11 +30,12 @@ export async function refreshPage(source) {
   const selector = source.getAttribute("refresh");
   const part = selector && source.closest(selector);
   if (part && libraries.htmx) {
-    const reply = await fetch(location.href, { cache: "no-store", headers: { Accept: "text/html" } });
+    const reply = await fetchPage();
     if (reply.status >= 500) throw new Error(`mercure: refreshing the page gave ${reply.status}`);
-    if (reply.ok && !reply.redirected) {
-      const html = await reply.text();
-      if (source.isConnected) renderHtmx(source, part, html, "outerHTML", selector);
+    const html = await reply.text();
+    if (!source.isConnected) return;
+    if (reply.ok && !reply.redirected && new DOMParser().parseFromString(html, "text/html").querySelector(selector)) {
+      renderHtmx(source, part, html, "outerHTML", selector);
       return;
     }
   } else if (libraries.Turbo) {

@@ -42,17 +42,29 @@ export function renderTurbo(html) {
 export function renderHtmx(source, target, html, style, select) {
   const { htmx } = libraries;
   if (!htmx) throw new Error("mercure: an update has HTML, and the page has no window.htmx");
-  const list = { afterbegin: target, beforeend: target, beforebegin: target.parentElement, afterend: target.parentElement }[style];
-  const earlier = new Set(list?.children);
-  if (parseInt(htmx.version) < 4) {
-    const spec = { swapStyle: style, settleDelay: htmx.config.defaultSettleDelay, transition: false };
-    htmx.swap(target, html, spec, { contextElement: source, select });
-  } else {
-    htmx.swap({ sourceElement: source, target, text: html, swap: style, select });
+  const changes = new MutationObserver(() => {});
+  changes.observe(document, { childList: true, subtree: true });
+  try {
+    if (parseInt(htmx.version) < 4) {
+      const spec = { swapStyle: style, settleDelay: htmx.config.defaultSettleDelay, transition: false };
+      htmx.swap(target, html, spec, { contextElement: source, select });
+    } else {
+      htmx.swap({ sourceElement: source, target, text: html, swap: style, select });
+    }
+    replaceTwins(new Set(changes.takeRecords().flatMap(change => [...change.addedNodes])));
+  } finally {
+    changes.disconnect();
   }
-  // The page was read after its cursor was taken, so it may have had this row already.
-  const added = new Set([...list?.children ?? []].filter(row => !earlier.has(row)).map(row => row.id));
-  for (const row of earlier) {
-    if (row.id && added.has(row.id)) row.remove();
+}
+
+/**
+ * The page was read after its cursor was taken, so it may have had a row already.
+ * @param {Set<Node>} added
+ */
+function replaceTwins(added) {
+  for (const row of added) {
+    if (!(row instanceof Element) || !row.id) continue;
+    const siblings = row.parentElement?.querySelectorAll(`:scope > #${CSS.escape(row.id)}`) ?? [];
+    [...siblings].find(twin => !added.has(twin))?.replaceWith(row);
   }
 }

@@ -21,18 +21,39 @@ const longestURL = 6000; // proxies refuse about 8,000 bytes
  */
 export async function requestStream(link, groups, signal) {
   const query = streamQuery(groups.map(group => group[0]));
-  let reply;
-  if (link.url.length + query.length > longestURL) {
-    const headers = { ...link.headers, "Content-Type": "application/x-www-form-urlencoded" };
-    reply = await send(link, "", { method: "QUERY", body: query, headers, signal });
-  }
-  if (!reply?.ok) reply = await send(link, query, { signal }); // some routers do not know QUERY
+  const short = link.url.length + query.length <= longestURL;
+  const reply = await (short ? send(link, query, { signal }) : sendLong(link, query, signal));
   const rights = await rightsOf(reply);
   if (link.rights && rights !== link.rights) {
     throw new Failure("the credentials have changed", { unshared: true });
   }
-  return /** @type {ReadableStream<Uint8Array>} */ (reply.body);
+  const body = /** @type {ReadableStream<Uint8Array>} */ (reply.body).getReader();
+  return { body, subject: rights.split(".")[0] };
 }
+
+/**
+ * Uses QUERY, or a long URL if something before the hub does not know that method.
+ * @param {Link} link
+ * @param {string} query
+ * @param {AbortSignal} signal
+ */
+async function sendLong(link, query, signal) {
+  const headers = { ...link.headers, "Content-Type": "application/x-www-form-urlencoded" };
+  let reply;
+  try {
+    reply = await send(link, "", { method: "QUERY", body: query, headers, signal });
+  } catch (thrown) {
+    // It may have been a preflight that failed, or the network.
+    reply = await send(link, query, { signal });
+    if (!fromHub(reply)) throw thrown;
+    return reply;
+  }
+  const unknown = !fromHub(reply) && [400, 403, 404, 405, 501].includes(reply.status);
+  return unknown ? send(link, query, { signal }) : reply;
+}
+
+/** @param {Response} reply */
+const fromHub = reply => reply.headers.has("Accept-Query");
 
 /**
  * Returns a text that is the same for all credentials with the same rights.
@@ -101,7 +122,7 @@ export class Watchdog {
     every(1000, request.signal, () => {
       const now = Date.now();
       const slept = now - Math.max(looked, this.#heard) > 120_000; // a hidden tab's timers may take a minute
-      if (slept || now - this.#heard > this.patience) request.abort(new Failure("the hub does not answer"));
+      if (slept || now - this.#heard > this.patience) request.abort(new Failure("there was no answer in time"));
       looked = now;
     });
   }

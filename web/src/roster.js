@@ -10,7 +10,8 @@
 
 /**
  * A Notice is news for one subscription. It can be sent to another tab.
- * @typedef {{kind: "open" | "ready" | "gap" | "moved", cursor: string}
+ * @typedef {{kind: "ready" | "gap" | "moved", cursor: string}
+ *   | {kind: "open", cursor: string, subject: string}
  *   | {kind: "update", cursor: string, update: Update}
  *   | {kind: "refused", message: string, status: number}} Notice
  */

@@ -22,6 +22,12 @@ import { aborted, every, within } from "./signals.js";
 
 const missedPings = 3; // a second apart, after which the leader is taken to be frozen
 
+/**
+ * Whether a refusal may be of all the tabs' subscriptions together, and not of one.
+ * @param {{status: number, message: string}} refusal
+ */
+const forSize = ({ status, message }) => status >= 413 || message.includes("Limits.");
+
 export const canShare = () => Boolean(globalThis.navigator?.locks && globalThis.BroadcastChannel);
 
 /**
@@ -73,10 +79,13 @@ export async function share(roster, link, signal) {
     call({ type: "ping", tab });
   };
   inbox.onmessage = (/** @type {MessageEvent<News>} */ { data: news }) => {
+    if (stay.signal.aborted) return;
     unanswered = 0;
     if (news.type === "notice") {
+      const { notice } = news;
       const entry = numbered.get(news.number);
-      if (entry) roster.tell(entry, news.notice);
+      if (entry && notice.kind === "refused" && forSize(notice)) stay.abort(new Failure(notice.message, { ...notice, unshared: true }));
+      else if (entry) roster.tell(entry, notice);
     } else if (news.type === "failed") {
       if (news.session === session) stay.abort(new Failure(news.message, news));
     } else if (news.session !== session) {

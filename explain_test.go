@@ -266,3 +266,14 @@ func FuzzExplain(f *testing.F) {
 		}
 	})
 }
+
+func TestCountingCostlySubscribersIsBounded(t *testing.T) {
+	s := start(t)
+	for range 20 {
+		must(s.hub.Subscribe(t.Context(), mercure.Filter{Topics: []mercure.Selector{mercure.Template("/a" + strings.Repeat("{x}", 63))}}))
+	}
+	s.say("/a", "")
+	if s.log.Count("reached=16 withheld=0 uncounted=4") != 1 {
+		t.Errorf("the log is\n%s", s.log)
+	}
+}

@@ -5,6 +5,7 @@ import (
 	"errors"
 	"net/http"
 	"net/url"
+	"slices"
 	"strconv"
 	"strings"
 	"sync"
@@ -281,4 +282,25 @@ func TestReconnectStormOnAFreshNodeIsServedFromMemory(t *testing.T) {
 			t.Errorf("the store was called %d times", n)
 		}
 	})
+}
+
+// The follower may read the store between a commit's write and its reply.
+func TestABatchLargerThanTheHistoryIsNoGap(t *testing.T) {
+	hub := newHub(t, keep(10))
+	sub := must(hub.Subscribe(t.Context(), mercure.Filter{Topics: everything, Grant: &mercure.Grant{Subject: "ann"}}))
+	ctx, stop := context.WithCancel(t.Context())
+	var following sync.WaitGroup
+	following.Go(func() {
+		for ctx.Err() == nil {
+			_ = hub.Health(ctx)
+		}
+	})
+	defer following.Wait()
+	defer stop()
+	for range 300 {
+		for range must(hub.PublishAll(t.Context(), slices.Repeat([]mercure.Update{{Topic: "a"}}, 50)...)) {
+			_, err := next(sub)
+			check(t, err)
+		}
+	}
 }

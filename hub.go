@@ -304,8 +304,11 @@ func (h *Hub) Inspect() Inspection {
 
 // Trace calls a function with each update that reaches this node, private ones included, until
 // stop is called. Of this node's streams and subscriptions whose selectors match it, reached may
-// read it, and withheld may not. Calls come in order and hold up publishers, so the function must
-// be quick, and must not publish. One may still be under way when stop returns.
+// read it, and withheld may not. Subscribers with dozens of overlapping patterns are counted only
+// while that takes under a millisecond.
+//
+// Calls come in order and hold up publishers, so the function must be quick, and must not call
+// the hub. One may still be under way when stop returns.
 func (h *Hub) Trace(trace func(u Update, reached, withheld int)) (stop func()) {
 	return h.feed.Trace(func(t feed.Tally) { trace(exported(t.Entry), t.Reached, t.Withheld) })
 }

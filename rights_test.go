@@ -8,6 +8,7 @@ import (
 	"slices"
 	"strconv"
 	"strings"
+	"sync"
 	"sync/atomic"
 	"testing"
 	"testing/synctest"
@@ -159,4 +160,45 @@ func TestARevokedSubscriberHasASecondToRead(t *testing.T) {
 			t.Errorf("from its cursor come %q", got)
 		}
 	})
+}
+
+// A heldBackStore makes its node read several records at once, as one that is a little behind does.
+type heldBackStore struct {
+	mercure.ValueStore
+	gate sync.RWMutex
+}
+
+func (s *heldBackStore) Read(ctx context.Context, r mercure.Range) ([]mercure.Record, mercure.Extent, error) {
+	s.gate.RLock()
+	defer s.gate.RUnlock()
+	return s.ValueStore.Read(ctx, r)
+}
+
+func TestAValueIsNotSkippedForOneThatFollowsTheRevocation(t *testing.T) {
+	store := &heldBackStore{ValueStore: mercure.NewMemoryStore(mercure.Retention{}).(mercure.ValueStore)}
+	a, b := newHub(t, mercure.WithStore(store.ValueStore)), newHub(t, mercure.WithStore(store))
+	for range 500 { // so that dispatch takes a while to come to the revocation
+		must(b.Subscribe(t.Context(), mercure.Filter{Topics: []mercure.Selector{mercure.Exact("busy")}}))
+	}
+	for round := range 10 {
+		topic := "/" + strconv.Itoa(round)
+		sub := must(b.Subscribe(t.Context(), mercure.Filter{Topics: []mercure.Selector{mercure.Exact(topic)}, Latest: true, Grant: &mercure.Grant{Subject: "ann"}}))
+		got := make(chan []string)
+		go func() {
+			var data []string
+			for u := range sub.Updates() {
+				data = append(data, u.Data)
+			}
+			got <- data
+		}()
+		store.gate.Lock()
+		must(a.PublishAll(t.Context(), mercure.Update{Topic: topic, Data: "first"}, mercure.Update{Topic: topic, Data: "why", Retain: true}))
+		must(a.PublishAll(t.Context(), slices.Repeat([]mercure.Update{{Topic: "busy"}}, 100)...))
+		check(t, a.Revoke(t.Context(), "ann"))
+		must(a.Publish(t.Context(), mercure.Update{Topic: topic, Data: "after", Retain: true}))
+		store.gate.Unlock()
+		if data := <-got; !slices.Equal(data, []string{"first", "why", ""}) {
+			t.Fatalf("it got %q", data)
+		}
+	}
 }

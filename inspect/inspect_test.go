@@ -91,13 +91,22 @@ func TestPrivateDataIsHiddenUntilAskedFor(t *testing.T) {
 }
 
 func TestItNeverShowsAToken(t *testing.T) {
-	v, token := newVisit(t, mercure.WithQueryToken()), testkit.Sign(`{"sub":"ann"}`)
+	for _, start := range []string{"{", "{ ", "{\n", "{\r\n", "{\t"} {
+		neverShows(newVisit(t, mercure.WithQueryToken()), testkit.SignWith(testkit.Secret, start+`"alg":"HS256"}`, start+`"sub":"ann"}`))
+	}
+}
+
+func neverShows(v visit, token string) {
+	t := v.T
 	testkit.ServePipes(t, &http.Server{Handler: v.hub}).Listen("?topic=/a?authorization=" + token + "&authorization=" + token)
 	v.get("updates")
 	v.publish(mercure.Update{Topic: "/" + token, Data: `{"token":"` + token + `"}`})
 	shown := v.get("streams") + v.get("updates") + v.get("pick&update=1&stream=1&reveal=1")
 	if strings.Contains(shown, token[:30]) || !strings.Contains(shown, "no selector matches") {
 		t.Errorf("it shows %s", shown)
+	}
+	if v.numbers("updates&q="+token[len(token)-12:]) != nil {
+		t.Error("the search box looks inside it")
 	}
 }
 

@@ -46,7 +46,7 @@ func filterOf(query url.Values) filter {
 }
 
 func (f filter) finds(texts ...string) bool {
-	return f == "" || slices.ContainsFunc(texts, func(text string) bool { return strings.Contains(strings.ToLower(text), string(f)) })
+	return f == "" || slices.ContainsFunc(texts, func(text string) bool { return strings.Contains(strings.ToLower(fault.Redact(text)), string(f)) })
 }
 
 func numberIn(query url.Values, name string) uint64 {

@@ -30,11 +30,12 @@ func List(texts []string) string {
 	return list
 }
 
-var jwt = regexp.MustCompile(`eyJ[\w-]{8,}\.[\w.-]{3,}`)
+// A header starts with {" nearly always, and else with a brace and white space.
+var jwt = regexp.MustCompile(`eyJ[\w-]{8,}\.[\w.-]{3,}|(eyA|ew[ok0])[\w-]{16,}\.e[wy3][\w.-]+`)
 
 // Redact hides what looks like a JWT. A URL that is put together wrongly leaves one in a selector.
 func Redact(s string) string {
-	if !strings.Contains(s, "eyJ") {
+	if !strings.Contains(s, ".") || !strings.Contains(s, "ey") && !strings.Contains(s, "ew") {
 		return s
 	}
 	return jwt.ReplaceAllLiteralString(s, "[token]")

@@ -172,11 +172,14 @@ func (s *Sub) refresh() {
 	marks, finishing := s.inbox.pending.marks, s.inbox.finishing
 	s.inbox.mu.Unlock()
 	l.admitted = l.interval == 0 || l.open.Load() || finishing != 0
-	if marks > 1 && l.admitted && finishing != Revoked {
-		from := s.reader.At() + 1
-		if snapshot := s.view.values.Snapshot(l.query, from); snapshot != nil {
-			l.use(snapshot, from)
-		}
+	if marks <= 1 || !l.admitted {
+		return
+	}
+	from := s.reader.At() + 1
+	snapshot := s.view.values.Snapshot(l.query, from)
+	// It must not skip a value for one that it will never be sent.
+	if snapshot != nil && !s.revokedBy(snapshot.Head) {
+		l.use(snapshot, from)
 	}
 }
 

@@ -37,6 +37,17 @@ func (f *Feed) revoke(subject string, seq uint64) {
 	})
 }
 
+// revokedBy reports whether the subscriber is revoked, once a record that the feed has been
+// given is dispatched.
+func (s *Sub) revokedBy(seq uint64) bool {
+	if s.view.dispatched.Load() >= seq {
+		return s.finishing() == Revoked
+	}
+	s.feed.mu.Lock() // which waits for that
+	defer s.feed.mu.Unlock()
+	return s.offered == deaf
+}
+
 // revocations remembers the newest ones, for subscribers whose credentials were
 // checked just before. Only count may be used without Feed.mu.
 type revocations struct {

@@ -31,6 +31,7 @@ type Sub struct {
 	costly bool
 	// replayOnly says that it ends where the log stood when it began.
 	replayOnly bool
+	cost       uint16        // of its interest, or the most that fits
 	reason     atomic.Uint32 // why it has ended, or 0; set under inbox.mu
 	reader     history.Reader
 	bundle     *Bundle // nil unless it is in one

@@ -2,6 +2,7 @@ package feed
 
 import (
 	"context"
+	"math"
 	"time"
 
 	"github.com/mercure/mercure/internal/fault"
@@ -102,8 +103,9 @@ var wildcard = []*match.Selector{{Spec: match.Wildcard}}
 // add returns a subscriber at the head, which will be marked for all that follows.
 func (f *Feed) add(q Query, interest history.Interest, waker history.Waker, bundle *Bundle) (*Sub, error) {
 	s, selectors := &Sub{feed: f, subject: q.Subject, bundle: bundle, replayOnly: q.HistoryOnly}, q.Selectors.List
+	s.cost = uint16(min(interest.Cost(), math.MaxUint16))
 	switch {
-	case interest.Cost() > maxSharedCost:
+	case s.cost > maxSharedCost:
 		s.costly, selectors = true, wildcard
 	case bundle != nil && bundle.cost > maxSharedCost:
 		// As wildcards, all the members would be marked for every update.

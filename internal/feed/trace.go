@@ -16,13 +16,29 @@ type Tally struct {
 	Entry *record.Entry
 	// Of the subscribers whose selectors match it, Reached may read it and Withheld may not.
 	Reached, Withheld int
+	// uncounted is how many costly subscribers were left out, and spent the cost of those that were not.
+	uncounted, spent int
 }
+
+// tallyBudget is the most matching that a tally does for costly subscribers: under a millisecond.
+const tallyBudget = 1024
 
 // count is called once for each subscriber that the index finds. feed.mu is held.
 func (t *Tally) count(s *Sub) {
 	e := t.Entry
-	if s.replayOnly || s.Reason() != 0 || s.costly && !s.reader.Selectors.MatchesAny(e.Topics) {
+	if s.replayOnly || s.Reason() != 0 {
 		return
+	}
+	if s.costly {
+		cost := int(s.cost) * len(e.Topics)
+		if t.spent+cost > tallyBudget {
+			t.uncounted++
+			return
+		}
+		t.spent += cost
+		if !s.reader.Selectors.MatchesAny(e.Topics) {
+			return
+		}
 	}
 	if b := s.bundle; b != nil {
 		if b.counted == e.Seq {
@@ -78,7 +94,7 @@ func (f *Feed) report(tallies []Tally) {
 		}
 		if debugging {
 			f.config.Log.Debug("mercure: update dispatched", "id", e.ID, "topics", fault.List(append([]string{e.Topic}, e.Alternates...)),
-				"type", e.Type, "private", e.Private, "reached", t.Reached, "withheld", t.Withheld)
+				"type", e.Type, "private", e.Private, "reached", t.Reached, "withheld", t.Withheld, "uncounted", t.uncounted)
 		}
 		for _, trace := range f.tracers.load() {
 			(*trace)(t)

@@ -15,8 +15,7 @@ import (
 type committer struct {
 	local sync.Mutex   // held by the caller that commits to a local store
 	queue chan *commit // to the goroutine that commits to any other
-	// writing is held from before a write to a remote store until the sink has been
-	// offered its entries.
+	// writing is held from before a write until the sink has been offered its entries.
 	writing turn
 }
 
@@ -124,12 +123,10 @@ func (j *Journal) commit(entries []*record.Entry, batch []*commit) error {
 
 // store writes the entries, and reports whether the sink has had them.
 func (j *Journal) store(entries []*record.Entry, batch []*commit) (passed bool, err error) {
-	if !j.config.Local {
-		if err := j.committer.writing.take(j.ctx); err != nil {
-			return false, j.failure(err)
-		}
-		defer j.committer.writing.release()
+	if err := j.committer.writing.take(j.ctx); err != nil {
+		return false, j.failure(err)
 	}
+	defer j.committer.writing.release()
 	records := make([]Record, len(entries))
 	for i, e := range entries {
 		records[i] = Stored(e)

@@ -111,6 +111,13 @@ type turn chan struct{}
 func newTurn() turn { return make(turn, 1) }
 
 func (t turn) take(ctx context.Context) error {
+	if ctx.Err() == nil {
+		select {
+		case t <- struct{}{}: // which costs much less than the select below
+			return nil
+		default:
+		}
+	}
 	select {
 	case t <- struct{}{}:
 		return nil

@@ -101,6 +101,9 @@ func (s *Store) send(ctx context.Context, in *schema, c call) error {
 	var batch pgconn.Batch
 	batch.ExecParams("BEGIN ISOLATION LEVEL READ COMMITTED", nil, nil, nil, nil)
 	batch.ExecParams("SET LOCAL search_path = "+in.name+", pg_temp", nil, nil, nil, nil)
+	if in.edition > 1 { // in a deadlock with a TRUNCATE, this gives way before the application would have to
+		batch.ExecParams("SET LOCAL lock_timeout = '100ms'", nil, nil, nil, nil)
+	}
 	batch.ExecParams(c.sql, values, nil, formats, []int16{pgtype.BinaryFormatCode})
 	batch.ExecParams(end, nil, nil, nil, nil)
 

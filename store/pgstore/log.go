@@ -45,7 +45,10 @@ func (o *outcome) scan(types *pgtype.Map, value []byte) error {
 	return nil
 }
 
-func (s *Store) note(o outcome) {
+func (s *Store) note(ctx context.Context, o outcome) {
+	if before := s.epoch.Swap(o.extent.Epoch); before != 0 && before != o.extent.Epoch {
+		_ = s.reinspect(ctx) // if it fails, Check tries again
+	}
 	s.head.Set(o.extent.Epoch, o.extent.Head)
 	if o.due {
 		s.head.Doubt() // so that the hub reads again, which does some more
@@ -97,7 +100,7 @@ func (s *Store) Append(ctx context.Context, records []mercure.Record) (mercure.E
 		for i := range records {
 			records[i].Seq = o.extent.Head - uint64(len(records)-1-i)
 		}
-		s.note(o)
+		s.note(ctx, o)
 		return o.extent, nil
 	}
 }
@@ -183,7 +186,7 @@ func (s *Store) query(ctx context.Context, r question) (sight, error) {
 	if err != nil {
 		return sight{}, s.explain(err)
 	}
-	s.note(v.outcome)
+	s.note(ctx, v.outcome)
 	return v, nil
 }
 
@@ -196,6 +199,12 @@ func (s *Store) Read(ctx context.Context, r mercure.Range) ([]mercure.Record, me
 
 // ReadValues implements [mercure.ValueStore].
 func (s *Store) ReadValues(ctx context.Context, r mercure.Range) ([]mercure.Record, mercure.Extent, error) {
+	if s.KeepsValues() != nil {
+		// "There are none" must not be the answer after a migration, or the hub would keep it.
+		if err := s.reinspect(ctx); err != nil {
+			return nil, mercure.Extent{}, s.explain(err)
+		}
+	}
 	v, err := s.query(ctx, question{Range: r, values: true})
 	return v.records, v.extent, err
 }

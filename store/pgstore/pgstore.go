@@ -46,6 +46,7 @@ type Store struct {
 	config
 	pool   *pgxpool.Pool
 	schema atomic.Pointer[schema]
+	epoch  atomic.Uint64 // the last that a call has seen
 	head   shared.Head
 	// readers has a value for each read under way. They get half of the pool at most,
 	// which leaves the application room.

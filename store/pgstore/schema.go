@@ -1,6 +1,7 @@
 package pgstore
 
 import (
+	"cmp"
 	"context"
 	_ "embed"
 	"errors"
@@ -44,23 +45,26 @@ const unprepared = pgx.QueryExecModeExec
 func (s *Store) inspect(ctx context.Context) (*schema, error) {
 	var (
 		in                   schema
-		tables, first, later int // how many there are, and of the functions of edition 1 and after
+		tables, first, later int  // how many there are, and of the functions of edition 1 and after
+		versioned            bool // mercure_format is among them
 	)
 	err := s.pool.QueryRow(ctx, `
-		SELECT quote_ident(schemaname), count(*),
+		SELECT quote_ident(schemaname), count(*), bool_or(tablename = 'mercure_format'),
 			(SELECT count(*) FROM pg_proc WHERE pronamespace = quote_ident(schemaname)::regnamespace AND proname IN ('mercure_write', 'mercure_read')),
 			(SELECT count(DISTINCT proname) FROM pg_proc WHERE pronamespace = quote_ident(schemaname)::regnamespace
 				AND (proname IN ('mercure_edition', 'mercure_seal', 'mercure_load', 'mercure_own_id', 'mercure_retain', 'mercure_append', 'mercure_look')
 					OR proname = 'mercure_write' AND prosrc LIKE '%mercure_append%')) -- which an older dump would have put back
 		FROM pg_tables WHERE tablename IN ('mercure_format', 'mercure_state', 'mercure_records', 'mercure_outbox') AND schemaname = ANY (current_schemas(false))
-		GROUP BY schemaname ORDER BY array_position(current_schemas(false), schemaname) LIMIT 1`, unprepared).Scan(&in.name, &tables, &first, &later)
-	if errors.Is(err, pgx.ErrNoRows) || err == nil && (tables < 4 || first < 2) {
+		GROUP BY schemaname ORDER BY array_position(current_schemas(false), schemaname) LIMIT 1`, unprepared).Scan(&in.name, &tables, &versioned, &first, &later)
+	if errors.Is(err, pgx.ErrNoRows) || err == nil && !versioned {
 		return &in, nil
 	} else if err != nil {
 		return nil, err
 	}
 	editionSQL := "1"
-	if later == 8 {
+	if tables < 4 || first < 2 {
+		editionSQL = "0"
+	} else if later == 8 {
 		editionSQL = in.name + ".mercure_edition()"
 	}
 	// The table is empty after a test suite's clean-up, or a dump of the schema alone.
@@ -68,9 +72,9 @@ func (s *Store) inspect(ctx context.Context) (*schema, error) {
 	if err := s.pool.QueryRow(ctx, `SELECT max(version), `+editionSQL+` FROM `+in.name+`.mercure_format`, unprepared).Scan(&found, &in.edition); err != nil {
 		return nil, fmt.Errorf("reading the format: %w", err)
 	}
-	if found == nil {
+	if found == nil && in.edition > 0 {
 		_, _ = s.pool.Exec(ctx, `INSERT INTO `+in.name+`.mercure_format SELECT 1 WHERE NOT EXISTS (SELECT FROM `+in.name+`.mercure_format)`, unprepared) // for earlier releases
-	} else if *found != format {
+	} else if found != nil && *found != format {
 		return nil, fmt.Errorf("the tables have format %d, and this release reads format %d; upgrade", *found, format)
 	}
 	return &in, nil
@@ -84,19 +88,43 @@ func (s *Store) setUp(ctx context.Context) error {
 		return err
 	}
 	if in.edition < edition {
-		notMigrated := pgx.BeginTxFunc(ctx, s.pool, pgx.TxOptions{IsoLevel: pgx.ReadCommitted}, func(tx pgx.Tx) error {
-			return tx.Conn().PgConn().Exec(ctx, migration).Close()
-		})
-		in, err = s.inspect(ctx) // even so, since another node may have done it
-		if err != nil {
-			return err
-		}
-		if in.edition == 0 {
-			return fmt.Errorf("the tables are missing and cannot be created (%w); %s", notMigrated, migrationAdvice)
-		}
-		in.notMigrated = notMigrated
+		return s.migrate(ctx)
 	}
 	s.schema.Store(in)
+	return nil
+}
+
+// migrate goes on with the first edition if its role may not.
+func (s *Store) migrate(ctx context.Context) error {
+	notMigrated := pgx.BeginTxFunc(ctx, s.pool, pgx.TxOptions{IsoLevel: pgx.ReadCommitted}, func(tx pgx.Tx) error {
+		return tx.Conn().PgConn().Exec(ctx, migration).Close()
+	})
+	in, err := s.inspect(ctx) // even so, since another node may have done it
+	if err != nil {
+		return err
+	}
+	in.notMigrated = cmp.Or(notMigrated, errors.New("the migration left them as they were"))
+	if in.edition == 0 {
+		return fmt.Errorf("the tables are missing and cannot be created (%w); %s", in.notMigrated, migrationAdvice)
+	}
+	s.schema.Store(in)
+	return nil
+}
+
+// reinspect notices a migration that someone else has run, and repeats one that a restore has
+// undone in part. Nodes that call different editions would each start an epoch after the other.
+func (s *Store) reinspect(ctx context.Context) error {
+	old := s.schema.Load()
+	now, err := s.inspect(ctx)
+	switch {
+	case err != nil:
+		return err
+	case now.name != old.name || now.edition == 0: // a restore may be under way
+	case now.edition >= edition:
+		s.schema.Store(now)
+	case old.edition >= edition:
+		return s.migrate(ctx)
+	}
 	return nil
 }
 
@@ -115,12 +143,9 @@ func (s *Store) explain(err error) error {
 // Check implements [mercure.StoreChecker]. It also notices a migration that was run by
 // someone else.
 func (s *Store) Check(ctx context.Context) (warnings []string, err error) {
-	if old := s.schema.Load(); old.edition < edition {
-		if now, err := s.inspect(ctx); err == nil && now.name == old.name && now.edition >= edition {
-			s.schema.Store(now)
-		} else {
-			warnings = s.warnOfFirstEdition(ctx, old)
-		}
+	_ = s.reinspect(ctx) // the trial says more
+	if in := s.schema.Load(); in.edition < edition {
+		warnings = s.warnOfFirstEdition(ctx, in)
 	}
 	if _, _, err := s.write(ctx, []mercure.Record{{Data: "trial", Presence: true}}, true); err != nil {
 		return warnings, s.explain(err)

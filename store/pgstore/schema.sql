@@ -28,6 +28,10 @@ PERFORM set_config('search_path', quote_ident(home) || ', pg_temp', true);
 IF NOT 'mercure_format' = ANY (existing) THEN
     CREATE TABLE mercure_format (version integer NOT NULL);
 END IF;
+IF (SELECT max(version) FROM mercure_format) > 1 THEN -- a later format is left as it is
+    PERFORM set_config('search_path', caller_path, true);
+    RETURN;
+END IF;
 
 -- A change adds a row and deletes the one before. Updating one row in place
 -- would slow down while any long transaction keeps its old versions alive.
@@ -78,7 +82,7 @@ INSERT INTO mercure_format SELECT 1 WHERE NOT EXISTS (SELECT FROM mercure_format
 IF EXISTS (SELECT FROM pg_proc WHERE proname = 'mercure_edition' AND pronamespace = quote_ident(home)::regnamespace) THEN
     edition := mercure_edition();
 END IF;
-IF edition > 2 OR (SELECT max(version) FROM mercure_format) > 1 THEN
+IF edition > 2 THEN
     PERFORM set_config('search_path', caller_path, true);
     RETURN;
 END IF;
@@ -149,7 +153,7 @@ CREATE OR REPLACE FUNCTION mercure_append(
     name text, spare_epoch bigint, max_ancestors integer, max_count bigint, max_bytes bigint, max_age_ms bigint,
     lanes integer[], ids bytea[], datas bytea[], most_rows bigint, most_bytes bigint, announce boolean,
     max_values bigint, max_value_bytes bigint
-) RETURNS bigint[] LANGUAGE plpgsql SET enable_seqscan = off SET enable_bitmapscan = off SET jit = off SET lock_timeout = 0 AS $$
+) RETURNS bigint[] LANGUAGE plpgsql SET enable_seqscan = off SET enable_bitmapscan = off SET jit = off AS $$
 DECLARE
     s mercure_state;
     old mercure_state;
@@ -160,13 +164,15 @@ DECLARE
     retains boolean := false;
     rows_left bigint := most_rows;
     bytes_left bigint := most_bytes;
+    patience text := current_setting('lock_timeout');
 BEGIN
     IF current_setting('synchronous_commit') = 'off' THEN
         PERFORM set_config('synchronous_commit', 'on', true);
     END IF;
+    -- The caller's lock_timeout is for the application's locks, and not for its turn among the nodes.
+    PERFORM set_config('lock_timeout', '0', true);
     PERFORM pg_advisory_xact_lock(hashtext('mercure'), hashtext(name));
-    -- In a deadlock with a TRUNCATE, this gives way before the application would have to.
-    PERFORM set_config('lock_timeout', '100ms', true);
+    PERFORM set_config('lock_timeout', patience, true);
 
     r := mercure_load(name);
     SELECT * INTO old FROM mercure_state WHERE log = name AND revision = r.newest;
@@ -282,7 +288,7 @@ CREATE OR REPLACE FUNCTION mercure_look(
     name text, max_count bigint, max_bytes bigint, max_age_ms bigint, after bigint, most_rows integer, most_bytes bigint, wanted bytea,
     of_values boolean
 ) RETURNS TABLE (lane integer, seq bigint, id bytea, data bytea, facts bigint[])
-LANGUAGE plpgsql STABLE SET enable_seqscan = off SET enable_bitmapscan = off SET jit = off SET lock_timeout = '100ms' AS $$
+LANGUAGE plpgsql STABLE SET enable_seqscan = off SET enable_bitmapscan = off SET jit = off AS $$
 #variable_conflict use_column
 DECLARE
     s mercure_state;

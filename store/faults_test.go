@@ -2,6 +2,7 @@ package store_test
 
 import (
 	"context"
+	"flag"
 	"fmt"
 	"io"
 	"math/rand/v2"
@@ -32,6 +33,7 @@ func (quiet) Printf(context.Context, string, ...any) {}
 
 // TestMain turns the test binary into a node when asked to.
 func TestMain(m *testing.M) {
+	_ = flag.Set("test.parallel", "4") // by default, since the longest tests mostly wait
 	redis.SetLogger(quiet{})
 	where := os.Getenv("MERCURE_TEST_NODE")
 	if where == "" {
@@ -159,6 +161,7 @@ func TestBoltWriterKilledManyTimes(t *testing.T) {
 }
 
 func TestThreeNodesUnderFaults(t *testing.T) {
+	t.Parallel()
 	for name, c := range map[string]struct {
 		start func(t *testing.T) *testkit.Server
 		where func(addr string) string

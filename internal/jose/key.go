@@ -25,6 +25,7 @@ type Key struct {
 	algorithm string
 	public    crypto.PublicKey  // or the secret
 	private   crypto.PrivateKey // or the secret; nil if it cannot sign
+	mac       *mac              // nil unless it is a secret
 }
 
 // Secret returns an HMAC key. algorithm may be empty.
@@ -78,8 +79,11 @@ func (k Key) pin(asked string) (Key, error) {
 	if i < 0 {
 		return k, unsupported{fmt.Errorf("the algorithm %s does not fit the key, which takes %s", fault.Quote(k.algorithm), strings.Join(fits, ", "))}
 	}
-	if secret, ok := k.public.([]byte); ok && len(secret) < 32+16*i {
-		return k, fmt.Errorf("the secret has %d bytes, %s needs at least %d", len(secret), k.algorithm, 32+16*i)
+	if secret, ok := k.public.([]byte); ok {
+		if least := 32 + 16*i; len(secret) < least {
+			return k, fmt.Errorf("the secret has %d bytes, %s needs at least %d", len(secret), k.algorithm, least)
+		}
+		k.mac = newMAC(k.algorithm, secret)
 	}
 	return k, nil
 }
@@ -104,6 +108,9 @@ func (k Key) CanSign() bool { return k.private != nil }
 // Verify checks a signature over the bytes given. It uses jwx for nothing but
 // the arithmetic: its token parsers take claims from outside the signed part.
 func (k Key) Verify(input, signature []byte) bool {
+	if k.mac != nil {
+		return k.mac.verify(input, signature)
+	}
 	verifier, err := jws.NewVerifier(jwa.SignatureAlgorithm(k.algorithm))
 	return err == nil && verifier.Verify(input, signature, k.public) == nil
 }

@@ -20,7 +20,12 @@ func swapLimit(socket syscall.Conn, limit time.Duration) (before time.Duration) 
 			return
 		}
 		before = time.Duration(old) * time.Millisecond
-		_ = unix.SetsockoptInt(int(fd), unix.IPPROTO_TCP, unix.TCP_USER_TIMEOUT, int(min(limit.Milliseconds(), math.MaxInt32)))
+		LimitDescriptor(int(fd), limit)
 	})
 	return before
+}
+
+// LimitDescriptor is [Limit] for a socket that will never need its old limit back.
+func LimitDescriptor(fd int, limit time.Duration) {
+	_ = unix.SetsockoptInt(fd, unix.IPPROTO_TCP, unix.TCP_USER_TIMEOUT, int(min(limit.Milliseconds(), math.MaxInt32)))
 }

@@ -32,11 +32,6 @@ func (s *Stream) detach(w http.ResponseWriter, r *http.Request) bool {
 	if conn == nil {
 		return false
 	}
-	if timeout := s.manager.WriteTimeout; timeout > 0 {
-		if _, err := peer.Limit(conn, timeout); err != nil {
-			s.manager.warnHiddenSocket(err)
-		}
-	}
 	if !s.manager.sockets.adopt(s, conn, chunked) {
 		s.pumpConn(conn, chunked)
 	}
@@ -55,6 +50,11 @@ func hijack(control *http.ResponseController) net.Conn {
 // pumpConn serves a connection that turned out not to be a plain socket, such
 // as one from a wrapping listener.
 func (s *Stream) pumpConn(conn net.Conn, chunked bool) {
+	if timeout := s.manager.WriteTimeout; timeout > 0 {
+		if _, err := peer.Limit(conn, timeout); err != nil {
+			s.manager.warnHiddenSocket(err)
+		}
+	}
 	ctx, gone := context.WithCancel(context.Background())
 	go func() {
 		defer gone()

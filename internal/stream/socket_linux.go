@@ -3,8 +3,10 @@ package stream
 import (
 	"bytes"
 	"sync/atomic"
-	"syscall"
 	"time"
+	"unsafe"
+
+	"golang.org/x/sys/unix"
 )
 
 // A socket is the writer that never blocks. It has no goroutine: workers give
@@ -64,7 +66,8 @@ func (k *socket) rest() {
 	}
 }
 
-// turn makes at most one new write, so that a busy stream cannot hold a worker.
+// turn makes at most one new write, so that a busy stream cannot hold a worker. scratch
+// spares it an allocation, and may be nil.
 func (k *socket) turn(scratch []byte) {
 	k.state.Store(queued)
 	if k.gone.Load() {
@@ -111,6 +114,9 @@ func (k *socket) writeNew(scratch []byte) progress {
 	if n := k.write(p); n < len(p) {
 		k.unsent = bytes.Clone(p[n:])
 		s.writing.Store(true)
+		if k.pool.awaitRoom(k) != nil {
+			k.gone.Store(true)
+		}
 	}
 	return next
 }
@@ -129,14 +135,26 @@ func (k *socket) writeUnsent() {
 
 // write returns how much the kernel took.
 func (k *socket) write(p []byte) int {
-	n, err := syscall.Write(k.fd, p)
-	for err == syscall.EINTR {
-		n, err = syscall.Write(k.fd, p)
+	n, err := send(k.fd, p)
+	for err == unix.EINTR {
+		n, err = send(k.fd, p)
 	}
-	if err != nil && err != syscall.EAGAIN {
+	if err == 0 {
+		return n
+	}
+	if err != unix.EAGAIN {
 		k.gone.Store(true)
 	}
-	return max(n, 0)
+	return 0
+}
+
+// send is send(2), which skips the file layer that write(2) goes through. It cannot block, so
+// the call is raw: the scheduler would otherwise keep moving the worker's processor to
+// other threads.
+func send(fd int, p []byte) (int, unix.Errno) {
+	n, _, err := unix.RawSyscall6(unix.SYS_SENDTO, uintptr(fd), uintptr(unsafe.Pointer(unsafe.SliceData(p))), uintptr(len(p)),
+		unix.MSG_DONTWAIT|unix.MSG_NOSIGNAL, 0, 0)
+	return int(n), err
 }
 
 func (k *socket) close() {

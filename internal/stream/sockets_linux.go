@@ -13,6 +13,8 @@ import (
 	"time"
 
 	"golang.org/x/sys/unix"
+
+	"github.com/mercure/mercure/internal/peer"
 )
 
 // sockets serves detached streams with a few workers and one epoll set.
@@ -87,9 +89,12 @@ func (p *sockets) adopt(s *Stream, conn net.Conn, chunked bool) bool {
 		return false
 	}
 	_ = conn.Close()
+	if timeout := s.manager.WriteTimeout; timeout > 0 {
+		peer.LimitDescriptor(k.fd, timeout)
+	}
 	s.socket.Store(k)
 	s.start(k.cutOff)
-	p.push(k)
+	k.turn(nil) // here, since there is seldom anything to wake a worker for
 	return true
 }
 
@@ -100,13 +105,19 @@ func (p *sockets) add(k *socket) bool {
 		p.lastID++
 	}
 	k.id = p.lastID
-	// Edge-triggered, so writability is reported only after a write has filled the buffer.
-	event := unix.EpollEvent{Events: unix.EPOLLOUT | unix.EPOLLRDHUP | unix.EPOLLET, Fd: k.id}
+	event := unix.EpollEvent{Events: unix.EPOLLRDHUP | unix.EPOLLET, Fd: k.id}
 	if p.ctx.Err() != nil || unix.EpollCtl(p.fd, unix.EPOLL_CTL_ADD, k.fd, &event) != nil {
 		return false
 	}
 	p.all[k.id] = k
 	return true
+}
+
+// awaitRoom has epoll report, from now on, each time that a full socket has room again.
+// It reports room that there is already too, which is why add does not ask.
+func (p *sockets) awaitRoom(k *socket) error {
+	event := unix.EpollEvent{Events: unix.EPOLLOUT | unix.EPOLLRDHUP | unix.EPOLLET, Fd: k.id}
+	return unix.EpollCtl(p.fd, unix.EPOLL_CTL_MOD, k.fd, &event)
 }
 
 func (p *sockets) remove(k *socket) {

@@ -36,7 +36,7 @@ func claimRights(claims object, c *match.Compiler) (*Rights, error) {
 		return nil, err
 	}
 	// Neither {} nor a list of empty strings may become the empty list, which is a right.
-	rights.HasPublishList = kindOf(claim["publish"]) == isArray && (len(publish) == 0 || len(rights.Publish.List) > 0)
+	rights.HasPublishList = kindOf(claim.get("publish")) == isArray && (len(publish) == 0 || len(rights.Publish.List) > 0)
 	return rights, nil
 }
 
@@ -64,7 +64,7 @@ func detailRights(claims object, c *match.Compiler) (*Rights, error) {
 		payloads []payload      // ...and its payload
 	)
 	for _, entry := range r.objects(claims, detailsClaim) {
-		if textOf(entry["type"]) != DetailType {
+		if textOf(entry.get("type")) != DetailType {
 			continue
 		}
 		actions, specs := r.texts(entry, "actions"), r.detailTopics(entry)

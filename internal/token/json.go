@@ -7,17 +7,7 @@ import (
 	"strconv"
 	"strings"
 	"time"
-	"unicode/utf8"
 )
-
-// An object is the members of a JSON object. It is a map, since a struct would match names
-// in any letter case. Of a repeated name it has the last, as RFC 7519 asks.
-type object map[string]json.RawMessage
-
-func parseObject(text []byte) (o object, ok bool) {
-	ok = utf8.Valid(text) && json.Unmarshal(text, &o) == nil && o != nil
-	return o, ok
-}
 
 // A kind is a JSON type, as a message names it.
 type kind string
@@ -52,12 +42,11 @@ func kindOf(value json.RawMessage) kind {
 }
 
 // textOf returns the string that a value is, or "" if it is none.
-func textOf(value json.RawMessage) (text string) {
-	if kindOf(value) == isText && !bytes.ContainsRune(value, '\\') {
-		return string(value[1 : len(value)-1])
+func textOf(value json.RawMessage) string {
+	if kindOf(value) != isText {
+		return ""
 	}
-	_ = json.Unmarshal(value, &text)
-	return text
+	return string(unquote(value))
 }
 
 // isEmpty reports whether a value is {} or []. PHP and Lua have one value for both, so
@@ -67,14 +56,14 @@ func isEmpty(value json.RawMessage) bool {
 	return (k == isObject || k == isArray) && len(bytes.TrimSpace(value[1:])) == 1
 }
 
-func (o object) has(name string) bool { return kindOf(o[name]) != isNull }
+func (o object) has(name string) bool { return kindOf(o.get(name)) != isNull }
 
-// raw returns a member's JSON, or nil.
+// raw returns a copy of a member's JSON, or nil.
 func (o object) raw(name string) json.RawMessage {
 	if !o.has(name) {
 		return nil
 	}
-	return o[name]
+	return bytes.Clone(o.get(name))
 }
 
 // reader reads members of a given type, and keeps the first error. An absent
@@ -89,24 +78,27 @@ func (r *reader) fail(name, problem string) {
 
 // member returns nil for one that is absent, or of another kind.
 func (r *reader) member(o object, name string, fits kind, want string) json.RawMessage {
-	value := o.raw(name)
-	if value != nil && kindOf(value) != fits {
-		r.fail(name, "must be "+want+", and is "+string(kindOf(value)))
-		return nil
+	value := o.get(name)
+	found := kindOf(value)
+	if found == fits {
+		return value
 	}
-	return value
+	if found != isNull {
+		r.fail(name, "must be "+want+", and is "+string(found))
+	}
+	return nil
 }
 
 // name returns an identifier, which may be written as a number. All of a whole
 // number's digits are kept, and 2.0 is "2".
 func (r *reader) name(o object, name string) string {
-	if kindOf(o[name]) != isNumber {
+	if kindOf(o.get(name)) != isNumber {
 		return r.text(o, name)
 	}
-	number := string(o[name])
+	number := string(o.get(name))
 	digits, fraction, _ := strings.Cut(number, ".")
 	if strings.ContainsAny(number, "eE") || strings.Trim(fraction, "0") != "" {
-		return strconv.FormatFloat(floatOf(o[name]), 'f', -1, 64)
+		return strconv.FormatFloat(floatOf(o.get(name)), 'f', -1, 64)
 	}
 	return digits
 }
@@ -125,24 +117,26 @@ func (r *reader) text(o object, name string) string {
 }
 
 func (r *reader) object(o object, name string) object {
-	if isEmpty(o[name]) {
+	if isEmpty(o.get(name)) {
 		return nil
 	}
-	member, _ := parseObject(r.member(o, name, isObject, string(isObject)))
-	return member
+	if value := r.member(o, name, isObject, string(isObject)); value != nil {
+		return membersOf(value)
+	}
+	return nil
 }
 
 // list returns the elements of an array, which must all be of one kind.
 func (r *reader) list(o object, name string, fits kind, want string) (elements []json.RawMessage) {
-	if isEmpty(o[name]) || r.member(o, name, isArray, want) == nil {
+	if isEmpty(o.get(name)) || r.member(o, name, isArray, want) == nil {
 		return nil
 	}
-	_ = json.Unmarshal(o[name], &elements) // it is a valid array
-	for _, element := range elements {
+	for element := range itemsOf(o.get(name)) {
 		if kindOf(element) != fits {
 			r.fail(name, "must be "+want+", and holds "+string(kindOf(element)))
 			return nil
 		}
+		elements = append(elements, element)
 	}
 	return elements
 }
@@ -156,8 +150,7 @@ func (r *reader) texts(o object, name string) (list []string) {
 
 func (r *reader) objects(o object, name string) (list []object) {
 	for _, element := range r.list(o, name, isObject, "an array of objects") {
-		member, _ := parseObject(element)
-		list = append(list, member)
+		list = append(list, membersOf(element))
 	}
 	return list
 }
@@ -166,8 +159,10 @@ func (r *reader) objects(o object, name string) (list []object) {
 func (r *reader) time(o object, name string) time.Time {
 	const year9999 = 253402300799
 	var seconds json.RawMessage
-	if kindOf(o[name]) == isText { // some libraries put the number in quotes
-		_ = json.Unmarshal([]byte(textOf(o[name])), &seconds)
+	if kindOf(o.get(name)) == isText { // some libraries put the number in quotes
+		if inside := unquote(o.get(name)); json.Valid(inside) {
+			seconds = bytes.TrimSpace(inside)
+		}
 	}
 	if kindOf(seconds) != isNumber {
 		seconds = r.member(o, name, isNumber, "a number of seconds")
@@ -179,8 +174,8 @@ func (r *reader) time(o object, name string) time.Time {
 }
 
 func (r *reader) audiences(o object) []string {
-	if kindOf(o["aud"]) == isText {
-		return []string{textOf(o["aud"])}
+	if kindOf(o.get("aud")) == isText {
+		return []string{textOf(o.get("aud"))}
 	}
 	return r.texts(o, "aud")
 }

@@ -12,7 +12,7 @@ func TestNothingIsKeptOfDroppedRecords(t *testing.T) {
 	for _, id := range []string{"a", "a", "", "b", "c", "b"} {
 		_, _ = s.Append(t.Context(), []journal.Record{{ID: id, Data: "123"}})
 	}
-	if len(s.ids) != 2 || len(s.ids["b"]) != 1 || s.updates.bytes != 6 {
+	if len(s.ids.oldest) != 2 || s.ids.oldest["b"] != 6 || len(s.ids.later) != 0 || s.updates.bytes != 6 {
 		t.Errorf("it has the ids %v, and counts %d bytes", s.ids, s.updates.bytes)
 	}
 }

@@ -1,8 +1,7 @@
 // Command soak runs a hub on loopback under churn, stalled readers, ever-new topics and
 // current values. It fails if an update is lost without a reported gap, if a value is
 // missing or stale, or if the heap, the goroutines or the open files keep growing.
-// Clients share the process, and
-// count in its figures.
+// Clients share the process, and count in its figures.
 //
 //	GOTOOLCHAIN=go1.27.3 go -C bench run ./soak -for 10m [-detached]
 package main

@@ -1,6 +1,7 @@
 package interop
 
 import (
+	"cmp"
 	"crypto/rand"
 	"net/http"
 	"net/http/httptest"
@@ -24,6 +25,7 @@ type app struct {
 	node    atomic.Pointer[mercure.Hub]
 
 	status   atomic.Int32 // if not 0, what a proxy answers in place of the hub
+	next     atomic.Int32 // the same, for the next request only
 	turned   atomic.Int32 // how many requests it has answered
 	requests atomic.Int32 // how many the hub has had
 	longest  atomic.Int32 // the longest query that has come
@@ -72,7 +74,7 @@ func (a *app) grant(user string) mercure.Grant {
 
 func (a *app) serveHub(w http.ResponseWriter, r *http.Request) {
 	a.longest.Store(max(a.longest.Load(), int32(len(r.URL.RawQuery))))
-	if status := int(a.status.Load()); status != 0 {
+	if status := int(cmp.Or(a.next.Swap(0), a.status.Load())); status != 0 {
 		http.Error(w, "from the proxy", status)
 		a.turned.Add(1)
 		return

@@ -68,6 +68,26 @@ var moduleScenes = map[string]func(s stage){
 		a.restart(func() { a.say("a", "restart") })
 		p.await("[got.a, hub.state, hub.error, errors]", want+",restart,open,,")
 	},
+	"a limit that still counts the stream being replaced": func(s stage) {
+		a, p := s.page(asAnn)
+		p.eval(`follow("a", "a")`)
+		a.next.Store(http.StatusTooManyRequests)
+		p.eval(`follow("b", "b")`)
+		a.say("a", "1")
+		p.await("[got.a, states]", "1,connecting,open")
+		if a.turned.Load() != 1 {
+			s.t.Error("no request was refused")
+		}
+	},
+	"only a stream that has lasted ends a run of failures": func(s stage) {
+		a, p := s.page(asAnn)
+		p.eval(`window.now = Date.now(), Date.now = () => now, window.warnings = 0, console.warn = () => warnings++, follow("a", "a")`)
+		for i, step := range []struct{ lasts, warnings string }{{"2001", "0"}, {"2001", "0"}, {"0", "1"}} {
+			p.eval("now += " + step.lasts)
+			a.cut(func() { a.say("a", "1") })
+			p.await("[got.a.length, warnings]", fmt.Sprint(i+1, ",", step.warnings))
+		}
+	},
 	"a silent link": func(s stage) {
 		a, p := s.page(asAnn, mercure.WithHeartbeat(200*time.Millisecond))
 		p.eval(`follow("a", "a")`)

@@ -254,6 +254,8 @@ func TestDiscoverThenDecryptAcrossARotation(t *testing.T) {
 
 func TestDiscoverInDocuments(t *testing.T) {
 	const atom = `xmlns="http://www.w3.org/2005/Atom"`
+	long := "/" + strings.Repeat("a", 50_000) + "/"
+	tooMany := "client: the resource has too many links for the length of their base URL: " + mercure.ErrTooLarge.Error()
 	for _, c := range []struct{ contentType, header, body, want string }{
 		{"text/html", "", `<title><link rel=mercure href=/no></title><BASE href="/b/"><LINK REL="Mercure" href="hub?a&amp;b" last-event-id=7 allow='("GET")'><link rel=self href=1><p><link rel=mercure href=/no>`,
 			"http://app.test/b/1 http://app.test/b/hub?a&b 7 text/html [GET];"},
@@ -263,6 +265,8 @@ func TestDiscoverInDocuments(t *testing.T) {
 			"urn:é http://app.test/hub  application/atom+xml [];"},
 		{"text/xml", "", `<rss><channel><link ` + atom + ` rel="mercure" href="/hub"/></channel></rss>`, "http://app.test/page http://app.test/hub  text/xml [];"},
 		{"text/plain", "", `<link rel=mercure href=/no>`, client.ErrNoHub.Error()},
+		{"text/html", "", `<base href="` + long + `">` + strings.Repeat(`<link rel=mercure href=x>`, 2000), tooMany},
+		{"text/xml", "", `<feed ` + atom + ` xml:base="` + long + `">` + strings.Repeat(`<link rel="mercure" href="x" xml:base="y"/>`, 2000), tooMany},
 	} {
 		r, err := connect(t, http.HandlerFunc(func(w http.ResponseWriter, _ *http.Request) {
 			w.Header()["Content-Type"], w.Header()["Link"] = []string{c.contentType}, []string{c.header}
@@ -276,7 +280,7 @@ func TestDiscoverInDocuments(t *testing.T) {
 			}
 		}
 		if got != c.want {
-			t.Errorf("got  %s\nwant %s", got, c.want)
+			t.Errorf("got  %.500s\nwant %s", got, c.want)
 		}
 	}
 }

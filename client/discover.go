@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"context"
 	"errors"
+	"fmt"
 	"net/http"
 	"net/url"
 	"slices"
@@ -55,6 +56,9 @@ func (c *Client) Discover(ctx context.Context, request Request) (*Resource, erro
 	here.User, here.Fragment = nil, ""
 
 	sources := [][]based{headerLinks(&here, resp.Header), documentLinks(&here, r)}
+	if err := checkExpansion(sources); err != nil {
+		return nil, err
+	}
 
 	// A topic is only text to a hub, and publishers use either form of a relative one.
 	r.Self = link.Link{Target: here.String(), Rel: []string{"self"}}
@@ -91,6 +95,18 @@ func (l based) resolve(reference string) string {
 		return reference
 	}
 	return l.base.ResolveReference(u).String()
+}
+
+// checkExpansion refuses links that would take far more room once resolved than they did as sent.
+func checkExpansion(sources [][]based) error {
+	const most = embedded.MaxExpansion / 2 // well before a document is read only in part
+	size := 0
+	for _, l := range slices.Concat(sources...) {
+		if size += len(l.base.String()); size > most {
+			return fmt.Errorf("client: the resource has too many links for the length of their base URL: %w", mercure.ErrTooLarge)
+		}
+	}
+	return nil
 }
 
 // find returns the links of a relation from the first source that has any. A link

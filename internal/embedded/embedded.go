@@ -15,6 +15,10 @@ import (
 	"golang.org/x/text/encoding/charmap"
 )
 
+// MaxExpansion is how many bytes a document's entities may add to it, and how many its base
+// URLs may. Reading stops there.
+const MaxExpansion = 16 << 20
+
 // A Link is a link element.
 type Link struct {
 	Href       string            // as written, but for blanks that do not count

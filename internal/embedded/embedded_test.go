@@ -27,6 +27,9 @@ var documents = []struct{ contentType, text, want string }{
 	{html, `<template><div>` + no + `<template></template>` + no + `</template>` + hub, "/a/hub"},
 	{html, `<noscript><img src=pixel></noscript><noscript>` + hub + `</noscript><img>` + no, "/a/hub"},
 	{html, `<head><script>"` + no + `"</script><!-- ` + no + ` --></head>` + hub + `<body>` + no, "/a/hub"},
+	{html, "<title>Guests</title>\n<noscript>Turn scripts on</noscript><template>text</template>" + hub + `Ann wrote: <base href=/no/>` + no, "/a/hub"},
+	{html, `<head>` + hub + `</head><noscript>` + no, "/a/hub"},
+	{html, hub + `</body>` + no, "/a/hub"},
 	{html, `<base target=_top>` + hub + `<base href=/b/><base href=/c/>`, "/b/hub"},
 	{html, "<link rel=mercure href=' h\nu\tb ' href=no>", "/a/hub"},
 	{html, "<meta charset=iso-8859-2><link rel=mercure href=\xb3>", "/a/ł"},
@@ -63,6 +66,13 @@ func TestLinks(t *testing.T) {
 		if strings.Join(got, " ") != d.want {
 			t.Errorf("%.200q has %.200q, want %s", d.text, got, d.want)
 		}
+	}
+}
+
+func TestReadingStopsWhereBasesOutgrowTheDocument(t *testing.T) {
+	deep := strings.Repeat(`<channel xml:base="`+strings.Repeat("x", 100)+`/">`, 1000)
+	if links := embedded.Links(address, atom, []byte(feed+`>`+hub+deep+no)); len(links) != 1 {
+		t.Errorf("it has %d links", len(links))
 	}
 }
 

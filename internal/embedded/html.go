@@ -20,6 +20,8 @@ type head struct {
 	base      *string // of the first base element that has one, which is for all links
 	templates int     // how many are open; what they hold is no part of the page
 	noscript  bool    // one is open; pages put images there, which do not end the head
+	raw       bool    // an element is open that has text of its own, such as a title
+	closed    bool    // its end tag has come; browsers still put some elements in it
 }
 
 func htmlLinks(address *url.URL, page []byte) []Link {
@@ -34,7 +36,9 @@ func htmlLinks(address *url.URL, page []byte) []Link {
 				tokens.NextIsNotRawText()
 			}
 		case html.EndTagToken:
-			h.end(tokens.Token().Data)
+			more = h.end(tokens.Token().Data)
+		case html.TextToken: // the body needs no start tag
+			more = h.raw || h.noscript || h.templates > 0 || len(bytes.Trim(tokens.Text(), " \t\r\n\f\ufeff")) == 0
 		case html.ErrorToken:
 			more = false
 		default:
@@ -70,7 +74,10 @@ func (h *head) start(tag html.Token) bool {
 		}
 	case "noscript":
 		h.noscript = true
-	case "html", "head", "meta", "title", "style", "script", "noframes", "basefont", "bgsound":
+		return !h.closed
+	case "title", "style", "script", "noframes":
+		h.raw = true
+	case "html", "head", "meta", "basefont", "bgsound":
 	case "body":
 		return false
 	default:
@@ -79,11 +86,22 @@ func (h *head) start(tag html.Token) bool {
 	return true
 }
 
-func (h *head) end(name string) {
-	switch name {
-	case "template":
+// end takes in an end tag, and reports whether the head goes on.
+func (h *head) end(name string) bool {
+	h.raw = false
+	if name == "template" {
 		h.templates = max(h.templates-1, 0)
+	}
+	if h.templates > 0 {
+		return true
+	}
+	switch name {
 	case "noscript":
 		h.noscript = false
+	case "head":
+		h.closed = true
+	case "body", "html", "br":
+		return false
 	}
+	return true
 }

@@ -18,8 +18,6 @@ const (
 
 	// registry starts the long name that Atom allows for each registered relation.
 	registry = "http://www.iana.org/assignments/relation/"
-
-	maxExpansion = 16 << 20 // bytes that a document's own entities may add
 )
 
 var (
@@ -52,7 +50,7 @@ func xmlLinks(address *url.URL, document []byte) (links []Link, wellFormed bool)
 	bases := []*url.URL{address} // and then that of each open element
 	references := bytes.Count(document, []byte("&"))
 	var page bool // and not a feed
-	for {
+	for expansion := 0; expansion <= MaxExpansion; {
 		token, err := decoder.Token()
 		if err != nil {
 			return links, errors.Is(err, io.EOF)
@@ -64,6 +62,9 @@ func xmlLinks(address *url.URL, document []byte) (links []Link, wellFormed bool)
 			bases = bases[:len(bases)-1]
 		case xml.StartElement:
 			base, attributes := read(token, bases[len(bases)-1])
+			if base != bases[len(bases)-1] {
+				expansion += len(base.String())
+			}
 			name, root := token.Name, len(bases) == 1
 			if root {
 				page = name.Local == "html"
@@ -89,6 +90,7 @@ func xmlLinks(address *url.URL, document []byte) (links []Link, wellFormed bool)
 			}
 		}
 	}
+	return links, true
 }
 
 // read returns an element's base URL, and its attributes that have no namespace.
@@ -109,7 +111,7 @@ func read(element xml.StartElement, base *url.URL) (*url.URL, map[string]string)
 // document with so many references too much. No entity is ever fetched.
 func declare(entities map[string]string, doctype []byte, references int) {
 	for _, found := range entity.FindAllSubmatch(doctype, -1) {
-		if text := string(found[2]) + string(found[3]); len(text) <= maxExpansion/max(references, 1) {
+		if text := string(found[2]) + string(found[3]); len(text) <= MaxExpansion/max(references, 1) {
 			entities[string(found[1])] = text
 		}
 	}

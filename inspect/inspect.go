@@ -8,6 +8,7 @@
 package inspect
 
 import (
+	"crypto/rand"
 	"embed"
 	"encoding/json"
 	"net/http"
@@ -21,7 +22,7 @@ var files embed.FS
 // Handler serves the page, at any path. It answers 403 unless allow says yes, and always if
 // allow is nil. Whoever is allowed can see every subject and topic, and can ask for private data.
 func Handler(hub *mercure.Hub, allow func(*http.Request) bool) http.Handler {
-	return &handler{allow: allow, node: &node{hub: hub}}
+	return &handler{allow: allow, node: &node{hub: hub, id: rand.Text()}}
 }
 
 type handler struct {
@@ -63,6 +64,7 @@ func (h *handler) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 	}
 
 	h.node.watch()
+	header.Set("Inspector-Node", h.node.id)
 	switch query.Get("get") {
 	case "streams":
 		reply(w, h.node.streams(query))

@@ -83,6 +83,9 @@ func TestPrivateDataIsHiddenUntilAskedFor(t *testing.T) {
 			if shown := v.get(list+"&reveal=1") + v.get(pick); strings.Contains(shown, "secret") || v.numbers(list+"&q=secret") != nil {
 				t.Errorf("%s: unasked, it shows or finds %s", name, shown)
 			}
+			if shown := v.get(pick + "&reveal=1&node=another"); strings.Contains(shown, "secret") {
+				t.Errorf("%s: asked for another node's update, it shows %s", name, shown)
+			}
 			if shown := v.get(pick + "&reveal=1"); !strings.Contains(shown, "the secret") {
 				t.Errorf("%s: when asked, it shows %s", name, shown)
 			}
@@ -157,4 +160,14 @@ func TestItShowsTheStoreAndLetsGoWhenNobodyLooks(t *testing.T) {
 			t.Errorf("a closed hub's store is %s", got)
 		}
 	})
+}
+
+func TestAPublishersIDIsNotTakenForATime(t *testing.T) {
+	for _, id := range []string{"7MFB0GPP6C8DSAASRE0ASC7N3S", "urn:ulid:7MFB0GPP6C8DSAASRE0ASC7N3S", "00000000010000000000000000"} {
+		v := newVisit(t)
+		v.publish(mercure.Update{Topic: "/a", ID: id})
+		if got := v.get("store"); !strings.HasPrefix(got, `{"problem":"","kept":1,`) {
+			t.Errorf("with the id %s the store is %q", id, got)
+		}
+	}
 }

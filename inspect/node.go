@@ -15,6 +15,7 @@ const (
 // A node is the hub as the open pages see it.
 type node struct {
 	hub *mercure.Hub
+	id  string // the numbers of updates and streams mean nothing on a node with another
 	log updateLog
 
 	mu     sync.Mutex

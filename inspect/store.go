@@ -90,7 +90,9 @@ func (n *node) check(ctx context.Context) storeHealth {
 		if err == nil && u.Private && strings.Contains(u.Topic, presence.Segment+"/") {
 			continue // these are retained apart, and may be far older
 		}
-		if id, err := ulid.ParseStrict(strings.TrimPrefix(u.ID, "urn:ulid:")); err == nil {
+		// A publisher's own id may only look like the hub's, and have any time in it.
+		text, prefixed := strings.CutPrefix(u.ID, "urn:ulid:")
+		if id, err := ulid.ParseStrict(text); err == nil && prefixed && !id.Timestamp().After(time.Now()) {
 			return storeHealth{Oldest: id.Timestamp()}
 		}
 		break

@@ -169,7 +169,7 @@ type pickView struct {
 
 func (n *node) pick(query url.Values) (view pickView) {
 	i := n.log.find(numberIn(query, "update"))
-	if i == nil {
+	if i == nil || query.Has("node") && query.Get("node") != n.id {
 		return view
 	}
 	view.Update = new(n.row(i, detailSize, query.Has("reveal")))

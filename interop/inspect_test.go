@@ -7,6 +7,7 @@ import (
 	"net/url"
 	"os"
 	"strings"
+	"sync"
 	"testing"
 
 	"github.com/chromedp/chromedp"
@@ -21,9 +22,11 @@ var inspectorShot = flag.String("inspector-screenshot", "", "save a PNG of the i
 // An inspected app has a few users, and the inspector under a prefix that is stripped.
 func inspected(t *testing.T) *app {
 	a := newApp(t, mercure.WithAnonymous())
-	page := inspect.Handler(a.hub(), func(*http.Request) bool { return true })
+	var pages sync.Map // by hub
 	a.mux.Handle("/debug/", http.StripPrefix("/debug", http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
-		page.ServeHTTP(frameable{w}, r)
+		hub := a.hub()
+		page, _ := pages.LoadOrStore(hub, inspect.Handler(hub, func(*http.Request) bool { return true }))
+		page.(http.Handler).ServeHTTP(frameable{w}, r)
 	})))
 	return a
 }
@@ -72,6 +75,17 @@ func TestTheInspector(t *testing.T) {
 			p.await(`text("#updates td:nth-child(2)")`, markup+"/")
 			p.eval(`all("#updates tr")[0].click(), all("#streams tr")[0].click()`)
 			p.await(`[text("#data"), text("#reasons").includes("trailing slash"), all("img").length, text("#problem")]`, markup+",true,0,")
+
+			p.eval(`window.works = inner.contentWindow.fetch, inner.contentWindow.fetch = (url, options) => url.includes("get=values") ? Promise.reject("broken") : works(url, options);
+				all("#show-values")[0].click()`)
+			p.await(`text("#problem")`, "The inspector cannot be reached: broken")
+			p.eval(`all("#show-updates")[0].click()`)
+			p.await(`text("#problem")`, "")
+
+			a.restart(func() {})
+			p.await(`text("#data, #verdict")`, "Pick an update.|The server has restarted, or another node is answering.")
+			publish(t, a.hub(), mercure.Update{Topic: "/new"})
+			p.await(`text("#updates td:nth-child(2)")`, "/new")
 		})
 	}
 }

@@ -15,6 +15,7 @@
 
 const mostRows = 100;
 const view = {
+  node: "", // that last answered, and gave the numbers below
   paused: false,
   values: false, // the first table has current values, and not the tail
   /** @type {UpdateRow[]} newest first */
@@ -87,7 +88,8 @@ async function load(part, name, parameters, show) {
   try {
     const reply = await fetch(`?${query}`, { signal: request.signal });
     if (!reply.ok) throw new Error(`${reply.status} ${await reply.text()}`);
-    problem = show(await reply.json());
+    const answer = await reply.json();
+    if (!changeNode(reply.headers.get("Inspector-Node") ?? "")) problem = show(answer);
   } catch (error) {
     if (request.signal.aborted) return;
     problem = `The inspector cannot be reached: ${error instanceof Error ? error.message : error}`;
@@ -95,6 +97,25 @@ async function load(part, name, parameters, show) {
   requests.delete(part);
   problems.set(part, problem ?? "");
   write("problem", [...new Set(problems.values())].join(" ").trim());
+}
+
+/**
+ * Forgets all that another node said, or this one before a restart, and reports whether it had to.
+ * @param {string} node
+ */
+function changeNode(node) {
+  const changed = view.node !== "" && view.node !== node;
+  view.node = node;
+  if (!changed) return false;
+  for (const request of requests.values()) request.abort();
+  requests.clear();
+  problems.clear();
+  Object.assign(view, { tail: [], after: 0, counted: undefined, update: 0, stream: 0, revealed: false });
+  for (const id of ["updates", "streams", "picked-id", "reasons"]) byID(id).replaceChildren();
+  byID("reveal").hidden = true;
+  write("data", "Pick an update.", "note");
+  write("verdict", "The server has restarted, or another node is answering.", "dim");
+  return true;
 }
 
 /**
@@ -195,7 +216,7 @@ function loadStore() {
 
 function loadPick() {
   if (!view.update) return;
-  load("pick", "pick", { update: view.update, stream: view.stream, reveal: view.revealed }, ({ update, delivered, lines }) => {
+  load("pick", "pick", { node: view.node, update: view.update, stream: view.stream, reveal: view.revealed }, ({ update, delivered, lines }) => {
     write("picked-id", update?.id ?? "");
     byID("reveal").hidden = update?.data !== null;
     const absent = update ? `${count(update.bytes)} bytes of private data are hidden.` : "This update is no longer kept here.";
@@ -245,6 +266,9 @@ function reloadUpdates() {
 /** @param {boolean} values */
 function showTab(values) {
   view.values = values;
+  requests.get("values")?.abort();
+  requests.delete("values");
+  problems.delete("values");
   byID("show-updates").setAttribute("aria-pressed", String(!values));
   byID("show-values").setAttribute("aria-pressed", String(values));
   byID("update-table").classList.toggle("values", values);

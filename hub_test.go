@@ -434,3 +434,13 @@ func TestInputAtALimitWorksAndJustPastItIsRefused(t *testing.T) {
 		t.Error("a chunked body got", resp.Status)
 	}
 }
+
+func TestAnObserverThatPanicsAsAStreamOpensEndsOnlyThatStream(t *testing.T) {
+	s := start(t, open(mercure.WithObserver(mercure.Observer{Deliver: func(int, time.Duration) { panic(http.ErrAbortHandler) }}))...)
+	must(s.hub.Publish(t.Context(), mercure.Update{Topic: "/a"}))
+	if reply, err := s.Try("GET", "?topic=/a&lastEventID=earliest", ""); err == nil {
+		defer reply.Body.Close()
+	}
+	testkit.Eventually(t, "the stream has ended", func() bool { return s.log.Count("stream ended") == 1 })
+	check(t, s.hub.Close())
+}

@@ -90,6 +90,20 @@ func (k *socket) turn(scratch []byte) {
 	}
 }
 
+// firstTurn runs in the handler, since there is seldom anything to wake a worker for. If the
+// application's observer panics there, net/http recovers, and a worker must close the socket.
+func (k *socket) firstTurn() {
+	panicked := true
+	defer func() {
+		if panicked {
+			k.gone.Store(true)
+			k.pool.push(k)
+		}
+	}()
+	k.turn(nil)
+	panicked = false
+}
+
 // writeNew writes what is pending, and keeps what the kernel will not take.
 func (k *socket) writeNew(scratch []byte) progress {
 	var b batch

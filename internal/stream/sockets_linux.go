@@ -94,7 +94,7 @@ func (p *sockets) adopt(s *Stream, conn net.Conn, chunked bool) bool {
 	}
 	s.socket.Store(k)
 	s.start(k.cutOff)
-	k.turn(nil) // here, since there is seldom anything to wake a worker for
+	k.firstTurn()
 	return true
 }
 

@@ -15,6 +15,7 @@ import (
 type Index[V comparable] struct {
 	plain               map[Spec]*entry[V] // exact selectors and the wildcard
 	patterned           map[Spec]*entry[V] // the rest, for Add and Remove alone
+	widened             map[Spec]*entry[V] // the same; apart, since any text may be a selector's
 	templates, patterns prefixTable[V]
 	base                *Base
 }
@@ -33,16 +34,20 @@ type Slot[V comparable] struct {
 	place int
 }
 
-// home returns where a kind of selector is kept. Plain ones have no table.
-func (x *Index[V]) home(kind Kind) (map[Spec]*entry[V], *prefixTable[V]) {
+// home returns where a selector is kept. Plain ones have no table.
+func (x *Index[V]) home(s *Selector) (map[Spec]*entry[V], *prefixTable[V]) {
 	if x.plain == nil {
-		x.plain, x.patterned = map[Spec]*entry[V]{}, map[Spec]*entry[V]{}
+		x.plain, x.patterned, x.widened = map[Spec]*entry[V]{}, map[Spec]*entry[V]{}, map[Spec]*entry[V]{}
 	}
-	switch kind {
+	entries := x.patterned
+	if s.widened {
+		entries = x.widened
+	}
+	switch s.Kind {
 	case Template:
-		return x.patterned, &x.templates
+		return entries, &x.templates
 	case URLPattern:
-		return x.patterned, &x.patterns
+		return entries, &x.patterns
 	default:
 		return x.plain, nil
 	}
@@ -51,7 +56,7 @@ func (x *Index[V]) home(kind Kind) (map[Spec]*entry[V], *prefixTable[V]) {
 // Add files value under the selector, and records that in slot, which must not
 // move.
 func (x *Index[V]) Add(s *Selector, value V, slot *Slot[V]) {
-	entries, table := x.home(s.Kind)
+	entries, table := x.home(s)
 	e := entries[s.Spec]
 	if e == nil {
 		e = &entry[V]{selector: *s}
@@ -76,7 +81,7 @@ func (x *Index[V]) Remove(slot *Slot[V]) {
 	if len(e.values) > 0 {
 		return
 	}
-	entries, table := x.home(e.selector.Kind)
+	entries, table := x.home(&e.selector)
 	if delete(entries, e.selector.Spec); table != nil {
 		table.remove(e)
 	}

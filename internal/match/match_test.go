@@ -197,6 +197,23 @@ func TestIndexAgreesWithAScan(t *testing.T) {
 	})
 }
 
+func TestAWidenedSelectorSharesNoEntryWithOneOfTheSameText(t *testing.T) {
+	set, _ := compile(Spec{URLPattern, "/a/:x"})
+	wide := set.List[0].Widened()
+	set, err := compile(wide.Spec)
+	if err != nil {
+		t.Fatal(err)
+	}
+	var index Index[string]
+	index.Add(set.List[0], "same text", new(Slot[string]))
+	index.Add(wide, "widened", new(Slot[string]))
+	var got []string
+	index.Match(&NewTopics("/a/1")[0], func(values []string) { got = append(got, values...) })
+	if !slices.Equal(got, []string{"widened"}) {
+		t.Errorf("found %q", got)
+	}
+}
+
 func FuzzTemplate(f *testing.F) {
 	f.Add("/a/{x}{?y,z*}", "/a/1?y=2")
 	f.Add("{x:9999}%C3{#é}", "%C3%A9%")

@@ -91,8 +91,7 @@ func (s *Selector) Widened() *Selector {
 	if s.Kind == Exact || s.Kind == All {
 		return s
 	}
-	const mark = "\xff" // which keeps it apart from any that a request or a token can have
-	return &Selector{Spec: Spec{s.Kind, mark + s.prefix}, prefix: s.prefix, pattern: s.pattern, widened: true}
+	return &Selector{Spec: Spec{s.Kind, s.prefix}, prefix: s.prefix, pattern: s.pattern, widened: true}
 }
 
 // A Compiler compiles selectors within limits.

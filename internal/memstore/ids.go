@@ -1,5 +1,7 @@
 package memstore
 
+import "slices"
+
 // ids says which records have each id. Nearly every id is on one record only.
 type ids struct {
 	oldest map[string]uint64
@@ -16,16 +18,23 @@ func (x ids) add(id string, seq uint64) {
 	}
 }
 
-func (x ids) dropOldest(id string) {
+// drop forgets a record. That is its id's oldest, unless the other lane has an older one.
+func (x ids) drop(id string, seq uint64) {
 	later := x.later[id]
-	if len(later) == 0 {
+	switch {
+	case len(later) == 0:
 		delete(x.oldest, id)
 		return
+	case x.oldest[id] == seq:
+		x.oldest[id], later = later[0], later[1:]
+	default:
+		i := slices.Index(later, seq)
+		copy(later[1:], later[:i]) // it is near the front, however long the list
+		later = later[1:]
 	}
-	x.oldest[id] = later[0]
-	if len(later) == 1 {
+	if len(later) == 0 {
 		delete(x.later, id)
 	} else {
-		x.later[id] = later[1:]
+		x.later[id] = later
 	}
 }

@@ -46,7 +46,8 @@ func New(r Retention) *Store {
 func (s *Store) trim() position.Extent {
 	for _, l := range []*lane{&s.updates, &s.presence} {
 		for l.exceeds(s.retention, s.born) {
-			s.ids.dropOldest(l.pop().id)
+			gone := l.pop()
+			s.ids.drop(gone.id, gone.seq)
 		}
 	}
 	return position.Extent{Epoch: s.epoch, Head: s.head, Dropped: s.updates.dropped, DroppedPresence: s.presence.dropped, Evicted: s.values.Evicted}

@@ -16,3 +16,13 @@ func TestNothingIsKeptOfDroppedRecords(t *testing.T) {
 		t.Errorf("it has the ids %v, and counts %d bytes", s.ids, s.updates.bytes)
 	}
 }
+
+func TestAnIDThatBothLanesHadIsFoundWhereItIsKept(t *testing.T) {
+	s := New(Retention{Count: 1})
+	for _, r := range []journal.Record{{ID: "x", Presence: true}, {ID: "x"}, {ID: "x"}, {ID: "y"}} {
+		_, _ = s.Append(t.Context(), []journal.Record{r})
+	}
+	if seq, _, _ := s.Find(t.Context(), "x"); seq != 1 || len(s.ids.later) != 0 {
+		t.Errorf("it finds %d, and has the ids %v", seq, s.ids)
+	}
+}

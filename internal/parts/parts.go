@@ -164,8 +164,9 @@ func (r *Reader) until(mark []byte) ([]byte, error) {
 }
 
 func (r *Reader) fill() error {
-	r.held = slices.Grow(r.held, 4096)
-	n, err := io.ReadAtLeast(r.in, r.held[len(r.held):cap(r.held)], 1)
+	const step = 4096 // and no more, since Next moves all that is held
+	r.held = slices.Grow(r.held, step)
+	n, err := io.ReadAtLeast(r.in, r.held[len(r.held):][:step], 1)
 	r.held = r.held[:len(r.held)+n]
 	if errors.Is(err, io.EOF) {
 		return io.ErrUnexpectedEOF

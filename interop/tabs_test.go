@@ -7,6 +7,7 @@ import (
 	"slices"
 	"strconv"
 	"strings"
+	"sync/atomic"
 	"testing"
 
 	cdp "github.com/chromedp/cdproto/page"
@@ -71,9 +72,11 @@ func eightTabs(s stage, e engine) {
 	}
 
 	// Whichever leads, it is among those that stop without a word, and then among those that close.
+	var stopped atomic.Bool
 	thaw := make(chan struct{})
 	frozen := serve(s.t, http.HandlerFunc(func(w http.ResponseWriter, _ *http.Request) {
 		w.Header().Set("Access-Control-Allow-Origin", "*")
+		stopped.Store(true)
 		select {
 		case <-thaw:
 		case <-s.t.Context().Done():
@@ -81,6 +84,7 @@ func eightTabs(s stage, e engine) {
 	}))
 	leader := leaderOf(a, tabs)
 	leader.eval(`setTimeout(() => { const wait = new XMLHttpRequest(); wait.open("GET", "` + frozen.URL + `", false); wait.send() })`)
+	testkit.Eventually(s.t, "the leader has stopped", stopped.Load)
 	others := slices.DeleteFunc(slices.Clone(tabs), func(p *remote) bool { return p == leader })
 	for _, data := range []string{"3", "4"} {
 		a.say("all", data)

@@ -37,14 +37,23 @@ export async function lead(name, link, signal) {
     follower?.channel.close();
   }
 
+  /** @param {string} tab */
+  function answerPing(tab) {
+    const known = followers.get(tab);
+    const follower = known ?? { session: crypto.randomUUID(), channel: new BroadcastChannel(tab), entries: new Map(), heard: 0 };
+    followers.set(tab, follower);
+    follower.heard = Date.now();
+    const pong = () => followers.get(tab) === follower && post(follower, { type: "pong", session: follower.session });
+    // Firefox may pass messages to a tab whose timers and stream it has stopped, so only a timer proves life.
+    if (known) setTimeout(pong);
+    else pong();
+  }
+
   calls.onmessage = (/** @type {MessageEvent<Call>} */ { data: call }) => {
     if (call.type === "leading") return;
-    let follower = followers.get(call.tab);
+    const follower = followers.get(call.tab);
     if (call.type === "ping") {
-      follower ??= { session: crypto.randomUUID(), channel: new BroadcastChannel(call.tab), entries: new Map(), heard: 0 };
-      followers.set(call.tab, follower);
-      follower.heard = Date.now();
-      post(follower, { type: "pong", session: follower.session });
+      answerPing(call.tab);
     } else if (call.type === "bye") {
       forget(call.tab);
     } else if (follower?.session === call.session) {

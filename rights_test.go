@@ -186,7 +186,10 @@ func TestAValueIsNotSkippedForOneThatFollowsTheRevocation(t *testing.T) {
 		got := make(chan []string)
 		go func() {
 			var data []string
-			for u := range sub.Updates() {
+			for u, err := range sub.Updates() {
+				if errors.Is(err, mercure.ErrUnauthorized) {
+					u.Data = "revoked"
+				}
 				data = append(data, u.Data)
 			}
 			got <- data
@@ -197,7 +200,7 @@ func TestAValueIsNotSkippedForOneThatFollowsTheRevocation(t *testing.T) {
 		check(t, a.Revoke(t.Context(), "ann"))
 		must(a.Publish(t.Context(), mercure.Update{Topic: topic, Data: "after", Retain: true}))
 		store.gate.Unlock()
-		if data := <-got; !slices.Equal(data, []string{"first", "why", ""}) {
+		if data := <-got; !slices.Equal(data, []string{"first", "why", "revoked"}) {
 			t.Fatalf("it got %q", data)
 		}
 	}

@@ -3,6 +3,7 @@ package mercure_test
 import (
 	"context"
 	"errors"
+	"fmt"
 	"io"
 	"net/http"
 	"net/http/httptest"
@@ -383,6 +384,30 @@ func TestLimitsOnStreams(t *testing.T) {
 	s := start(t, open(mercure.WithLimits(mercure.Limits{StreamsPerAddress: 1}))...)
 	s.Listen("?topic=a", "X-Forwarded-For: 192.0.2.1")
 	s.get("?topic=a", "X-Forwarded-For: 192.0.2.2").Expect(t, 429, "")
+}
+
+func TestAClientThatLeavesIsNoOutage(t *testing.T) {
+	var log testkit.Log
+	hub := newHub(t, mercure.WithLogger(log.Logger()), mercure.WithAuthorizer(func(r *http.Request) (mercure.Grant, error) {
+		if r.URL.Query().Has("ask") {
+			return mercure.Grant{}, fmt.Errorf("reading the session: %w", context.Canceled)
+		}
+		return mercure.Grant{}, nil
+	}))
+	gone, cancel := context.WithCancel(t.Context())
+	cancel()
+	for _, query := range []string{"", "&ask", "&lastEventID=unknown", "&lastEventID=" + hub.Cursor(), "&latest=1"} {
+		hub.ServeHTTP(httptest.NewRecorder(), httptest.NewRequestWithContext(gone, http.MethodGet, mercure.Path+"?topic=a"+query, nil))
+	}
+	if refusals := hub.Stats().Refusals; len(refusals) != 0 || log.Count("refused") != 0 || log.Count("left before it was answered") == 0 {
+		t.Errorf("it counts %v, and logs %s", refusals, &log)
+	}
+
+	// The same error is a failure while the client still waits.
+	hub.ServeHTTP(httptest.NewRecorder(), httptest.NewRequest(http.MethodGet, mercure.Path+"?topic=a&ask", nil))
+	if refusals := hub.Stats().Refusals; len(refusals) != 1 || log.Count("refused") != 1 {
+		t.Errorf("it counts %v, and logs %s", refusals, &log)
+	}
 }
 
 func TestInputAtALimitWorksAndJustPastItIsRefused(t *testing.T) {

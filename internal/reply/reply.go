@@ -2,6 +2,8 @@
 package reply
 
 import (
+	"context"
+	"errors"
 	"log/slog"
 	"maps"
 	"net/http"
@@ -29,8 +31,14 @@ func (f *Refuser) Counts() map[string]uint64 {
 	return maps.Clone(f.counts)
 }
 
-// Record logs and counts a refusal. The URL is left out, as it may hold a token.
+// Record logs and counts a refusal. The URL is left out, as it may hold a token. A request
+// that failed only because its client left is no refusal, and must not look like an outage.
 func (f *Refuser) Record(r *http.Request, err error) {
+	if errors.Is(err, context.Canceled) && errors.Is(r.Context().Err(), context.Canceled) {
+		f.Log.LogAttrs(r.Context(), slog.LevelDebug, "mercure: a client left before it was answered",
+			slog.String("method", r.Method), slog.String("remote", r.RemoteAddr))
+		return
+	}
 	e := fault.From(err)
 	f.mu.Lock()
 	if f.counts == nil {

@@ -137,7 +137,8 @@ func WithAuthorizer(authorize func(*http.Request) (Grant, error)) Option {
 // The grant is the function's own to change, and its Payload is a [json.RawMessage] or nil. The
 // result expires no later than the token, and an empty Subject stays the token's. Taking every
 // selector out of Publish leaves no right to publish, but a token's own empty list is a right
-// under Draft04 and Draft05, until Publish is set to nil. Grants from the authorizer are not checked.
+// under Draft04 and Draft05, until Publish is set to nil. A [Template] with no variable comes out
+// of a token as [Exact]. Grants from the authorizer are not checked.
 func WithGrantCheck(check func(context.Context, Grant) (Grant, error)) Option {
 	return setUnless(check == nil, "the grant check is nil", func(c *config) { c.grantCheck = check })
 }

@@ -56,6 +56,22 @@ func TestAGrantCheckAndRevokeChangeRightsAtOnce(t *testing.T) {
 	s.post("topic=/anything", claim(`{"publish":[]}`)).Expect(t, 200, "")
 }
 
+func TestAStreamWithMoreRightsGoesOnFromWhereItWas(t *testing.T) {
+	s, decide := checked(t, open()...)
+	decide(without("/p/1"))
+	ann := bearer(must(s.hub.Token(mercure.Grant{Subject: "ann", Subscribe: []mercure.Selector{mercure.Template("/p/1")}})))
+	stream := s.Listen("?topic=*&cursor_events=1", ann)
+	s.send(mercure.Update{Topic: "/p/1", Data: "earlier", Private: true})
+	s.send(mercure.Update{Topic: "/users/ann", Data: "joined"})
+	stream.Expect("joined") // so the check knew the template as Exact
+
+	decide(without("/other"))
+	check(t, s.hub.Revoke(t.Context(), "ann"))
+	s.send(mercure.Update{Topic: "/p/1", Data: "later", Private: true})
+	s.Listen("?topic=*&lastEventID="+stream.ExpectEnd(), ann).Expect("later")
+	s.Listen("?topic=/p/1&lastEventID=earliest", ann).Expect("earlier", "later")
+}
+
 func TestAGrantChecksErrorsMeanWhatTheAuthorizersDo(t *testing.T) {
 	fail := func(err error) grantCheck { return func(g mercure.Grant) (mercure.Grant, error) { return g, err } }
 	give := func(g mercure.Grant) grantCheck { return func(mercure.Grant) (mercure.Grant, error) { return g, nil } }

@@ -228,3 +228,22 @@ func TestTheElementsCornersWithHtmx(t *testing.T) {
 		p.await(rows, "another page")
 	}
 }
+
+func TestHtmxEditsDeletesAndCounts(t *testing.T) {
+	needModules(t)
+	const shown = `[...document.querySelectorAll("li, output")].map(element => element.textContent)`
+	b := browser(t)
+	for _, head := range []string{htmx2, htmx4} {
+		a := newApp(t, mercure.WithAnonymous())
+		publish(t, a.hub(), mercure.Update{Topic: "count", Data: "3", Retain: true})
+		a.serveHTML("/shop", func() string {
+			rows := must(web.Source{Topics: []mercure.Selector{mercure.Exact("a")}, Target: "#rows", Swap: "beforeend"}.HTML(a.hub()))
+			count := must(web.Source{Topics: []mercure.Selector{mercure.Exact("count")}, Target: "output", Latest: true}.HTML(a.hub()))
+			return head + `<script type="module" src="/mercure.js"></script>` + string(rows+count) + `<ul id="rows"><li id="a">a<li id="b">b<li id="c">c</ul><output></output>`
+		})
+		p := openPage(t, b, "http://"+a.link.Addr+"/shop")
+		a.say("a", `<li id="a">A</li>`)
+		a.say("a", `<li id="b" hx-swap-oob="delete"></li>`)
+		p.await(shown, "A,c,3")
+	}
+}

@@ -64,16 +64,23 @@ func (p *remote) answer() string {
 	}
 }
 
-// eval returns the value of a script, awaited, as text.
-func (p *remote) eval(script string) string {
+// send hands the page a script and does not wait for its answer, which a script that
+// stops or closes the page may hold back. Take the answer before the next eval.
+func (p *remote) send(script string) {
 	p.t.Helper()
-	p.mu.Lock()
-	defer p.mu.Unlock()
 	select {
 	case p.expressions <- script:
 	case <-time.After(testkit.Patience):
 		p.t.Fatal("the page has stopped asking")
 	}
+}
+
+// eval returns the value of a script, awaited, as text.
+func (p *remote) eval(script string) string {
+	p.t.Helper()
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	p.send(script)
 	answer := p.answer()
 	if strings.HasPrefix(answer, "threw ") {
 		p.t.Fatalf("%s\n%s", script, answer)

@@ -83,7 +83,7 @@ func eightTabs(s stage, e engine) {
 		}
 	}))
 	leader := leaderOf(a, tabs)
-	leader.eval(`setTimeout(() => { const wait = new XMLHttpRequest(); wait.open("GET", "` + frozen.URL + `", false); wait.send() })`)
+	leader.send(`setTimeout(() => { const wait = new XMLHttpRequest(); wait.open("GET", "` + frozen.URL + `", false); wait.send() })`)
 	testkit.Eventually(s.t, "the leader has stopped", stopped.Load)
 	others := slices.DeleteFunc(slices.Clone(tabs), func(p *remote) bool { return p == leader })
 	for _, data := range []string{"3", "4"} {
@@ -91,11 +91,12 @@ func eightTabs(s stage, e engine) {
 		awaitAll(others, "got.all.at(-1)", data)
 	}
 	close(thaw)
+	leader.answer()
 	awaitAll(tabs, "got.all", "1,2,3,4")
 	a.awaitStreams(1)
 
 	leader = leaderOf(a, tabs)
-	leader.eval("setTimeout(close)")
+	leader.send("close()")
 	a.say("all", "5")
 	others = slices.DeleteFunc(tabs, func(p *remote) bool { return p == leader })
 	testkit.Eventually(s.t, "another tab leads", func() bool { return leaderOf(a, others) != nil })

@@ -86,17 +86,14 @@ func Redis(t testing.TB, arguments ...string) *Server {
 }
 
 // PostgresProgram returns the path of one of PostgreSQL's programs. To test another
-// version, MERCURE_TEST_POSTGRES names the folder of its programs. A test that needs one
-// which that lacks is skipped.
+// version, MERCURE_TEST_POSTGRES names the folder of its programs, which must have them all.
 func PostgresProgram(t testing.TB, name string) string {
 	dir := os.Getenv("MERCURE_TEST_POSTGRES")
-	if dir == "" || name == "pg_isready" { // which works with any version
+	if dir == "" {
 		return Need(t, name, "/usr/lib/postgresql/*/bin/"+name)
 	}
 	path, err := exec.LookPath(filepath.Join(dir, name))
-	if err != nil {
-		t.Skip(err)
-	}
+	Check(t, err)
 	return path
 }
 

@@ -34,7 +34,6 @@ linters:
         - name: unused-parameter
         - name: var-naming
   exclusions:
-    paths: [node_modules]
     rules:
       - linters: [errcheck] # a deferred clean-up
         source: "defer .*\\.(Close|RemoveAll)\\("

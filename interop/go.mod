@@ -2,6 +2,9 @@ module github.com/mercure/mercure/interop
 
 go 1.26.0
 
+// Some npm packages ship Go files, and .ci/run installs them while it vets.
+ignore ./node_modules
+
 replace github.com/mercure/mercure => ../
 
 require (

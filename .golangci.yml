@@ -4,6 +4,7 @@ linters:
   enable:
     - bidichk
     - copyloopvar
+    - depguard
     - durationcheck
     - errorlint
     - exhaustive
@@ -17,6 +18,17 @@ linters:
     - usestdlibvars
     - wastedassign
   settings:
+    depguard:
+      rules:
+        core:
+          files: ["**/internal/core/**"]
+          deny:
+            - pkg: github.com/mercure/mercure/internal/transport
+              desc: the core knows nothing of HTTP
+            - pkg: github.com/mercure/mercure/internal/auth
+              desc: the core is given a grant, and knows nothing of tokens
+            - pkg: github.com/mercure/mercure/internal/presence
+              desc: presence is built on the core
     exhaustive:
       default-signifies-exhaustive: true
     usestdlibvars:

@@ -10,12 +10,12 @@ import (
 	"net/http"
 	"time"
 
+	"github.com/mercure/mercure/internal/auth/jose"
+	"github.com/mercure/mercure/internal/auth/origin"
+	"github.com/mercure/mercure/internal/auth/token"
+	"github.com/mercure/mercure/internal/core/record"
 	"github.com/mercure/mercure/internal/fault"
-	"github.com/mercure/mercure/internal/jose"
 	"github.com/mercure/mercure/internal/match"
-	"github.com/mercure/mercure/internal/origin"
-	"github.com/mercure/mercure/internal/record"
-	"github.com/mercure/mercure/internal/token"
 )
 
 // A Grant is what a client may do. The application returns one from its

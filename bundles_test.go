@@ -15,7 +15,7 @@ import (
 	"time"
 
 	"github.com/mercure/mercure"
-	"github.com/mercure/mercure/internal/sizes"
+	"github.com/mercure/mercure/internal/core/tuning"
 	"github.com/mercure/mercure/internal/testkit"
 )
 
@@ -220,10 +220,10 @@ func TestTheRightsHeaderTellsReadersApart(t *testing.T) {
 // A crampedStore gives its hubs tiny buffers, so that their subscribers wait for it.
 type crampedStore struct {
 	mercure.Store
-	sizes sizes.Sizes
+	sizes tuning.Sizes
 }
 
-func (s crampedStore) Sizes() sizes.Sizes { return s.sizes }
+func (s crampedStore) Sizes() tuning.Sizes { return s.sizes }
 
 // While updates are published, a bundle is cut, and comes back with another subscription.
 func TestBundlesKeepTheLogsOrderAcrossCuts(t *testing.T) {
@@ -232,7 +232,7 @@ func TestBundlesKeepTheLogsOrderAcrossCuts(t *testing.T) {
 	const total = 150
 	for seed := range uint64(12) {
 		random := rand.New(rand.NewPCG(seed, 0))
-		s := start(t, open(mercure.WithStore(crampedStore{mercure.NewMemoryStore(mercure.Retention{}), sizes.Tiny(random.IntN)}))...)
+		s := start(t, open(mercure.WithStore(crampedStore{mercure.NewMemoryStore(mercure.Retention{}), tuning.Tiny(random.IntN)}))...)
 		published := make([]string, total)
 		for n := range published {
 			published[n] = topics[random.IntN(len(topics))]

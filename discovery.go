@@ -8,13 +8,13 @@ import (
 	"slices"
 	"strings"
 
-	"github.com/mercure/mercure/internal/advert"
+	"github.com/mercure/mercure/internal/auth/origin"
+	"github.com/mercure/mercure/internal/auth/token"
+	"github.com/mercure/mercure/internal/codec/form"
+	"github.com/mercure/mercure/internal/codec/sse"
 	"github.com/mercure/mercure/internal/fault"
-	"github.com/mercure/mercure/internal/form"
-	"github.com/mercure/mercure/internal/hook"
-	"github.com/mercure/mercure/internal/origin"
-	"github.com/mercure/mercure/internal/sse"
-	"github.com/mercure/mercure/internal/token"
+	"github.com/mercure/mercure/internal/transport/hublinks"
+	"github.com/mercure/mercure/internal/transport/respwriter"
 	"github.com/mercure/mercure/link"
 )
 
@@ -67,7 +67,7 @@ func (h *Hub) Discover(w http.ResponseWriter, r *http.Request, options ...Discov
 	h.links(w, r, options).Add(w.Header())
 }
 
-func (h *Hub) links(w http.ResponseWriter, r *http.Request, options []DiscoverOption) (links advert.Links) {
+func (h *Hub) links(w http.ResponseWriter, r *http.Request, options []DiscoverOption) (links hublinks.Links) {
 	d := discovery{params: url.Values{}}
 	for _, option := range options {
 		option(&d)
@@ -78,16 +78,16 @@ func (h *Hub) links(w http.ResponseWriter, r *http.Request, options []DiscoverOp
 	if d.hints {
 		own.Hints = h.hints()
 	}
-	links.Hubs = append(links.Hubs, advert.Format(own, h.log))
+	links.Hubs = append(links.Hubs, hublinks.Format(own, h.log))
 	for _, address := range d.others {
-		links.Hubs = append(links.Hubs, advert.Format(link.Link{Target: address, Rel: rel, Params: d.params}, h.log))
+		links.Hubs = append(links.Hubs, hublinks.Format(link.Link{Target: address, Rel: rel, Params: d.params}, h.log))
 	}
 
 	if !d.self.Is("self") {
 		d.self.Rel = append([]string{"self"}, d.self.Rel...)
 	}
 	if d.self.Target == "" {
-		if advert.Has(w.Header()["Link"], "self") {
+		if hublinks.Has(w.Header()["Link"], "self") {
 			return links // the application has set its own
 		}
 		d.self.Target = origin.Target(r)
@@ -95,7 +95,7 @@ func (h *Hub) links(w http.ResponseWriter, r *http.Request, options []DiscoverOp
 			d.self.Target = "/." + d.self.Target // or it would name a host
 		}
 	}
-	links.Self = advert.Format(d.self, h.log)
+	links.Self = hublinks.Format(d.self, h.log)
 	return links
 }
 
@@ -133,7 +133,7 @@ func (h *Hub) DiscoverMiddleware(options ...DiscoverOption) func(http.Handler) h
 			links := h.links(w, r, options)
 			links.Add(w.Header())
 			earlier := slices.Clone(w.Header()["Link"])
-			hook.Serve(w, r, next, func(int) { links.Reconcile(w.Header(), earlier) })
+			respwriter.Serve(w, r, next, func(int) { links.Reconcile(w.Header(), earlier) })
 		})
 	}
 }

@@ -5,12 +5,11 @@ import (
 	"context"
 	"time"
 
+	"github.com/mercure/mercure/internal/core/journal"
+	"github.com/mercure/mercure/internal/core/memstore"
+	"github.com/mercure/mercure/internal/core/position"
+	"github.com/mercure/mercure/internal/core/tuning"
 	"github.com/mercure/mercure/internal/fault"
-	"github.com/mercure/mercure/internal/journal"
-	"github.com/mercure/mercure/internal/memstore"
-	"github.com/mercure/mercure/internal/position"
-	"github.com/mercure/mercure/internal/shelf"
-	"github.com/mercure/mercure/internal/sizes"
 )
 
 // A Store is an ordered log of records, which one or more hubs append to and
@@ -147,7 +146,7 @@ type Retention struct {
 // may share it. It needs no closing.
 func NewMemoryStore(r Retention) Store {
 	r.Count, r.Bytes = cmp.Or(r.Count, 10_000), cmp.Or(r.Bytes, 64<<20)
-	r.Values, r.ValueBytes = cmp.Or(r.Values, shelf.DefaultCount), cmp.Or(r.ValueBytes, shelf.DefaultBytes)
+	r.Values, r.ValueBytes = cmp.Or(r.Values, memstore.DefaultValues), cmp.Or(r.ValueBytes, memstore.DefaultValueBytes)
 	return &memoryStore{memstore.New(memstore.Retention(r))}
 }
 
@@ -189,7 +188,7 @@ func outward(records []journal.Record) []Record {
 }
 
 func journalReader(read func(context.Context, Range) ([]Record, Extent, error)) journal.ReadFunc {
-	return func(ctx context.Context, after uint64, most sizes.Bound) ([]journal.Record, position.Extent, error) {
+	return func(ctx context.Context, after uint64, most tuning.Bound) ([]journal.Record, position.Extent, error) {
 		records, x, err := read(ctx, Range{after, most.Records, most.Bytes})
 		return inward(records), position.Extent(x), err
 	}
@@ -204,7 +203,7 @@ func (s journalStore) Append(ctx context.Context, records []journal.Record) (pos
 	return position.Extent(x), err
 }
 
-func (s journalStore) Read(ctx context.Context, after uint64, most sizes.Bound) ([]journal.Record, position.Extent, error) {
+func (s journalStore) Read(ctx context.Context, after uint64, most tuning.Bound) ([]journal.Record, position.Extent, error) {
 	return journalReader(s.Store.Read)(ctx, after, most)
 }
 
@@ -223,12 +222,12 @@ func (s *memoryStore) Append(ctx context.Context, records []Record) (Extent, err
 }
 
 func (s *memoryStore) Read(ctx context.Context, r Range) ([]Record, Extent, error) {
-	records, x, err := s.log.Read(ctx, r.After, sizes.Bound{Records: r.Count, Bytes: r.Bytes})
+	records, x, err := s.log.Read(ctx, r.After, tuning.Bound{Records: r.Count, Bytes: r.Bytes})
 	return outward(records), Extent(x), err
 }
 
 func (s *memoryStore) ReadValues(ctx context.Context, r Range) ([]Record, Extent, error) {
-	values, x, err := s.log.ReadValues(ctx, r.After, sizes.Bound{Records: r.Count, Bytes: r.Bytes})
+	values, x, err := s.log.ReadValues(ctx, r.After, tuning.Bound{Records: r.Count, Bytes: r.Bytes})
 	return outward(values), Extent(x), err
 }
 

@@ -12,26 +12,23 @@ import (
 	"sync/atomic"
 	"time"
 
-	"github.com/mercure/mercure/internal/current"
-	"github.com/mercure/mercure/internal/draft"
-	"github.com/mercure/mercure/internal/explain"
+	"github.com/mercure/mercure/internal/auth/origin"
+	"github.com/mercure/mercure/internal/auth/token"
+	"github.com/mercure/mercure/internal/codec/form"
+	"github.com/mercure/mercure/internal/core/current"
+	"github.com/mercure/mercure/internal/core/feed"
+	"github.com/mercure/mercure/internal/core/history"
+	"github.com/mercure/mercure/internal/core/journal"
+	"github.com/mercure/mercure/internal/core/record"
+	"github.com/mercure/mercure/internal/core/tuning"
+	"github.com/mercure/mercure/internal/ctxsync"
 	"github.com/mercure/mercure/internal/fault"
-	"github.com/mercure/mercure/internal/feed"
-	"github.com/mercure/mercure/internal/form"
-	"github.com/mercure/mercure/internal/history"
-	"github.com/mercure/mercure/internal/intake"
-	"github.com/mercure/mercure/internal/journal"
 	"github.com/mercure/mercure/internal/match"
-	"github.com/mercure/mercure/internal/origin"
-	"github.com/mercure/mercure/internal/peer"
 	"github.com/mercure/mercure/internal/presence"
-	"github.com/mercure/mercure/internal/rate"
-	"github.com/mercure/mercure/internal/record"
-	"github.com/mercure/mercure/internal/reply"
-	"github.com/mercure/mercure/internal/sizes"
-	"github.com/mercure/mercure/internal/stream"
-	"github.com/mercure/mercure/internal/token"
-	"github.com/mercure/mercure/internal/wait"
+	"github.com/mercure/mercure/internal/transport/draft"
+	"github.com/mercure/mercure/internal/transport/endpoint"
+	"github.com/mercure/mercure/internal/transport/explain"
+	"github.com/mercure/mercure/internal/transport/stream"
 )
 
 // A Hub delivers updates to subscribers. It is an [http.Handler], and is safe
@@ -42,19 +39,19 @@ type Hub struct {
 	validator draft.Validator
 	authority token.Authority
 	carriers  token.Carriers
-	refuser   reply.Refuser
-	rate      *rate.Limiter // nil without a limit
+	refuser   endpoint.Refuser
+	rate      *endpoint.RateLimiter // nil without a limit
 
 	journal *journal.Journal
 	feed    *feed.Feed
 	streams *stream.Manager
 	tracker *presence.Tracker // nil without presence
-	desk    intake.Desk
+	desk    endpoint.Desk
 
 	published    atomic.Uint64
 	evictions    current.Evictions
 	stopObserver func()
-	holds        wait.Holds // see HoldShutdown
+	holds        ctxsync.Holds // see HoldShutdown
 	closeOnce    sync.Once
 }
 
@@ -100,14 +97,14 @@ func (h *Hub) setUpEdge() error {
 		h.refuser.Metadata = h.origins.Own + metadataPrefix + h.url.Path
 	}
 	if l.PublishRate > 0 {
-		h.rate = rate.New(l.PublishRate, cmp.Or(float64(l.PublishBurst), math.Ceil(l.PublishRate)))
+		h.rate = endpoint.NewRateLimiter(l.PublishRate, cmp.Or(float64(l.PublishBurst), math.Ceil(l.PublishRate)))
 	}
 	return h.setUpTokens()
 }
 
 func (h *Hub) start() (err error) {
-	z := sizes.Default()
-	if chooser, ok := h.store.(sizes.Chooser); ok {
+	z := tuning.Default()
+	if chooser, ok := h.store.(tuning.Chooser); ok {
 		z = chooser.Sizes()
 	}
 	_, local := h.store.(*memoryStore)
@@ -149,7 +146,7 @@ func (h *Hub) start() (err error) {
 	if h.tracker != nil {
 		h.tracker.Start(h.journal, h.feed)
 	}
-	h.desk = intake.Desk{
+	h.desk = endpoint.Desk{
 		Rules: h.rules, Compiler: &h.compiler, MaxBody: h.limits.UpdateBytes, Restricted: h.restricted, KeepsValues: h.keepsValues,
 		Authenticate: func(r *http.Request) (*token.Rights, error) { return h.authenticate(r, token.Subscriber) },
 		Feed:         h.feed, Streams: h.streams, Tracker: h.tracker, Refuser: &h.refuser,
@@ -244,7 +241,9 @@ func (h *Hub) readOnly(serve func(http.ResponseWriter, *http.Request) error) htt
 //
 // It works on Linux, with TLS and through wrapping listeners too, and changes a
 // connection only while that carries a stream.
-func ConnContext(ctx context.Context, conn net.Conn) context.Context { return peer.WithConn(ctx, conn) }
+func ConnContext(ctx context.Context, conn net.Conn) context.Context {
+	return stream.WithConn(ctx, conn)
+}
 
 // Health returns nil if the hub is open, and its store can be read and takes writes.
 // Otherwise the error is [ErrUnavailable], with the store's own, or [ErrClosed]. It

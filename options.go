@@ -14,10 +14,10 @@ import (
 	"strings"
 	"time"
 
-	"github.com/mercure/mercure/internal/draft"
-	"github.com/mercure/mercure/internal/form"
-	"github.com/mercure/mercure/internal/origin"
-	"github.com/mercure/mercure/internal/record"
+	"github.com/mercure/mercure/internal/auth/origin"
+	"github.com/mercure/mercure/internal/codec/form"
+	"github.com/mercure/mercure/internal/core/record"
+	"github.com/mercure/mercure/internal/transport/draft"
 )
 
 // An Option configures a hub. A wrong one is an error from [New].

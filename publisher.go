@@ -7,11 +7,11 @@ import (
 	"net/http"
 	"strings"
 
-	"github.com/mercure/mercure/internal/draft"
+	"github.com/mercure/mercure/internal/auth/token"
+	"github.com/mercure/mercure/internal/core/journal"
+	"github.com/mercure/mercure/internal/core/record"
 	"github.com/mercure/mercure/internal/fault"
-	"github.com/mercure/mercure/internal/journal"
-	"github.com/mercure/mercure/internal/record"
-	"github.com/mercure/mercure/internal/token"
+	"github.com/mercure/mercure/internal/transport/draft"
 )
 
 // Publish sends an update to its subscribers on every node, and returns its id.

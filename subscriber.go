@@ -10,15 +10,15 @@ import (
 	"strings"
 	"time"
 
-	"github.com/mercure/mercure/internal/draft"
-	"github.com/mercure/mercure/internal/explain"
+	"github.com/mercure/mercure/internal/auth/token"
+	"github.com/mercure/mercure/internal/core/feed"
+	"github.com/mercure/mercure/internal/core/record"
 	"github.com/mercure/mercure/internal/fault"
-	"github.com/mercure/mercure/internal/feed"
 	"github.com/mercure/mercure/internal/match"
 	"github.com/mercure/mercure/internal/presence"
-	"github.com/mercure/mercure/internal/record"
-	"github.com/mercure/mercure/internal/stream"
-	"github.com/mercure/mercure/internal/token"
+	"github.com/mercure/mercure/internal/transport/draft"
+	"github.com/mercure/mercure/internal/transport/explain"
+	"github.com/mercure/mercure/internal/transport/stream"
 )
 
 func (h *Hub) compile(topics []Selector) (match.Set, error) {

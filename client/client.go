@@ -19,7 +19,7 @@ import (
 
 	"github.com/mercure/mercure"
 	"github.com/mercure/mercure/encrypt"
-	"github.com/mercure/mercure/internal/origin"
+	"github.com/mercure/mercure/internal/auth/origin"
 )
 
 // A Client is safe for concurrent use. Make one with [New].

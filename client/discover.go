@@ -11,7 +11,7 @@ import (
 	"strings"
 
 	"github.com/mercure/mercure"
-	"github.com/mercure/mercure/internal/embedded"
+	"github.com/mercure/mercure/client/internal/doclinks"
 	"github.com/mercure/mercure/link"
 )
 
@@ -99,7 +99,7 @@ func (l based) resolve(reference string) string {
 
 // checkExpansion refuses links that would take far more room once resolved than they did as sent.
 func checkExpansion(sources [][]based) error {
-	const most = embedded.MaxExpansion / 2 // well before a document is read only in part
+	const most = doclinks.MaxExpansion / 2 // well before a document is read only in part
 	size := 0
 	for _, l := range slices.Concat(sources...) {
 		if size += len(l.base.String()); size > most {
@@ -138,7 +138,7 @@ var quoter = strings.NewReplacer(`\`, `\\`, `"`, `\"`)
 // documentLinks reads elements by way of the header form, so that hints and the older
 // relation name work as they do there.
 func documentLinks(address *url.URL, r *Resource) (links []based) {
-	for _, element := range embedded.Links(address, r.Header.Get("Content-Type"), r.Body) {
+	for _, element := range doclinks.Links(address, r.Header.Get("Content-Type"), r.Body) {
 		text := []byte("<>")
 		for name, value := range element.Attributes {
 			if !strings.ContainsAny(name, `";,=`) {

@@ -13,8 +13,8 @@ import (
 	"unicode/utf8"
 
 	"github.com/mercure/mercure"
-	"github.com/mercure/mercure/internal/form"
-	"github.com/mercure/mercure/internal/record"
+	"github.com/mercure/mercure/internal/codec/form"
+	"github.com/mercure/mercure/internal/core/record"
 )
 
 // Publish sends an update to the hub, and returns its id. A refusal is an

@@ -11,7 +11,7 @@ import (
 	"time"
 
 	"github.com/mercure/mercure"
-	"github.com/mercure/mercure/internal/wait"
+	"github.com/mercure/mercure/internal/ctxsync"
 )
 
 // errDone ends a stream's reconnections with no error.
@@ -72,7 +72,7 @@ func (c *Client) persist(ctx context.Context, s *session, connect func() error) 
 		delay = min(delay, 24*time.Hour)
 		delay += rand.N(delay/2 + 1)
 		c.log.InfoContext(ctx, "client: the stream is down", "error", err, "retry", delay)
-		if err := wait.For(ctx, delay); err != nil {
+		if err := ctxsync.For(ctx, delay); err != nil {
 			return s.explain(err)
 		}
 	}

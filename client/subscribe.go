@@ -14,10 +14,10 @@ import (
 
 	"github.com/mercure/mercure"
 	"github.com/mercure/mercure/encrypt"
-	"github.com/mercure/mercure/internal/draft"
+	"github.com/mercure/mercure/internal/codec/sse"
+	"github.com/mercure/mercure/internal/core/position"
 	"github.com/mercure/mercure/internal/match"
-	"github.com/mercure/mercure/internal/position"
-	"github.com/mercure/mercure/internal/sse"
+	"github.com/mercure/mercure/internal/transport/draft"
 )
 
 // An Event is an update as a stream carries it.

@@ -10,7 +10,7 @@ import (
 	"sync/atomic"
 	"time"
 
-	"github.com/mercure/mercure/internal/origin"
+	"github.com/mercure/mercure/internal/auth/origin"
 )
 
 // authorizer adds the token to each request by that request's own origin, so no

@@ -12,8 +12,8 @@ import (
 	"strings"
 
 	"github.com/mercure/mercure"
-	"github.com/mercure/mercure/internal/fields"
-	"github.com/mercure/mercure/internal/parts"
+	"github.com/mercure/mercure/client/internal/multipart"
+	"github.com/mercure/mercure/internal/codec/sfv"
 )
 
 // A Message is part of a Per Resource Events stream.
@@ -70,17 +70,17 @@ func (w *watcher) connect(ctx context.Context, address string) error {
 		return err
 	}
 	switch err := w.read(resp); {
-	case errors.Is(err, parts.ErrTooLarge):
+	case errors.Is(err, multipart.ErrTooLarge):
 		return w.tooLarge()
-	case errors.Is(err, parts.ErrMalformed):
+	case errors.Is(err, multipart.ErrMalformed):
 		return invalid(err.Error())
 	default:
 		return err
 	}
 }
 
-func eventFields(h http.Header) map[string]fields.Item {
-	members, _ := fields.ParseDictionary(strings.Join(h["Events"], ","))
+func eventFields(h http.Header) map[string]sfv.Item {
+	members, _ := sfv.ParseDictionary(strings.Join(h["Events"], ","))
 	return members
 }
 
@@ -123,7 +123,7 @@ func (w *watcher) read(resp *http.Response) error {
 	if w.lastID == "*" {
 		w.lastID = "" // it means "from now", so a later connection would skip what came between
 	}
-	stream := parts.NewReader(resp.Body, boundary, w.maxBytes)
+	stream := multipart.NewReader(resp.Body, boundary, w.maxBytes)
 	if composite {
 		err = w.representation(stream, resp.Header, resuming)
 	}
@@ -134,7 +134,7 @@ func (w *watcher) read(resp *http.Response) error {
 }
 
 // representation yields the first part, and enters the second.
-func (w *watcher) representation(stream *parts.Reader, reply http.Header, resuming bool) error {
+func (w *watcher) representation(stream *multipart.Reader, reply http.Header, resuming bool) error {
 	header, body, err := stream.Next()
 	if err != nil {
 		return err
@@ -160,13 +160,13 @@ func (w *watcher) representation(stream *parts.Reader, reply http.Header, resumi
 	return err
 }
 
-func (w *watcher) notification(stream *parts.Reader) error {
+func (w *watcher) notification(stream *multipart.Reader) error {
 	header, body, err := stream.Next()
 	if err != nil || len(bytes.TrimSpace(body)) == 0 { // an empty part is a heartbeat
 		return err
 	}
 	if kind := mediaType(header.Get("Content-Type")); kind == "" || kind == "message/rfc822" {
-		header, body, err = parts.Split(body)
+		header, body, err = multipart.Split(body)
 	}
 	if err != nil {
 		return invalid("a notification is not a valid message")

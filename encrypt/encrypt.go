@@ -11,7 +11,7 @@ import (
 	"sync/atomic"
 
 	"github.com/mercure/mercure"
-	"github.com/mercure/mercure/internal/jose"
+	"github.com/mercure/mercure/internal/auth/jose"
 )
 
 // ErrUnknownKey says that data was encrypted with a key that is not in the

@@ -12,7 +12,7 @@ import (
 	"slices"
 	"strings"
 
-	"github.com/mercure/mercure/internal/form"
+	"github.com/mercure/mercure/internal/codec/form"
 )
 
 // A Link is one link of a Link header.

@@ -4,7 +4,7 @@ import (
 	"net/http"
 
 	"github.com/mercure/mercure"
-	"github.com/mercure/mercure/internal/form"
+	"github.com/mercure/mercure/internal/codec/form"
 )
 
 // maxParts ends a stream in the later drafts' form well before prep-fetch

@@ -9,7 +9,7 @@ import (
 	"strconv"
 	"strings"
 
-	"github.com/mercure/mercure/internal/fields"
+	"github.com/mercure/mercure/internal/codec/sfv"
 )
 
 // validMediaType takes what can be both a token and a string in a field.
@@ -38,7 +38,7 @@ type terms struct {
 }
 
 // weight returns an item's q, or -1 if it is not valid.
-func weight(it fields.Item) float64 {
+func weight(it sfv.Item) float64 {
 	q, ok := it.Params["q"]
 	if !ok {
 		return 1
@@ -49,13 +49,13 @@ func weight(it fields.Item) float64 {
 	return -1
 }
 
-func byWeight(a, b fields.Item) int { return cmp.Compare(weight(b), weight(a)) }
+func byWeight(a, b sfv.Item) int { return cmp.Compare(weight(b), weight(a)) }
 
 // negotiate reports false if the header is to be ignored.
 func (n *Notifier) negotiate(field string) (t terms, ok bool) {
-	offers, ok := fields.ParseList(field)
-	offers = slices.DeleteFunc(offers, func(it fields.Item) bool {
-		return it.Kind != fields.Text || it.Text != "PREP" && it.Text != "prep" || weight(it) == 0
+	offers, ok := sfv.ParseList(field)
+	offers = slices.DeleteFunc(offers, func(it sfv.Item) bool {
+		return it.Kind != sfv.Text || it.Text != "PREP" && it.Text != "prep" || weight(it) == 0
 	})
 	if !ok || len(offers) == 0 {
 		return t, false
@@ -69,7 +69,7 @@ func (n *Notifier) negotiate(field string) (t terms, ok bool) {
 	return n.consider(offers[0]), true
 }
 
-func (n *Notifier) consider(offer fields.Item) terms {
+func (n *Notifier) consider(offer sfv.Item) terms {
 	t := terms{draft00: offer.Text == "PREP", status: http.StatusBadRequest}
 	ranges, ok := mediaRanges(offer.Params["accept"])
 	if !ok || weight(offer) < 0 {
@@ -79,7 +79,7 @@ func (n *Notifier) consider(offer fields.Item) terms {
 	best := 0.0
 	for _, f := range n.formats {
 		// The most specific range that covers a type gives its weight.
-		chosen, closest := fields.Item{}, 0
+		chosen, closest := sfv.Item{}, 0
 		for _, r := range ranges {
 			if c := closeness(r.Text, f.mediaType); c > closest {
 				chosen, closest = r, c
@@ -94,24 +94,24 @@ func (n *Notifier) consider(offer fields.Item) terms {
 
 // mediaRanges reads an inner list, a token, or a string that holds what an
 // Accept header would.
-func mediaRanges(accept fields.Item) (ranges []fields.Item, ok bool) {
+func mediaRanges(accept sfv.Item) (ranges []sfv.Item, ok bool) {
 	switch accept.Kind {
-	case fields.Absent:
-		return []fields.Item{{Kind: fields.Text, Text: defaultType}}, true
-	case fields.List:
+	case sfv.Absent:
+		return []sfv.Item{{Kind: sfv.Text, Text: defaultType}}, true
+	case sfv.List:
 		ranges, ok = accept.List, true
-	case fields.Text:
-		ranges, ok = fields.ParseAccept(accept.Text)
+	case sfv.Text:
+		ranges, ok = sfv.ParseAccept(accept.Text)
 	default:
 	}
-	return ranges, ok && !slices.ContainsFunc(ranges, func(r fields.Item) bool { return r.Kind != fields.Text || weight(r) < 0 })
+	return ranges, ok && !slices.ContainsFunc(ranges, func(r sfv.Item) bool { return r.Kind != sfv.Text || weight(r) < 0 })
 }
 
-func deltaRanges(delta fields.Item) (types []string) {
-	if delta.Kind == fields.Absent {
+func deltaRanges(delta sfv.Item) (types []string) {
+	if delta.Kind == sfv.Absent {
 		return nil
 	}
-	if delta.Text == fields.True {
+	if delta.Text == sfv.True {
 		return []string{"*/*"}
 	}
 	ranges, _ := mediaRanges(delta)

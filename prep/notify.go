@@ -13,7 +13,7 @@ import (
 	"time"
 
 	"github.com/mercure/mercure"
-	"github.com/mercure/mercure/internal/form"
+	"github.com/mercure/mercure/internal/codec/form"
 )
 
 // A Notification says that a resource has changed.

@@ -15,8 +15,8 @@ import (
 	"time"
 
 	"github.com/mercure/mercure"
-	"github.com/mercure/mercure/internal/hook"
-	"github.com/mercure/mercure/internal/origin"
+	"github.com/mercure/mercure/internal/auth/origin"
+	"github.com/mercure/mercure/internal/transport/respwriter"
 )
 
 // A Notifier sends and streams notifications. Make one with [New].
@@ -143,5 +143,5 @@ func (n *Notifier) serveRead(w http.ResponseWriter, r *http.Request, next http.H
 			return
 		}
 	}
-	hook.Serve(w, r, next, func(int) { addVary(w.Header(), "Accept-Events") })
+	respwriter.Serve(w, r, next, func(int) { addVary(w.Header(), "Accept-Events") })
 }

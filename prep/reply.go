@@ -12,7 +12,7 @@ import (
 	"time"
 
 	"github.com/mercure/mercure"
-	"github.com/mercure/mercure/internal/hook"
+	"github.com/mercure/mercure/internal/transport/respwriter"
 )
 
 var errExpired = errors.New("prep: the stream has expired (WithExpiry)")
@@ -45,7 +45,7 @@ func (w *readReply) Unwrap() http.ResponseWriter { return w.ResponseWriter }
 
 // WriteHeader gets no final status but those that allow a stream.
 func (w *readReply) WriteHeader(status int) {
-	if !w.begun && !hook.Final(status) {
+	if !w.begun && !respwriter.Final(status) {
 		w.ResponseWriter.WriteHeader(status)
 	}
 }

@@ -8,7 +8,7 @@ import (
 	"time"
 
 	"github.com/mercure/mercure"
-	"github.com/mercure/mercure/internal/hook"
+	"github.com/mercure/mercure/internal/transport/respwriter"
 )
 
 // serveStream answers a GET that asks for notifications.
@@ -24,7 +24,7 @@ func (n *Notifier) serveStream(w http.ResponseWriter, r *http.Request, next http
 		}
 	}
 	if out.terms.status != http.StatusOK {
-		hook.Serve(w, r, next, out.decline)
+		respwriter.Serve(w, r, next, out.decline)
 		return
 	}
 	defer out.stream.Close()
@@ -34,7 +34,7 @@ func (n *Notifier) serveStream(w http.ResponseWriter, r *http.Request, next http
 	out.request, out.cancel = r, cancel
 	out.encoded = w.Header()["Content-Encoding"] != nil
 	defer out.stopTimer()
-	reply := &hook.Writer{ResponseWriter: out}
+	reply := &respwriter.Writer{ResponseWriter: out}
 	reply.Before = func(status int) {
 		if !streams(status) {
 			out.decline(status)

@@ -8,7 +8,7 @@ import (
 	"strconv"
 	"time"
 
-	"github.com/mercure/mercure/internal/hook"
+	"github.com/mercure/mercure/internal/transport/respwriter"
 )
 
 // triggers is the draft's table of the writes that notify.
@@ -42,14 +42,14 @@ func SetDelta(r *http.Request, mediaType string, delta []byte) {
 // A write is a request that may change a resource, while its handler runs.
 type write struct {
 	turns  *turns
-	reply  hook.Writer
+	reply  respwriter.Writer
 	change Notification
 	turn   *turn // held from when the status says that there will be a notification
 }
 
 func (n *Notifier) serveWrite(w http.ResponseWriter, r *http.Request, next http.Handler, resource string) {
 	wr := &write{turns: &n.turns, change: Notification{Resource: resource, Method: r.Method}}
-	wr.reply = hook.Writer{ResponseWriter: w, Before: wr.takeTurn, Flushed: wr.giveWay}
+	wr.reply = respwriter.Writer{ResponseWriter: w, Before: wr.takeTurn, Flushed: wr.giveWay}
 	inner := r.WithContext(context.WithValue(r.Context(), changeKey{}, &wr.change))
 
 	// This is deferred because a panic does not take back a success that has been reported.

@@ -5,9 +5,9 @@ import (
 	"slices"
 
 	"github.com/mercure/mercure"
-	"github.com/mercure/mercure/internal/position"
-	"github.com/mercure/mercure/internal/record"
-	"github.com/mercure/mercure/internal/simstore"
+	"github.com/mercure/mercure/internal/core/position"
+	"github.com/mercure/mercure/internal/core/record"
+	"github.com/mercure/mercure/internal/testkit/simstore"
 )
 
 func describe(f *simstore.Fact) string {

@@ -11,9 +11,9 @@ import (
 	"time"
 
 	"github.com/mercure/mercure"
-	"github.com/mercure/mercure/internal/position"
-	"github.com/mercure/mercure/internal/record"
-	"github.com/mercure/mercure/internal/wait"
+	"github.com/mercure/mercure/internal/core/position"
+	"github.com/mercure/mercure/internal/core/record"
+	"github.com/mercure/mercure/internal/ctxsync"
 )
 
 const presenceTopic = mercure.Path + "/subscriptions/room/1"
@@ -109,14 +109,14 @@ func (c *client) run(ctx context.Context) {
 	for after := c.start; ctx.Err() == nil; {
 		after = c.connect(ctx, after)
 		c.dawdle(ctx, 1)
-		_ = wait.For(ctx, time.Millisecond)
+		_ = ctxsync.For(ctx, time.Millisecond)
 	}
 }
 
 // dawdle waits for a while, one time in n.
 func (c *client) dawdle(ctx context.Context, n int) {
 	if !c.round.settling.Load() && c.random.IntN(n) == 0 {
-		_ = wait.For(ctx, pick(c.random, time.Millisecond, 50*time.Millisecond, 700*time.Millisecond))
+		_ = ctxsync.For(ctx, pick(c.random, time.Millisecond, 50*time.Millisecond, 700*time.Millisecond))
 	}
 }
 

@@ -23,26 +23,26 @@ func TestCheckerCatchesAHubWithARuleTakenOut(t *testing.T) {
 	const silentLoss = "untold|unrevoked"
 	for _, m := range []struct{ name, file, rule, without, verdict string }{
 		{
-			"only the first witness of an epoch reports", "journal/ledger.go",
+			"only the first witness of an epoch reports", "core/journal/ledger.go",
 			"owed.last.Epoch, owed.last.Seq)", "owed.last.Epoch, 0)", silentLoss,
 		},
 		{
-			"an epoch that is gone altogether is not reported", "journal/ledger.go",
+			"an epoch that is gone altogether is not reported", "core/journal/ledger.go",
 			"l.debt = debt{l.debt.losses + 1, claim.End()}",
 			"if _, ok := reply.Ancestors[claim.Epoch]; ok { l.debt = debt{l.debt.losses + 1, claim.End()} }", silentLoss,
 		},
 		{
-			"what another epoch acknowledges is forgotten", "journal/store.go",
+			"what another epoch acknowledges is forgotten", "core/journal/store.go",
 			`return j.call(ctx, "append", func(ctx context.Context) (position.Extent, error) { return j.config.Store.Append(ctx, records) })`,
 			"x, err := j.config.Store.Append(ctx, records); if err == nil && x.Epoch == j.progress().Epoch { j.ledger.enter(nil, x) }; return x, err", silentLoss,
 		},
-		{"a gap brings no current values", "feed/latest.go", "true, nil, nil, 1", "true, nil, nil, 0", "stale"},
-		{"a cursor forgets the values that are owed", "feed/sub.go", "p.Owed = s.latest.owed", "", "stale"},
-		{"a revoked subscriber moves past the revocation", "feed/sub.go", "return min(dispatched, in.revokedAt)", "return dispatched", "skipped"},
-		{"the table forgets what it evicts", "history/table.go", "b.evicted = max(b.evicted, m.seq)", "", "skipped"},
-		{"what is dropped before it is indexed is nobody's", "history/loss.go", "min(l.through, s.index.from)", "uint64(0)", "skipped"},
-		{"every drop is a gap", "history/loss.go", "min(l.through, s.index.from)", "l.through", "false gap"},
-		{"a match is a right", "history/interest.go", "open || in.covered ||", "open || true ||", "leaked"},
+		{"a gap brings no current values", "core/feed/latest.go", "true, nil, nil, 1", "true, nil, nil, 0", "stale"},
+		{"a cursor forgets the values that are owed", "core/feed/sub.go", "p.Owed = s.latest.owed", "", "stale"},
+		{"a revoked subscriber moves past the revocation", "core/feed/sub.go", "return min(dispatched, in.revokedAt)", "return dispatched", "skipped"},
+		{"the table forgets what it evicts", "core/history/table.go", "b.evicted = max(b.evicted, m.seq)", "", "skipped"},
+		{"what is dropped before it is indexed is nobody's", "core/history/loss.go", "min(l.through, s.index.from)", "uint64(0)", "skipped"},
+		{"every drop is a gap", "core/history/loss.go", "min(l.through, s.index.from)", "l.through", "false gap"},
+		{"a match is a right", "core/history/interest.go", "open || in.covered ||", "open || true ||", "leaked"},
 	} {
 		t.Run(m.name, func(t *testing.T) {
 			original := testkit.Must(filepath.Abs("../internal/" + m.file))

@@ -13,10 +13,10 @@ import (
 	"time"
 
 	"github.com/mercure/mercure"
-	"github.com/mercure/mercure/internal/record"
-	"github.com/mercure/mercure/internal/simstore"
-	"github.com/mercure/mercure/internal/sizes"
+	"github.com/mercure/mercure/internal/core/record"
+	"github.com/mercure/mercure/internal/core/tuning"
 	"github.com/mercure/mercure/internal/testkit"
+	"github.com/mercure/mercure/internal/testkit/simstore"
 )
 
 var (
@@ -101,7 +101,7 @@ func (r *round) note(format string, values ...int) {
 }
 
 func (r *round) start(n *node) {
-	z := sizes.Tiny(r.random.IntN)
+	z := tuning.Tiny(r.random.IntN)
 	if r.calm {
 		z.DroppedBuckets = 64
 	}

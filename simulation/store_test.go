@@ -4,18 +4,18 @@ import (
 	"context"
 
 	"github.com/mercure/mercure"
-	"github.com/mercure/mercure/internal/journal"
-	"github.com/mercure/mercure/internal/simstore"
-	"github.com/mercure/mercure/internal/sizes"
+	"github.com/mercure/mercure/internal/core/journal"
+	"github.com/mercure/mercure/internal/core/tuning"
+	"github.com/mercure/mercure/internal/testkit/simstore"
 )
 
 // store presents a link as a user's own store would be, and shrinks the hub on it.
 type store struct {
 	*simstore.Link
-	sizes sizes.Sizes
+	sizes tuning.Sizes
 }
 
-func (s store) Sizes() sizes.Sizes { return s.sizes }
+func (s store) Sizes() tuning.Sizes { return s.sizes }
 
 func (s store) Append(ctx context.Context, records []mercure.Record) (mercure.Extent, error) {
 	converted := make([]journal.Record, len(records))
@@ -40,7 +40,7 @@ func (s store) ReadValues(ctx context.Context, r mercure.Range) ([]mercure.Recor
 }
 
 func read(ctx context.Context, from journal.ReadFunc, r mercure.Range) (converted []mercure.Record, _ mercure.Extent, _ error) {
-	records, x, err := from(ctx, r.After, sizes.Bound{Records: r.Count, Bytes: r.Bytes})
+	records, x, err := from(ctx, r.After, tuning.Bound{Records: r.Count, Bytes: r.Bytes})
 	for _, r := range records {
 		converted = append(converted, mercure.Record(r))
 	}

@@ -4,7 +4,7 @@ import (
 	"fmt"
 	"slices"
 
-	"github.com/mercure/mercure/internal/simstore"
+	"github.com/mercure/mercure/internal/testkit/simstore"
 )
 
 // These checks are for clients that ask for current values.

@@ -16,7 +16,7 @@ import (
 	"github.com/jackc/pgx/v5/pgxpool"
 
 	"github.com/mercure/mercure"
-	"github.com/mercure/mercure/internal/sizes"
+	"github.com/mercure/mercure/internal/core/tuning"
 	"github.com/mercure/mercure/internal/testkit"
 	"github.com/mercure/mercure/store/pgstore"
 )
@@ -62,8 +62,8 @@ func fill(b *testing.B, store mercure.Store, n int, topic func(i int) string) (f
 // uncached leaves the hubs on a store no room for pages.
 type uncached struct{ mercure.Store }
 
-func (uncached) Sizes() sizes.Sizes {
-	z := sizes.Default()
+func (uncached) Sizes() tuning.Sizes {
+	z := tuning.Default()
 	z.CacheBytes = 1
 	return z
 }

@@ -10,8 +10,8 @@ import (
 	"time"
 
 	"github.com/mercure/mercure"
-	"github.com/mercure/mercure/internal/draft"
 	"github.com/mercure/mercure/internal/fault"
+	"github.com/mercure/mercure/internal/transport/draft"
 )
 
 // A Source describes a <mercure-source> element, which puts updates into a page through htmx

@@ -26,7 +26,7 @@ import (
 	"time"
 
 	"github.com/mercure/mercure"
-	"github.com/mercure/mercure/internal/sse"
+	"github.com/mercure/mercure/internal/codec/sse"
 	"github.com/mercure/mercure/internal/testkit"
 )
 

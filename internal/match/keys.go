@@ -5,7 +5,7 @@ import (
 	"slices"
 	"strings"
 
-	"github.com/mercure/mercure/internal/form"
+	"github.com/mercure/mercure/internal/codec/form"
 )
 
 // A Key names a group of topics, so that records can be filed under their topics

@@ -6,7 +6,7 @@ import (
 
 	whatwg "github.com/nlnwa/whatwg-url/url"
 
-	"github.com/mercure/mercure/internal/form"
+	"github.com/mercure/mercure/internal/codec/form"
 )
 
 // A Topic is a topic with the keys that selectors look it up by, each worked

@@ -7,10 +7,10 @@ import (
 	"slices"
 	"strings"
 
-	"github.com/mercure/mercure/internal/draft"
+	"github.com/mercure/mercure/internal/auth/token"
 	"github.com/mercure/mercure/internal/fault"
 	"github.com/mercure/mercure/internal/match"
-	"github.com/mercure/mercure/internal/token"
+	"github.com/mercure/mercure/internal/transport/draft"
 	"github.com/mercure/mercure/link"
 )
 

@@ -4,8 +4,8 @@ import (
 	"encoding/json"
 	"time"
 
+	"github.com/mercure/mercure/internal/core/record"
 	"github.com/mercure/mercure/internal/match"
-	"github.com/mercure/mercure/internal/record"
 )
 
 // A Subscription is one connection's interest in one selector. It is immutable,

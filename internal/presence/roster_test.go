@@ -5,7 +5,7 @@ import (
 	"log/slog"
 	"testing"
 
-	"github.com/mercure/mercure/internal/record"
+	"github.com/mercure/mercure/internal/core/record"
 	"github.com/mercure/mercure/internal/testkit"
 )
 

@@ -4,10 +4,10 @@ import (
 	"encoding/json"
 	"strings"
 
-	"github.com/mercure/mercure/internal/draft"
-	"github.com/mercure/mercure/internal/form"
+	"github.com/mercure/mercure/internal/codec/form"
+	"github.com/mercure/mercure/internal/core/record"
 	"github.com/mercure/mercure/internal/match"
-	"github.com/mercure/mercure/internal/record"
+	"github.com/mercure/mercure/internal/transport/draft"
 )
 
 // Segment follows the hub's path in every subscription's URL.

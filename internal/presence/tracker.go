@@ -14,14 +14,14 @@ import (
 	"sync"
 	"time"
 
+	"github.com/mercure/mercure/internal/auth/token"
+	"github.com/mercure/mercure/internal/core/feed"
+	"github.com/mercure/mercure/internal/core/journal"
+	"github.com/mercure/mercure/internal/core/position"
+	"github.com/mercure/mercure/internal/core/record"
+	"github.com/mercure/mercure/internal/ctxsync"
 	"github.com/mercure/mercure/internal/fault"
-	"github.com/mercure/mercure/internal/feed"
-	"github.com/mercure/mercure/internal/journal"
 	"github.com/mercure/mercure/internal/match"
-	"github.com/mercure/mercure/internal/position"
-	"github.com/mercure/mercure/internal/record"
-	"github.com/mercure/mercure/internal/token"
-	"github.com/mercure/mercure/internal/wait"
 )
 
 const (
@@ -148,7 +148,7 @@ func (t *Tracker) catchUp(ctx context.Context) error {
 		if settled {
 			return nil
 		}
-		err = wait.For(ctx, 20*time.Millisecond)
+		err = ctxsync.For(ctx, 20*time.Millisecond)
 	}
 	if t.ctx.Err() != nil {
 		return fault.HubClosed

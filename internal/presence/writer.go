@@ -6,8 +6,8 @@ import (
 	"slices"
 	"time"
 
-	"github.com/mercure/mercure/internal/record"
-	"github.com/mercure/mercure/internal/wait"
+	"github.com/mercure/mercure/internal/core/record"
+	"github.com/mercure/mercure/internal/ctxsync"
 )
 
 // A batch of events, or a part of the state, stops growing at about this size.
@@ -160,7 +160,7 @@ func (t *Tracker) event(sub *Subscription, active bool) *record.Entry {
 func (t *Tracker) send(entries ...*record.Entry) {
 	for len(entries) > 0 && t.journal.Append(t.ctx, entries...) != nil {
 		for {
-			if wait.For(t.ctx, 250*time.Millisecond) != nil {
+			if ctxsync.For(t.ctx, 250*time.Millisecond) != nil {
 				return
 			}
 			if entries[0].ID == "" {

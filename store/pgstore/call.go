@@ -10,7 +10,7 @@ import (
 	"github.com/jackc/pgx/v5/pgtype"
 
 	"github.com/mercure/mercure"
-	"github.com/mercure/mercure/internal/wait"
+	"github.com/mercure/mercure/internal/ctxsync"
 	"github.com/mercure/mercure/store/internal/shared"
 )
 
@@ -60,7 +60,7 @@ func (s *Store) run(ctx context.Context, prepare func(*schema) call) error {
 		err := s.send(ctx, in, prepare(in))
 		switch code(err) {
 		case lockNotAvailable, deadlockDetected:
-			if wait.For(ctx, 50*time.Millisecond) != nil {
+			if ctxsync.For(ctx, 50*time.Millisecond) != nil {
 				return err
 			}
 		case internalError:

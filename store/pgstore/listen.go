@@ -6,7 +6,7 @@ import (
 	"strings"
 	"time"
 
-	"github.com/mercure/mercure/internal/wait"
+	"github.com/mercure/mercure/internal/ctxsync"
 )
 
 // listen keeps a connection listening until ctx ends. While it has none,
@@ -17,7 +17,7 @@ func (s *Store) listen(ctx context.Context) {
 		if pooler := s.listenOnce(ctx); pooler {
 			return
 		}
-		_ = wait.For(ctx, 500*time.Millisecond)
+		_ = ctxsync.For(ctx, 500*time.Millisecond)
 	}
 }
 

@@ -9,7 +9,7 @@ import (
 	"time"
 
 	"github.com/mercure/mercure"
-	"github.com/mercure/mercure/internal/shelf"
+	"github.com/mercure/mercure/internal/core/memstore"
 )
 
 // MaxAncestors is how many past epochs a log remembers.
@@ -40,7 +40,7 @@ func (s *Settings) Complete() error {
 	if r.Bytes = cmp.Or(r.Bytes, 256<<20); r.Bytes < 0 {
 		r.Bytes = unlimited << 20
 	}
-	r.Values, r.ValueBytes = cmp.Or(r.Values, shelf.DefaultCount), cmp.Or(r.ValueBytes, shelf.DefaultBytes)
+	r.Values, r.ValueBytes = cmp.Or(r.Values, memstore.DefaultValues), cmp.Or(r.ValueBytes, memstore.DefaultValueBytes)
 	if r.Values < 0 {
 		r.Values = unlimited
 	}

@@ -1,0 +1,133 @@
+package token
+
+import (
+	"net/http"
+	"regexp"
+	"slices"
+	"strings"
+
+	"github.com/mercure/mercure/internal/codec/form"
+	"github.com/mercure/mercure/internal/fault"
+)
+
+// maxCookies bounds the signatures that one request can have the hub check.
+const maxCookies = 4
+
+// Carriers says where a request may carry its token.
+type Carriers struct {
+	Cookies []string // names, by preference
+	Query   bool
+	// Malformed is the refusal for a token that is presented wrongly.
+	Malformed fault.Class
+}
+
+// Credentials are what a request carries.
+type Credentials struct {
+	// Tokens are by preference. There are several if a browser has cookies of one
+	// name for several paths or domains.
+	Tokens []string
+	// Explicit says that a page had to know them. A browser adds cookies and Basic
+	// credentials by itself, but never a token in a header or in the URL.
+	Explicit bool
+}
+
+// Find returns the request's tokens. The header comes first, then the query, then
+// cookies. Other schemes than Bearer are passed over: they are for a proxy's
+// password prompt, or for the application.
+func (c Carriers) Find(r *http.Request) (Credentials, error) {
+	if tokens := bearers(r); len(tokens) > 0 {
+		return c.one(tokens, "Authorization header")
+	}
+	var tokens []string
+	for name, value := range form.Fields(r.URL.RawQuery) {
+		if strings.TrimPrefix(name, "amp;") == "authorization" {
+			tokens = append(tokens, withoutScheme(value))
+		}
+	}
+	switch {
+	case len(tokens) > 0 && !c.Query:
+		return Credentials{}, c.Malformed.New("a token in the URL is not accepted; send it in the Authorization header or a cookie (WithQueryToken)")
+	case len(tokens) > 0:
+		return c.one(tokens, "authorization parameter")
+	}
+	for _, name := range c.Cookies {
+		for _, cookie := range r.CookiesNamed(name) {
+			text := withoutScheme(cookie.Value)
+			if text != "" && len(tokens) < maxCookies && !slices.Contains(tokens, text) {
+				tokens = append(tokens, text)
+			}
+		}
+	}
+	return Credentials{Tokens: tokens}, nil
+}
+
+func (c Carriers) one(tokens []string, carrier string) (Credentials, error) {
+	switch {
+	case len(tokens) > 1:
+		return Credentials{}, c.Malformed.New("there must be one " + carrier + " with a token, and there are several")
+	case tokens[0] == "":
+		return Credentials{}, c.Malformed.New("the token in the " + carrier + " is empty; without a token, leave it out")
+	}
+	return Credentials{Tokens: tokens, Explicit: true}, nil
+}
+
+// HasBearer reports whether an Authorization header has the Bearer scheme.
+func HasBearer(r *http.Request) bool { return len(bearers(r)) > 0 }
+
+// bearers returns the tokens in the Authorization headers, which a proxy or fetch
+// may have joined into one.
+func bearers(r *http.Request) (tokens []string) {
+	for _, header := range r.Header["Authorization"] {
+		if strings.Contains(header, `"`) {
+			header = quoted.ReplaceAllStringFunc(header, hideCommas)
+		}
+		for credentials := range strings.SplitSeq(header, ", ") {
+			if text, ok := cutBearer(credentials); ok {
+				tokens = append(tokens, text)
+			}
+		}
+	}
+	return tokens
+}
+
+// A quoted parameter of another scheme can hold any text, such as ", Bearer ".
+var quoted = regexp.MustCompile(`"(?:[^"\\]|\\.)*"?`)
+
+func hideCommas(text string) string { return strings.ReplaceAll(text, ",", ";") }
+
+// cutBearer returns what follows the scheme, and whether that is Bearer.
+func cutBearer(credentials string) (text string, ok bool) {
+	scheme := strings.TrimSpace(credentials)
+	if end := strings.IndexAny(scheme, " \t"); end >= 0 {
+		scheme, text = scheme[:end], scheme[end:]
+	}
+	return strings.TrimSpace(text), strings.EqualFold(scheme, "Bearer")
+}
+
+// withoutScheme takes the token out of a value that was copied from a header.
+func withoutScheme(value string) string {
+	if text, ok := cutBearer(value); ok {
+		return text
+	}
+	return strings.TrimSpace(value)
+}
+
+// Bare reports whether the Authorization header is a JWT with no scheme.
+func Bare(r *http.Request) bool {
+	header := r.Header.Get("Authorization")
+	return strings.HasPrefix(header, "eyJ") && strings.Count(header, ".") == 2
+}
+
+// Advice says what a request with no token should send. It names a scheme that
+// was passed over only if it is well known, as anything else may be a secret.
+func (c Carriers) Advice(r *http.Request) string {
+	advice := "send a token in the Authorization header, or in the cookie " + c.Cookies[0]
+	scheme, _, _ := strings.Cut(r.Header.Get("Authorization"), " ")
+	switch {
+	case slices.Contains([]string{"basic", "digest", "negotiate", "ntlm", "dpop", "token", "jwt"}, strings.ToLower(scheme)):
+		return advice + "; the header's scheme must be Bearer, and is " + scheme
+	case scheme != "":
+		return advice + "; the header's scheme must be Bearer"
+	}
+	return advice
+}

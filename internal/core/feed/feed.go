@@ -1,0 +1,150 @@
+package feed
+
+import (
+	"log/slog"
+	"sync"
+	"sync/atomic"
+
+	"github.com/mercure/mercure/internal/core/current"
+	"github.com/mercure/mercure/internal/core/history"
+	"github.com/mercure/mercure/internal/core/position"
+	"github.com/mercure/mercure/internal/core/record"
+	"github.com/mercure/mercure/internal/match"
+)
+
+// A Watcher is shown the presence records of the log, in order. It is called
+// with dispatch held up, so it must be quick.
+type Watcher interface {
+	// Restart says that records may have been missed. The first call gives the
+	// newest part of the log.
+	Restart(recent []*record.Entry)
+	Apply(*record.Entry)
+}
+
+// Config configures a Feed.
+type Config struct {
+	History history.Config
+	Values  *current.Config // nil if the store keeps none
+	// PresencePath starts the topic of every presence event.
+	PresencePath string
+	Watcher      Watcher      // may be nil
+	Log          *slog.Logger // may be nil
+}
+
+// A view is one log's history, and how far the feed has come in it.
+type view struct {
+	*history.History
+	values *current.Table // nil if the store keeps none
+	// dispatched is the record up to which all subscribers have been marked.
+	dispatched atomic.Uint64
+}
+
+// Close stops its reading of the store.
+func (v *view) Close() {
+	v.History.Close()
+	if v.values != nil {
+		v.values.Close()
+	}
+}
+
+// A Feed is one node's subscribers. It is a journal.Sink, and is of no use until
+// the journal has started it.
+type Feed struct {
+	config   Config
+	view     atomic.Pointer[view] // changed under mu
+	replaced sync.WaitGroup       // histories that are closing
+	tracers  tracers
+
+	// mu orders dispatch against subscribing. It is never held across a call
+	// to the store or a write to a subscriber.
+	mu          sync.Mutex
+	closed      bool
+	index       match.Index[*Sub]
+	subs        map[*Sub]struct{}
+	subjects    map[string]*Sub // the first of a linked list
+	revocations revocations
+}
+
+// New returns a feed with no subscribers.
+func New(config Config) *Feed {
+	return &Feed{config: config, subs: map[*Sub]struct{}{}, subjects: map[string]*Sub{}}
+}
+
+// Restart implements journal.Sink.
+func (f *Feed) Restart(base uint64, recent []*record.Entry, x position.Extent) {
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	if f.closed {
+		return
+	}
+	f.resetAll()
+	v := &view{History: history.New(f.config.History, base, recent, x)}
+	if f.config.Values != nil {
+		v.values = current.New(*f.config.Values, x)
+	}
+	v.dispatched.Store(x.Head)
+	if old := f.view.Swap(v); old != nil {
+		f.replaced.Go(old.Close)
+	}
+	f.restartWatcher(recent)
+}
+
+// Advance implements journal.Sink.
+func (f *Feed) Advance(entries []*record.Entry, x position.Extent) {
+	if !f.traced() {
+		f.advance(entries, x, nil)
+		return
+	}
+	tallies := make([]Tally, len(entries))
+	f.advance(entries, x, tallies)
+	f.report(tallies)
+}
+
+// advance fills in a tally for each entry, unless tallies is nil.
+func (f *Feed) advance(entries []*record.Entry, x position.Extent, tallies []Tally) {
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	if f.closed {
+		return
+	}
+	v := f.view.Load()
+	v.Add(entries, x)
+	if v.values != nil {
+		v.values.Add(entries, x)
+	}
+	for i, e := range entries {
+		var tally *Tally
+		if tallies != nil {
+			tally = &tallies[i]
+			tally.Entry = e
+		}
+		f.dispatch(e, tally)
+		v.dispatched.Store(e.Seq)
+	}
+}
+
+// Close ends every subscriber, and closes the history. With drain, subscribers may
+// still read what is pending and in memory.
+func (f *Feed) Close(drain bool) {
+	f.mu.Lock()
+	f.closed = true
+	for s := range f.subs {
+		if drain {
+			s.Finish(Shutdown)
+		} else {
+			s.End(Closed)
+		}
+	}
+	f.mu.Unlock()
+	f.view.Load().Close()
+	f.replaced.Wait()
+}
+
+// Kept returns how many records lie between the last update that the store has dropped and the head.
+func (f *Feed) Kept() uint64 { return f.view.Load().Kept() }
+
+// Position returns the place up to which this node has dispatched the log.
+func (f *Feed) Position() position.Position {
+	v := f.view.Load()
+	return v.Position(v.dispatched.Load())
+}

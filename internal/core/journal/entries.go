@@ -1,0 +1,78 @@
+package journal
+
+import (
+	"iter"
+	"slices"
+
+	"github.com/mercure/mercure/internal/core/position"
+	"github.com/mercure/mercure/internal/core/record"
+)
+
+// Decode returns a record as an entry, which is Unreadable if it must be.
+func (j *Journal) Decode(r Record) *record.Entry { return j.decodeInto(new(record.Entry), r) }
+
+func (j *Journal) decodeInto(e *record.Entry, r Record) *record.Entry {
+	err := e.Load(r.Data)
+	e.Seq, e.Seen = r.Seq, j.now()
+	if r.Presence && !e.Visible() {
+		e.Lane = record.PresenceLane
+	}
+	if err == nil {
+		return e
+	}
+	e.ID = r.ID // someone may have had it while it could be read
+	if j.unreadable.Swap(r.Seq) != r.Seq {
+		j.config.Log.Error("mercure: a stored record cannot be read, and counts as a gap", "seq", r.Seq, "error", err)
+	}
+	return e
+}
+
+// Entries decodes a page, with Missed entries in place of the records that it
+// lacks. The last entry's Seq is the page's Through.
+func (j *Journal) Entries(page Page) []*record.Entry {
+	return slices.AppendSeq(make([]*record.Entry, 0, len(page.Records)), page.entries(j.Decode))
+}
+
+// Scan is Entries for a caller that keeps none, so one entry's memory serves for all.
+func (j *Journal) Scan(page Page) iter.Seq[*record.Entry] {
+	e := new(record.Entry)
+	return page.entries(func(r Record) *record.Entry { return j.decodeInto(e, r) })
+}
+
+func (p Page) entries(decode func(Record) *record.Entry) iter.Seq[*record.Entry] {
+	return func(yield func(*record.Entry) bool) {
+		var next []*record.Entry
+		for rest, last := p.Records, p.After; last < p.Through; last = next[len(next)-1].Seq {
+			switch {
+			case len(rest) == 0:
+				next = appendMissed(next[:0], last, p.Through, p.Extent)
+			case rest[0].Seq > last+1:
+				next = appendMissed(next[:0], last, rest[0].Seq-1, p.Extent)
+			default:
+				next, rest = append(next[:0], decode(rest[0])), rest[1:]
+			}
+			for _, e := range next {
+				if !yield(e) {
+					return
+				}
+			}
+		}
+	}
+}
+
+// appendMissed accounts for the records after one sequence number, up to and with
+// another, all of which are gone. An entry of the update lane concerns everyone,
+// so it covers all but those that are known to have been presence records.
+func appendMissed(entries []*record.Entry, after, through uint64, x position.Extent) []*record.Entry {
+	lastUpdate := through
+	if x.DroppedPresence >= through {
+		lastUpdate = min(x.Dropped, through)
+	}
+	if lastUpdate > after {
+		entries = append(entries, &record.Entry{Kind: record.Missed, Seq: lastUpdate, Lane: record.UpdateLane})
+	}
+	if through > max(after, lastUpdate) {
+		entries = append(entries, &record.Entry{Kind: record.Missed, Seq: through, Lane: record.PresenceLane})
+	}
+	return entries
+}

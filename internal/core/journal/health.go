@@ -1,0 +1,125 @@
+package journal
+
+import (
+	"context"
+	"sync"
+	"time"
+
+	"github.com/mercure/mercure/internal/core/record"
+	"github.com/mercure/mercure/internal/fault"
+)
+
+const (
+	checkInterval   = time.Minute
+	recheckInterval = time.Second // while writes fail
+	maxWarnings     = 100
+)
+
+// health is what is known of whether the store takes writes.
+type health struct {
+	failed chan struct{} // has a value if writes have begun to fail
+
+	mu sync.Mutex
+	// failing says that the last append or check failed, and appendFailed that the
+	// last append did. Only an append that works disproves the second.
+	failing, appendFailed bool
+	warned                map[string]bool
+}
+
+// Health returns nil if the store can be read, and takes writes.
+func (j *Journal) Health(ctx context.Context) error {
+	if err := j.Sync(ctx); err != nil {
+		return err
+	}
+	err := j.checkWrites(ctx)
+	switch {
+	case err == nil:
+		return nil
+	case j.ctx.Err() != nil:
+		return fault.HubClosed
+	}
+	return fault.Unavailable.Wrap("the store takes no writes", err)
+}
+
+// checkWrites asks the store. If an append has failed it also tries one, with a record
+// that every node passes over, and that pushes no update out of the history.
+func (j *Journal) checkWrites(ctx context.Context) error {
+	if j.config.Check != nil {
+		bounded, cancel := context.WithTimeout(ctx, storeTimeout)
+		defer cancel()
+		warnings, err := j.config.Check(bounded)
+		j.warn(warnings)
+		if err != nil {
+			if ctx.Err() == nil {
+				j.setFailing(err)
+			}
+			return err
+		}
+	}
+	j.health.mu.Lock()
+	appendFailed := j.health.appendFailed
+	j.health.mu.Unlock()
+	if !appendFailed {
+		j.setFailing(nil)
+		return nil
+	}
+	return j.Append(ctx, record.New(record.PresenceNote, record.Update{}, ""))
+}
+
+// watchWrites keeps the log true when nobody publishes or asks.
+func (j *Journal) watchWrites() {
+	for {
+		interval := checkInterval
+		j.health.mu.Lock()
+		if j.health.failing {
+			interval = recheckInterval
+		}
+		j.health.mu.Unlock()
+		select {
+		case <-time.After(interval):
+			_ = j.checkWrites(j.ctx)
+		case <-j.health.failed:
+		case <-j.ctx.Done():
+			return
+		}
+	}
+}
+
+func (j *Journal) noteAppend(err error) {
+	j.health.mu.Lock()
+	j.health.appendFailed = err != nil
+	j.health.mu.Unlock()
+	j.setFailing(err)
+}
+
+// setFailing logs a change.
+func (j *Journal) setFailing(err error) {
+	h, failing := &j.health, err != nil
+	h.mu.Lock()
+	defer h.mu.Unlock()
+	if h.failing == failing || j.ctx.Err() != nil {
+		return
+	}
+	h.failing = failing
+	if !failing {
+		j.config.Log.Info("mercure: the store takes writes again")
+		return
+	}
+	j.config.Log.Error("mercure: the store takes no writes, so publishing fails", "error", err)
+	select {
+	case h.failed <- struct{}{}:
+	default:
+	}
+}
+
+func (j *Journal) warn(warnings []string) {
+	h := &j.health
+	h.mu.Lock()
+	defer h.mu.Unlock()
+	for _, warning := range warnings {
+		if !h.warned[warning] && len(h.warned) < maxWarnings {
+			h.warned[warning] = true
+			j.config.Log.Warn("mercure: the store's set-up needs attention", "warning", warning)
+		}
+	}
+}

@@ -1,0 +1,120 @@
+package journal
+
+import (
+	"context"
+	"time"
+
+	"github.com/mercure/mercure/internal/core/position"
+	"github.com/mercure/mercure/internal/core/record"
+	"github.com/mercure/mercure/internal/core/tuning"
+)
+
+// storeTimeout bounds any one call.
+const storeTimeout = 10 * time.Second
+
+// Record mirrors the root package's type, which documents it.
+type Record struct {
+	Seq      uint64
+	ID       string
+	Data     string
+	Presence bool
+	Key      string
+	Remove   bool
+}
+
+// Stored returns an entry in the form that a store takes.
+func Stored(e *record.Entry) Record {
+	return Record{ID: e.ID, Data: e.Raw, Presence: e.Presence(), Key: e.Key(), Remove: e.Retain && !e.Value()}
+}
+
+// Store mirrors the root package's interface, which documents it.
+type Store interface {
+	Append(ctx context.Context, records []Record) (position.Extent, error)
+	Read(ctx context.Context, after uint64, most tuning.Bound) ([]Record, position.Extent, error)
+	Find(ctx context.Context, id string) (uint64, position.Extent, error)
+	Wait(ctx context.Context, epoch, head uint64) error
+}
+
+// call is the only way to the store's records, so the ledger sees every reply.
+func (j *Journal) call(ctx context.Context, operation string, do func(context.Context) (position.Extent, error)) (position.Extent, error) {
+	if !j.config.Local {
+		var cancel context.CancelFunc
+		ctx, cancel = context.WithTimeout(ctx, storeTimeout)
+		defer cancel()
+	}
+	before := j.ledger.open(make([]position.Extent, 0, 1))
+	var began time.Time
+	if j.config.Observe != nil {
+		began = time.Now()
+	}
+	x, err := do(ctx)
+	if j.config.Observe != nil {
+		j.config.Observe(operation, time.Since(began), err)
+	}
+	if err == nil {
+		j.ledger.enter(before, x)
+	}
+	return x, err
+}
+
+func (j *Journal) write(ctx context.Context, records []Record) (position.Extent, error) {
+	return j.call(ctx, "append", func(ctx context.Context) (position.Extent, error) { return j.config.Store.Append(ctx, records) })
+}
+
+// A Page is the reply to one read.
+type Page struct {
+	// Records are all that the store had after the sequence number After, up to and
+	// with Through.
+	Records        []Record
+	After, Through uint64
+	Extent         position.Extent
+}
+
+// Until returns the part of the page up to and with a sequence number.
+func (p Page) Until(through uint64) Page {
+	for len(p.Records) > 0 && p.Records[len(p.Records)-1].Seq > through {
+		p.Records = p.Records[:len(p.Records)-1]
+	}
+	p.Through = min(p.Through, through)
+	return p
+}
+
+// Read returns the oldest records after a sequence number. They are of whichever
+// log the store has now, which need not be the one that the sink has.
+func (j *Journal) Read(ctx context.Context, after uint64, most tuning.Bound) (Page, error) {
+	return j.page(ctx, j.config.Store.Read, after, most)
+}
+
+// ReadValues is Read for the current values, which the store must keep.
+func (j *Journal) ReadValues(ctx context.Context, after uint64, most tuning.Bound) (Page, error) {
+	return j.page(ctx, j.config.ReadValues, after, most)
+}
+
+// A ReadFunc is [Store.Read], or the like for current values.
+type ReadFunc func(ctx context.Context, after uint64, most tuning.Bound) ([]Record, position.Extent, error)
+
+func (j *Journal) page(ctx context.Context, read ReadFunc, after uint64, most tuning.Bound) (Page, error) {
+	var records []Record
+	x, err := j.call(ctx, "read", func(ctx context.Context) (x position.Extent, err error) {
+		records, x, err = read(ctx, after, most)
+		return x, err
+	})
+	page := Page{Records: records, After: after, Through: max(after, x.Head), Extent: x}
+	if len(records) > 0 {
+		page.Through = records[len(records)-1].Seq
+	}
+	return page, err
+}
+
+// Find returns the position of the oldest record in the store that has the id.
+func (j *Journal) Find(ctx context.Context, id string) (p position.Position, found bool, err error) {
+	x, err := j.call(ctx, "find", func(ctx context.Context) (x position.Extent, err error) {
+		p.Seq, x, err = j.config.Store.Find(ctx, id)
+		return x, err
+	})
+	if err != nil {
+		return p, false, j.failure(err)
+	}
+	p.Epoch = x.Epoch
+	return p, p.Seq != 0, nil
+}

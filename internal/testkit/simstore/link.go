@@ -1,0 +1,156 @@
+package simstore
+
+import (
+	"context"
+	"errors"
+	"sync/atomic"
+	"time"
+
+	"github.com/mercure/mercure/internal/core/journal"
+	"github.com/mercure/mercure/internal/core/position"
+	"github.com/mercure/mercure/internal/core/tuning"
+	"github.com/mercure/mercure/internal/ctxsync"
+)
+
+// ErrDown is the error of a call that fails.
+var ErrDown = errors.New("simstore: no answer")
+
+// A Route is where one kind of call goes, and how it fares.
+type Route struct {
+	Log *Log // nil fails the call before it has any effect
+	// Delay passes between the call's effect and its reply.
+	Delay time.Duration
+	// Mute fails the call after it has had its effect.
+	Mute bool
+}
+
+// A Link is one node's way to the store. It implements journal.Store.
+type Link struct {
+	world         *World
+	reads, writes Route // guarded by world.mu
+
+	// Reads counts calls of Read, and Records the records that they returned.
+	Reads, Records atomic.Int64
+}
+
+// Link returns a sound link to the log.
+func (l *Log) Link() *Link { return &Link{world: l.world, reads: Route{Log: l}, writes: Route{Log: l}} }
+
+// Lead makes the link sound, and leads it to a log.
+func (k *Link) Lead(to *Log) {
+	k.RouteReads(Route{Log: to})
+	k.RouteWrites(Route{Log: to})
+}
+
+// RouteReads changes the route of Read, Find and Wait.
+func (k *Link) RouteReads(r Route) { k.change(&k.reads, r) }
+
+// RouteWrites changes the route of Append.
+func (k *Link) RouteWrites(r Route) { k.change(&k.writes, r) }
+
+func (k *Link) change(route *Route, to Route) {
+	k.world.mu.Lock()
+	defer k.world.mu.Unlock()
+	*route = to
+	k.world.announce()
+}
+
+func (k *Link) call(ctx context.Context, route *Route, do func(*Log)) (x position.Extent, err error) {
+	k.world.mu.Lock()
+	r := *route
+	if r.Log != nil {
+		do(r.Log)
+		x = r.Log.extent
+	}
+	k.world.mu.Unlock()
+	if r.Delay > 0 {
+		err = ctxsync.For(ctx, r.Delay)
+	}
+	if err != nil || r.Log == nil || r.Mute {
+		return position.Extent{}, errors.Join(ErrDown, err)
+	}
+	return x, nil
+}
+
+// Append implements journal.Store.
+func (k *Link) Append(ctx context.Context, records []journal.Record) (position.Extent, error) {
+	return k.call(ctx, &k.writes, func(l *Log) { l.append(records) })
+}
+
+// Read implements journal.Store.
+func (k *Link) Read(ctx context.Context, after uint64, most tuning.Bound) (records []journal.Record, _ position.Extent, _ error) {
+	k.Reads.Add(1)
+	x, err := k.call(ctx, &k.reads, func(l *Log) {
+		for _, f := range l.facts[min(after, l.extent.Head):] {
+			if len(records) == most.Records || most.Bytes <= 0 {
+				break
+			}
+			if Dropped(f.Entry, l.extent) {
+				continue
+			}
+			r := journal.Stored(f.Entry)
+			r.Seq = f.Entry.Seq
+			if l.spoiled[r.Seq] {
+				r.Data = "spoiled"
+			}
+			records, most.Bytes = append(records, r), most.Bytes-len(r.Data)
+		}
+	})
+	if err != nil {
+		return nil, x, err
+	}
+	k.Records.Add(int64(len(records)))
+	return records, x, nil
+}
+
+// Find implements journal.Store.
+func (k *Link) Find(ctx context.Context, id string) (seq uint64, _ position.Extent, _ error) {
+	x, err := k.call(ctx, &k.reads, func(l *Log) {
+		for _, f := range l.facts {
+			if f.Entry.ID == id && !Dropped(f.Entry, l.extent) {
+				seq = f.Entry.Seq
+				return
+			}
+		}
+	})
+	return seq, x, err
+}
+
+// Wait implements journal.Store.
+func (k *Link) Wait(ctx context.Context, epoch, head uint64) error {
+	for {
+		k.world.mu.Lock()
+		l, changed := k.reads.Log, k.world.changed
+		moved := l != nil && (l.extent.Epoch != epoch || l.extent.Head > head)
+		k.world.mu.Unlock()
+		if moved {
+			return nil
+		}
+		select {
+		case <-changed:
+		case <-ctx.Done():
+			return ctx.Err()
+		}
+	}
+}
+
+// ReadValues is a journal.ReadFunc. No value is ever evicted.
+func (k *Link) ReadValues(ctx context.Context, after uint64, most tuning.Bound) (values []journal.Record, _ position.Extent, _ error) {
+	x, err := k.call(ctx, &k.reads, func(l *Log) {
+		last := map[string]*Fact{}
+		for _, f := range l.facts {
+			if f.Entry.Retain {
+				last[f.Entry.Topic] = f
+			}
+		}
+		for _, f := range l.facts[min(after, l.extent.Head):] {
+			if last[f.Entry.Topic] == f && f.Entry.Value() && len(values) < most.Records && most.Bytes > 0 {
+				values, most.Bytes = append(values, journal.Record{Seq: f.Entry.Seq, Data: f.Entry.Raw}), most.Bytes-len(f.Entry.Raw)
+			}
+		}
+	})
+	if err != nil {
+		return nil, x, err
+	}
+	return values, x, nil
+}

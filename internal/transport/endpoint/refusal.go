@@ -1,0 +1,87 @@
+package endpoint
+
+import (
+	"context"
+	"errors"
+	"log/slog"
+	"maps"
+	"net/http"
+	"strconv"
+	"sync"
+	"time"
+
+	"github.com/mercure/mercure/internal/fault"
+)
+
+// A Refuser writes refusals.
+type Refuser struct {
+	Log *slog.Logger
+	// Metadata is the URL of the protected resource metadata, if it is offered.
+	Metadata string
+
+	mu     sync.Mutex
+	counts map[string]uint64
+}
+
+// Counts returns the number of refusals by reason.
+func (f *Refuser) Counts() map[string]uint64 {
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	return maps.Clone(f.counts)
+}
+
+// Record logs and counts a refusal. The URL is left out, as it may hold a token. A request
+// that failed only because its client left is no refusal, and must not look like an outage.
+func (f *Refuser) Record(r *http.Request, err error) {
+	if errors.Is(err, context.Canceled) && errors.Is(r.Context().Err(), context.Canceled) {
+		f.Log.LogAttrs(r.Context(), slog.LevelDebug, "mercure: a client left before it was answered",
+			slog.String("method", r.Method), slog.String("remote", r.RemoteAddr))
+		return
+	}
+	e := fault.From(err)
+	f.mu.Lock()
+	if f.counts == nil {
+		f.counts = map[string]uint64{}
+	}
+	f.counts[e.Reason]++
+	f.mu.Unlock()
+	level := slog.LevelInfo
+	if e.Class == fault.Internal {
+		level = slog.LevelError
+	}
+	f.Log.LogAttrs(r.Context(), level, "mercure: request refused", slog.String("reason", e.Reason), slog.Int("status", e.Status),
+		slog.String("method", r.Method), slog.String("remote", r.RemoteAddr), slog.String("error", e.Error()))
+}
+
+// Refuse records the refusal and sends it as plain text.
+func (f *Refuser) Refuse(w http.ResponseWriter, r *http.Request, err error) {
+	f.Record(r, err)
+	e, h := fault.From(err), w.Header()
+	if challenge := f.challenge(e.Class); challenge != "" {
+		h.Set("WWW-Authenticate", challenge)
+	}
+	if e.RetryAfter > 0 {
+		h.Set("Retry-After", strconv.FormatInt(int64((e.RetryAfter+time.Second-1)/time.Second), 10))
+	}
+	h.Set("Cache-Control", "no-store")
+	http.Error(w, e.Message, e.Status)
+}
+
+// challenge follows RFC 6750, which clients of earlier drafts ignore.
+func (f *Refuser) challenge(class fault.Class) string {
+	code, ok := map[fault.Class]string{
+		fault.NoCredentials: "",
+		fault.BadToken:      ` error="invalid_token"`,
+		fault.Forbidden:     ` error="insufficient_scope"`,
+		fault.Presentation:  ` error="invalid_request"`,
+	}[class]
+	switch {
+	case !ok:
+		return ""
+	case f.Metadata == "":
+		return "Bearer" + code
+	case code != "":
+		code += ","
+	}
+	return "Bearer" + code + ` resource_metadata="` + f.Metadata + `"`
+}

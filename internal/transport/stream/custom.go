@@ -1,0 +1,44 @@
+package stream
+
+import (
+	"github.com/mercure/mercure/internal/core/feed"
+	"github.com/mercure/mercure/internal/core/position"
+	"github.com/mercure/mercure/internal/core/record"
+)
+
+// Custom frames a stream with a caller's functions, which may be nil.
+type Custom struct {
+	Frame     func(*record.Entry) ([]byte, bool)
+	Heartbeat func() ([]byte, bool)
+	Last      func() []byte
+}
+
+// Update implements Framer.
+func (c Custom) Update(e *record.Entry) ([]byte, bool) {
+	if c.Frame == nil {
+		return nil, false
+	}
+	return c.Frame(e)
+}
+
+// Idle implements Framer.
+func (c Custom) Idle(_ position.Position, heartbeat bool) ([]byte, bool) {
+	if !heartbeat || c.Heartbeat == nil {
+		return nil, false
+	}
+	return c.Heartbeat()
+}
+
+// Gap implements Framer. The client learns of it when it resumes.
+func (Custom) Gap(position.Position) ([]byte, bool) { return nil, true }
+
+// Ready implements Framer.
+func (Custom) Ready(position.Position) []byte { return nil }
+
+// End implements Framer.
+func (c Custom) End(position.Position, feed.Reason) []byte {
+	if c.Last == nil {
+		return nil
+	}
+	return c.Last()
+}

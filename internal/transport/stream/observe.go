@@ -1,0 +1,60 @@
+package stream
+
+import (
+	"cmp"
+	"context"
+	"log/slog"
+	"maps"
+	"slices"
+	"time"
+
+	"github.com/mercure/mercure/internal/core/feed"
+	"github.com/mercure/mercure/internal/core/history"
+	"github.com/mercure/mercure/internal/fault"
+)
+
+// An Info is an HTTP stream at one moment.
+type Info struct {
+	Number   uint64
+	Subject  string
+	Opened   time.Time
+	Behind   uint64
+	Interest history.Interest
+}
+
+// List returns the open HTTP streams, oldest first.
+func (m *Manager) List() []Info {
+	m.mu.Lock()
+	streams := slices.Collect(maps.Keys(m.streams))
+	m.mu.Unlock()
+	slices.SortFunc(streams, func(a, b *Stream) int { return cmp.Compare(a.number, b.number) })
+	list := make([]Info, 0, len(streams))
+	for _, s := range streams {
+		s.mu.Lock()
+		src := s.source
+		s.mu.Unlock()
+		if src != nil { // or it is still finding its place
+			list = append(list, Info{s.number, s.subject, m.born.Add(s.opened), src.Behind(), *src.Interest()})
+		}
+	}
+	return list
+}
+
+func (s *Stream) logOpen(ctx context.Context) {
+	log := s.manager.Log
+	if !log.Enabled(ctx, slog.LevelDebug) {
+		return
+	}
+	in := s.source.Interest()
+	log.DebugContext(ctx, "mercure: stream opened", "stream", s.number, "subject", s.subject,
+		"selectors", fault.List(in.Selectors.Texts()), "grant", fault.List(in.Grant().Texts()), "gap", s.Missed)
+}
+
+func (s *Stream) logEnd() {
+	level, reason := slog.LevelDebug, s.source.Reason()
+	if reason == feed.WriteTimeout || reason == feed.Lagged {
+		level = slog.LevelInfo
+	}
+	s.manager.Log.LogAttrs(context.Background(), level, "mercure: stream ended",
+		slog.String("reason", reason.String()), slog.String("subject", s.subject), slog.Uint64("stream", s.number))
+}

@@ -1,0 +1,126 @@
+package stream
+
+import (
+	"context"
+	"errors"
+	"sync"
+
+	"github.com/mercure/mercure/internal/core/feed"
+	"github.com/mercure/mercure/internal/core/record"
+	"github.com/mercure/mercure/internal/ctxsync"
+	"github.com/mercure/mercure/internal/fault"
+)
+
+// A Reader is a subscriber in this process. It does for itself what an HTTP
+// client does by reconnecting.
+type Reader struct {
+	ctx    context.Context
+	cancel context.CancelCauseFunc
+	query  feed.Query
+	gap    bool  // query.Cursor led to a gap that is yet to be reported
+	final  error // why it ended, if it did so by itself
+
+	mu     sync.Mutex // guards changing stream against Close
+	stream *Stream
+}
+
+var errReaderClosed = errors.New("the subscription was closed")
+
+// NewReader takes over a stream that was opened with q, until ctx ends.
+func NewReader(ctx context.Context, s *Stream, q feed.Query) *Reader {
+	r := &Reader{query: q, stream: s, gap: s.Missed}
+	r.ctx, r.cancel = context.WithCancelCause(ctx)
+	context.AfterFunc(r.ctx, r.Close)
+	return r
+}
+
+// Close ends the subscription.
+func (r *Reader) Close() {
+	r.cancel(errReaderClosed)
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	r.stream.Close()
+}
+
+// Cursor returns where to resume.
+func (r *Reader) Cursor() string {
+	if r.gap {
+		return r.query.Cursor
+	}
+	return r.stream.sub().Position().Cursor()
+}
+
+// Next waits for the next update. It returns nil, nil at a natural end.
+func (r *Reader) Next() (*record.Entry, error) {
+	for r.ctx.Err() == nil {
+		s := r.stream
+		if r.gap {
+			r.gap = false
+			return nil, fault.ErrGap
+		}
+		s.checkDeadline(s.manager.now())
+		e, err := s.sub().Next()
+		switch {
+		case e != nil:
+			s.manager.delivered(1, e.Seen)
+			return e, nil
+		case err == nil:
+			select {
+			case <-s.wake:
+			case <-r.ctx.Done():
+			}
+		case errors.Is(err, fault.ErrGap):
+			s.manager.Gaps.Add(1)
+			return nil, err
+		case s.sub().Reason() == feed.Reset && s.subject == "":
+			r.final = r.resume()
+			if r.final != nil {
+				r.Close()
+			}
+		case r.ctx.Err() == nil:
+			r.final = ending(s.sub().Reason())
+			r.Close()
+		}
+	}
+	if errors.Is(context.Cause(r.ctx), errReaderClosed) {
+		return nil, r.final
+	}
+	return nil, r.ctx.Err()
+}
+
+func ending(reason feed.Reason) error {
+	switch reason {
+	case feed.Finished:
+		return nil
+	case feed.Expired:
+		return fault.BadToken.New("the grant has expired")
+	case feed.Revoked:
+		return fault.BadToken.New("the subject was revoked")
+	case feed.Reset:
+		return fault.BadToken.New("this node missed part of the log, where the subject may have been revoked; check the grant and resume from the cursor")
+	default:
+		return fault.HubClosed
+	}
+}
+
+// resume replaces the stream, or waits a little if the store is down.
+func (r *Reader) resume() error {
+	old := r.stream
+	old.Close()
+	r.query.Cursor = old.sub().Position().Cursor()
+	s, err := old.manager.Open(r.ctx, r.query, old.Deadline(), nil)
+	if errors.Is(err, fault.ErrClosed) {
+		return err
+	}
+	if err != nil {
+		_ = ctxsync.For(r.ctx, RetryDelay()/16)
+		return nil
+	}
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	r.stream, r.gap = s, s.Missed
+	if r.ctx.Err() != nil {
+		s.Close()
+	}
+	return nil
+}

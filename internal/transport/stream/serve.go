@@ -1,0 +1,151 @@
+package stream
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"net/http"
+	"time"
+
+	"github.com/mercure/mercure/internal/core/feed"
+	"github.com/mercure/mercure/internal/fault"
+	"github.com/mercure/mercure/internal/transport/draft"
+	"github.com/mercure/mercure/internal/transport/respwriter"
+)
+
+// CheckWriter refuses a writer that would hold a stream's bytes back.
+func CheckWriter(w http.ResponseWriter) error {
+	for {
+		switch wrapper := w.(type) {
+		case respwriter.Wrapper:
+			w = wrapper.Unwrap()
+		case http.Flusher, interface{ FlushError() error }:
+			return nil
+		case interface{ Unwrap() http.ResponseWriter }:
+			w = wrapper.Unwrap()
+		default:
+			return fault.Internal.Wrap("the response cannot be streamed: a middleware's ResponseWriter needs an Unwrap or Flush method",
+				fmt.Errorf("%T has neither", w))
+		}
+	}
+}
+
+// ServeEvents writes a whole reply of server-sent events, and closes the stream. It
+// may return while the stream goes on, detached.
+func (s *Stream) ServeEvents(w http.ResponseWriter, r *http.Request, format draft.Format) {
+	s.topics = format.Topics
+	if s.bundle == nil {
+		events := &Events{Format: format}
+		s.framer, s.rest = events, events.open(s.sub().Position(), s.Missed)
+	}
+	s.manager.liftDeadlines(w)
+	if s.manager.sockets != nil && !s.source.Costly() {
+		if detached := s.detach(w, r); detached {
+			return
+		}
+	}
+	s.serveInHandler(w, r)
+}
+
+// ServeCustom writes first and then the stream, to a reply that may have begun. It
+// closes the stream.
+func (s *Stream) ServeCustom(w http.ResponseWriter, r *http.Request, framer Custom, first []byte) {
+	s.framer, s.rest = framer, first
+	s.manager.liftDeadlines(w)
+	s.serveInHandler(w, r)
+}
+
+// liftDeadlines turns off the server's timeouts, which are meant for ordinary replies.
+func (m *Manager) liftDeadlines(w http.ResponseWriter) {
+	out := http.NewResponseController(w)
+	_ = out.SetReadDeadline(time.Time{})
+	if err := out.SetWriteDeadline(time.Time{}); errors.Is(err, http.ErrNotSupported) {
+		m.warnNoDeadlines.Do(func() {
+			m.Log.Warn("mercure: middleware hides the connection's deadlines, so Server.WriteTimeout will cut streams and stalled writes cannot be interrupted; give its writer an Unwrap method",
+				"writer", fmt.Sprintf("%T", w))
+		})
+	}
+}
+
+func (s *Stream) serveInHandler(w http.ResponseWriter, r *http.Request) {
+	m := s.manager
+	if conn := clientConnFrom(r.Context()); conn != nil && m.WriteTimeout > 0 {
+		if err := conn.Hold(m.WriteTimeout); err != nil {
+			m.warnHiddenSocket(err)
+		} else {
+			defer conn.Release()
+		}
+	}
+	if _, ok := r.Context().Deadline(); ok {
+		m.warnTimeout.Do(func() {
+			m.Log.Warn("mercure: a timeout middleware covers the hub, so streams end early and clients must resume; mount the hub outside it")
+		})
+	}
+	s.pump(r.Context(), &responseSink{http.NewResponseController(w), w})
+}
+
+func (m *Manager) warnHiddenSocket(err error) {
+	m.warnHidden.Do(func() {
+		m.Log.Warn("mercure: a client that vanishes is dropped only when the kernel gives up; give the listener's connections a NetConn method", "error", err)
+	})
+}
+
+// start begins heartbeats and the watch on writes.
+func (s *Stream) start(cutOff func(time.Time) error) {
+	now := s.manager.now()
+	s.lastWrite.Store(int64(now))
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	s.serving, s.cutOff = true, cutOff
+	if !s.released {
+		s.schedule(now)
+	}
+}
+
+// pump is the writer that blocks: it runs on the handler's goroutine.
+func (s *Stream) pump(ctx context.Context, out sink) {
+	s.start(out.SetWriteDeadline)
+	defer s.finishPump(out)
+	// Waiting on the context too would make every wake-up a select, which costs
+	// a tenth of a delivery.
+	defer context.AfterFunc(ctx, func() {
+		if errors.Is(ctx.Err(), context.DeadlineExceeded) {
+			s.source.End(feed.Deadline)
+		}
+		s.source.End(feed.Gone)
+	})()
+	for {
+		var b batch
+		now := s.manager.now()
+		next := s.fill(&b, now)
+		if len(b.bytes) > 0 {
+			s.lastWrite.Store(int64(now))
+			s.writing.Store(true)
+			err := out.send(b.bytes)
+			s.writing.Store(false)
+			b.release()
+			if err != nil {
+				return
+			}
+		}
+		switch next {
+		case done:
+			return
+		case idle:
+			<-s.wake
+		case more:
+		}
+	}
+}
+
+// finishPump makes sure that nothing touches the writer once the handler has
+// returned, and that the server's own last write cannot block for ever.
+func (s *Stream) finishPump(out sink) {
+	s.mu.Lock()
+	s.cutOff = nil
+	s.mu.Unlock()
+	if reason := s.source.Reason(); s.manager.WriteTimeout > 0 && reason != feed.Closed && reason != feed.WriteTimeout {
+		_ = out.SetWriteDeadline(time.Now().Add(s.manager.WriteTimeout))
+	}
+	s.Close()
+}

@@ -1,0 +1,31 @@
+package stream
+
+import (
+	"math"
+	"syscall"
+	"time"
+
+	"golang.org/x/sys/unix"
+)
+
+// swapUserTimeout ignores errors, which come from a socket that is closed or not TCP.
+func swapUserTimeout(socket syscall.Conn, limit time.Duration) (before time.Duration) {
+	raw, err := socket.SyscallConn()
+	if err != nil {
+		return 0
+	}
+	_ = raw.Control(func(fd uintptr) {
+		old, err := unix.GetsockoptInt(int(fd), unix.IPPROTO_TCP, unix.TCP_USER_TIMEOUT)
+		if err != nil {
+			return
+		}
+		before = time.Duration(old) * time.Millisecond
+		setDescriptorUserTimeout(int(fd), limit)
+	})
+	return before
+}
+
+// setDescriptorUserTimeout is setUserTimeout for a socket that will never need its old limit back.
+func setDescriptorUserTimeout(fd int, limit time.Duration) {
+	_ = unix.SetsockoptInt(fd, unix.IPPROTO_TCP, unix.TCP_USER_TIMEOUT, int(min(limit.Milliseconds(), math.MaxInt32)))
+}

@@ -1,0 +1,60 @@
+package stream
+
+import (
+	"crypto/tls"
+	"errors"
+	"net"
+	"testing"
+	"time"
+
+	"github.com/mercure/mercure/internal/testkit"
+)
+
+func dial(t *testing.T) net.Conn {
+	listener := testkit.Must(net.Listen("tcp", "127.0.0.1:0"))
+	conn := testkit.Must(net.Dial("tcp", listener.Addr().String()))
+	t.Cleanup(func() { _, _ = conn.Close(), listener.Close() })
+	return conn
+}
+
+func expectLimit(t *testing.T, conn net.Conn, want time.Duration) {
+	t.Helper()
+	if got := testkit.Must(setUserTimeout(conn, want)); got != want {
+		t.Errorf("the limit is %v, want %v", got, want)
+	}
+}
+
+type (
+	embeds  struct{ net.Conn }
+	nested  struct{ *embeds }
+	conceal interface{ net.Conn }
+	hides   struct{ conceal }
+	loops   struct{ net.Conn }
+)
+
+func (l loops) NetConn() net.Conn { return l }
+
+func TestSocketIsFoundThroughWrappers(t *testing.T) {
+	conn := dial(t)
+	for i, wrapper := range []net.Conn{embeds{conn}, nested{&embeds{conn}}, tls.Client(&embeds{conn}, nil)} {
+		limit := time.Duration(i+1) * time.Second
+		testkit.Must(setUserTimeout(wrapper, limit))
+		expectLimit(t, conn, limit)
+	}
+	for _, wrapper := range []net.Conn{hides{conn}, loops{conn}, nested{}, embeds{}, nil} {
+		if _, err := setUserTimeout(wrapper, time.Second); !errors.Is(err, errHiddenSocket) {
+			t.Errorf("%T gave %v", wrapper, err)
+		}
+	}
+}
+
+func TestLimitLastsUntilTheLastStreamEnds(t *testing.T) {
+	conn := dial(t)
+	testkit.Must(setUserTimeout(conn, time.Hour))
+	c := clientConnFrom(WithConn(t.Context(), conn))
+	testkit.Check(t, errors.Join(c.Hold(time.Second), c.Hold(time.Second)))
+	c.Release()
+	expectLimit(t, conn, time.Second)
+	c.Release()
+	expectLimit(t, conn, time.Hour)
+}

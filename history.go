@@ -188,7 +188,7 @@ func outward(records []journal.Record) []Record {
 }
 
 func journalReader(read func(context.Context, Range) ([]Record, Extent, error)) journal.ReadFunc {
-	return func(ctx context.Context, after uint64, most tuning.Bound) ([]journal.Record, position.Extent, error) {
+	return func(ctx context.Context, after uint64, most tuning.Limit) ([]journal.Record, position.Extent, error) {
 		records, x, err := read(ctx, Range{after, most.Records, most.Bytes})
 		return inward(records), position.Extent(x), err
 	}
@@ -203,7 +203,7 @@ func (s journalStore) Append(ctx context.Context, records []journal.Record) (pos
 	return position.Extent(x), err
 }
 
-func (s journalStore) Read(ctx context.Context, after uint64, most tuning.Bound) ([]journal.Record, position.Extent, error) {
+func (s journalStore) Read(ctx context.Context, after uint64, most tuning.Limit) ([]journal.Record, position.Extent, error) {
 	return journalReader(s.Store.Read)(ctx, after, most)
 }
 
@@ -222,12 +222,12 @@ func (s *memoryStore) Append(ctx context.Context, records []Record) (Extent, err
 }
 
 func (s *memoryStore) Read(ctx context.Context, r Range) ([]Record, Extent, error) {
-	records, x, err := s.log.Read(ctx, r.After, tuning.Bound{Records: r.Count, Bytes: r.Bytes})
+	records, x, err := s.log.Read(ctx, r.After, tuning.Limit{Records: r.Count, Bytes: r.Bytes})
 	return outward(records), Extent(x), err
 }
 
 func (s *memoryStore) ReadValues(ctx context.Context, r Range) ([]Record, Extent, error) {
-	values, x, err := s.log.ReadValues(ctx, r.After, tuning.Bound{Records: r.Count, Bytes: r.Bytes})
+	values, x, err := s.log.ReadValues(ctx, r.After, tuning.Limit{Records: r.Count, Bytes: r.Bytes})
 	return outward(values), Extent(x), err
 }
 

@@ -35,24 +35,24 @@ import (
 // for concurrent use. Make one with [New].
 type Hub struct {
 	*config
-	compiler  match.Compiler
-	validator draft.Validator
-	authority token.Authority
-	carriers  token.Carriers
-	refuser   endpoint.Refuser
-	rate      *endpoint.RateLimiter // nil without a limit
+	compiler    match.Compiler
+	validator   draft.Validator
+	authority   token.Authority
+	carriers    token.Carriers
+	errorWriter endpoint.ErrorWriter
+	rate        *endpoint.RateLimiter // nil without a limit
 
-	journal *journal.Journal
-	feed    *feed.Feed
-	streams *stream.Manager
-	tracker *presence.Tracker // nil without presence
-	desk    endpoint.Desk
+	journal   *journal.Journal
+	feed      *feed.Feed
+	streams   *stream.Manager
+	tracker   *presence.Tracker // nil without presence
+	subscribe endpoint.SubscribeHandler
 
-	published    atomic.Uint64
-	evictions    current.Evictions
-	stopObserver func()
-	holds        ctxsync.Holds // see HoldShutdown
-	closeOnce    sync.Once
+	published     atomic.Uint64
+	evictions     current.Evictions
+	stopObserver  func()
+	shutdownHolds ctxsync.Tasks // see HoldShutdown
+	closeOnce     sync.Once
 }
 
 // New returns a running hub. With no option it lets nobody in over HTTP; most
@@ -92,9 +92,9 @@ func (h *Hub) setUpEdge() error {
 		Rules: h.rules, Base: base, Reserved: h.url.Path,
 		UpdateBytes: l.UpdateBytes, Topics: l.Topics, TopicBytes: l.TopicBytes, IDBytes: l.IDBytes,
 	}
-	h.refuser.Log = h.log
+	h.errorWriter.Log = h.log
 	if h.rules.Strict && h.url.IsAbs() {
-		h.refuser.Metadata = h.origins.Own + metadataPrefix + h.url.Path
+		h.errorWriter.Metadata = h.origins.Own + metadataPrefix + h.url.Path
 	}
 	if l.PublishRate > 0 {
 		h.rate = endpoint.NewRateLimiter(l.PublishRate, cmp.Or(float64(l.PublishBurst), math.Ceil(l.PublishRate)))
@@ -104,7 +104,7 @@ func (h *Hub) setUpEdge() error {
 
 func (h *Hub) start() (err error) {
 	z := tuning.Default()
-	if chooser, ok := h.store.(tuning.Chooser); ok {
+	if chooser, ok := h.store.(tuning.Provider); ok {
 		z = chooser.Sizes()
 	}
 	_, local := h.store.(*memoryStore)
@@ -146,10 +146,10 @@ func (h *Hub) start() (err error) {
 	if h.tracker != nil {
 		h.tracker.Start(h.journal, h.feed)
 	}
-	h.desk = endpoint.Desk{
+	h.subscribe = endpoint.SubscribeHandler{
 		Rules: h.rules, Compiler: &h.compiler, MaxBody: h.limits.UpdateBytes, Restricted: h.restricted, KeepsValues: h.keepsValues,
 		Authenticate: func(r *http.Request) (*token.Rights, error) { return h.authenticate(r, token.Subscriber) },
-		Feed:         h.feed, Streams: h.streams, Tracker: h.tracker, Refuser: &h.refuser,
+		Feed:         h.feed, Streams: h.streams, Tracker: h.tracker, Errors: &h.errorWriter,
 	}
 	return nil
 }
@@ -163,7 +163,7 @@ const (
 // [WithPresence] it also serves the subscription API, below the hub's path.
 func (h *Hub) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 	if err := h.route(w, r); err != nil {
-		h.refuser.Refuse(w, r, err)
+		h.errorWriter.Write(w, r, err)
 	}
 }
 
@@ -184,7 +184,7 @@ func (h *Hub) route(w http.ResponseWriter, r *http.Request) error {
 	if r.Method == http.MethodPost {
 		return h.servePublish(w, r)
 	}
-	return h.desk.Serve(w, r)
+	return h.subscribe.Serve(w, r)
 }
 
 // below returns the part of a path that follows the hub's own. A router may
@@ -227,7 +227,7 @@ func (h *Hub) readOnly(serve func(http.ResponseWriter, *http.Request) error) htt
 			err = serve(w, r)
 		}
 		if err != nil {
-			h.refuser.Refuse(w, r, err)
+			h.errorWriter.Write(w, r, err)
 		}
 	})
 }
@@ -254,7 +254,7 @@ func (h *Hub) Health(ctx context.Context) error { return h.journal.Health(ctx) }
 func (h *Hub) Stats() Stats {
 	return Stats{
 		Streams: h.streams.Len(), Published: h.published.Load(), Delivered: h.streams.Deliveries.Load(),
-		Gaps: h.streams.Gaps.Load(), Refusals: h.refuser.Counts(), Evicted: h.evictions.Count(),
+		Gaps: h.streams.Gaps.Load(), Refusals: h.errorWriter.Counts(), Evicted: h.evictions.Count(),
 	}
 }
 
@@ -309,7 +309,7 @@ func (h *Hub) Inspect() Inspection {
 // Calls come in order and hold up publishers, so the function must be quick, and must not call
 // the hub. One may still be under way when stop returns.
 func (h *Hub) Trace(trace func(u Update, reached, withheld int)) (stop func()) {
-	return h.feed.Trace(func(t feed.Tally) { trace(exported(t.Entry), t.Reached, t.Withheld) })
+	return h.feed.Trace(func(t feed.DispatchStats) { trace(exported(t.Entry), t.Reached, t.Withheld) })
 }
 
 // Shutdown drains the hub and closes it. New streams are turned away. Open ones
@@ -322,7 +322,7 @@ func (h *Hub) Trace(trace func(u Update, reached, withheld int)) (stop func()) {
 //
 //	err := errors.Join(server.Shutdown(ctx), hub.Shutdown(ctx))
 func (h *Hub) Shutdown(ctx context.Context) error {
-	err := h.holds.Wait(ctx)
+	err := h.shutdownHolds.Wait(ctx)
 	if err == nil {
 		err = h.streams.Drain(ctx)
 	}
@@ -336,7 +336,7 @@ func (h *Hub) Shutdown(ctx context.Context) error {
 // HoldShutdown makes a [Hub.Shutdown] that starts later wait until release is called. It is for
 // work that outlives its request and has yet to publish, which a server's own Shutdown
 // does not wait for. [Hub.Close] does not wait.
-func (h *Hub) HoldShutdown() (release func()) { return h.holds.Take() }
+func (h *Hub) HoldShutdown() (release func()) { return h.shutdownHolds.Start() }
 
 // Close ends every stream and subscription at once, and stops the hub's
 // goroutines. It leaves the store open, and always returns nil.

@@ -70,7 +70,7 @@ func (h *Hub) open(ctx context.Context, f Filter, r *http.Request) (*stream.Stre
 	if err != nil {
 		return nil, feed.Query{}, err
 	}
-	q := h.desk.Query(selectors, f.After, rights)
+	q := h.subscribe.Query(selectors, f.After, rights)
 	q.HistoryOnly, q.Latest, q.Interval = f.HistoryOnly, latest, f.Interval
 	s, err := h.streams.Open(ctx, q, rights.Expires, r)
 	return s, q, err
@@ -137,7 +137,7 @@ func (h *Hub) OpenStream(w http.ResponseWriter, r *http.Request, f Filter) (*Str
 		s, _, err = h.open(r.Context(), f, r)
 	}
 	if err != nil {
-		h.refuser.Record(r, err)
+		h.errorWriter.Record(r, err)
 		return nil, err
 	}
 	return &Stream{s, w, r}, nil
@@ -191,7 +191,7 @@ func (h *Hub) Explain(subscription *http.Request, u Update) Explanation {
 	if err != nil {
 		return explanationOf(explain.Unpublished(err))
 	}
-	return explanationOf(explain.Request(&h.desk, subscription, e))
+	return explanationOf(explain.Request(&h.subscribe, subscription, e))
 }
 
 // An Explanation says whether a subscriber gets an update. See [Hub.Explain].

@@ -72,7 +72,7 @@ func (c *Client) persist(ctx context.Context, s *session, connect func() error) 
 		delay = min(delay, 24*time.Hour)
 		delay += rand.N(delay/2 + 1)
 		c.log.InfoContext(ctx, "client: the stream is down", "error", err, "retry", delay)
-		if err := ctxsync.For(ctx, delay); err != nil {
+		if err := ctxsync.Sleep(ctx, delay); err != nil {
 			return s.explain(err)
 		}
 	}

@@ -68,8 +68,8 @@ func (k checker) privacy() error {
 // wants. A gap has it reload, and so excuses whatever was written before the gap,
 // until it is given a record of that lane.
 func (k checker) order() error {
-	last, excusedUntil := k.fact(k.start), map[record.Lane]int{}
-	excuse := func(until int) { excusedUntil[record.UpdateLane], excusedUntil[record.PresenceLane] = until, until }
+	last, excusedUntil := k.fact(k.start), map[record.RetentionClass]int{}
+	excuse := func(until int) { excusedUntil[record.UpdateClass], excusedUntil[record.PresenceClass] = until, until }
 	if k.start == mercure.Earliest {
 		excuse(k.began)
 	}
@@ -78,7 +78,7 @@ func (k checker) order() error {
 			return fmt.Errorf("diverged: it went from %s past %s with no gap", describe(last), describe(newest))
 		}
 		for f := newest; f != last; f = f.Parent {
-			if k.wants(f.Entry) && f.Time > excusedUntil[f.Entry.Lane] {
+			if k.wants(f.Entry) && f.Time > excusedUntil[f.Entry.Class] {
 				return fmt.Errorf("skipped: it missed %s after %s with no gap", describe(f), describe(last))
 			}
 		}
@@ -95,7 +95,7 @@ func (k checker) order() error {
 			return err
 		}
 		last = k.byID[e.id]
-		excusedUntil[last.Entry.Lane] = 0
+		excusedUntil[last.Entry.Class] = 0
 		k.total.updates++
 	}
 	return skipped(k.final)

@@ -97,7 +97,7 @@ func newClient(r *round) *client {
 }
 
 func (c *client) asksFor(e *record.Entry) bool {
-	return e.Visible() && anyMatches(c.interest, append([]string{e.Topic}, e.Alternates...)...)
+	return e.IsUpdate() && anyMatches(c.interest, append([]string{e.Topic}, e.Alternates...)...)
 }
 
 func (c *client) wants(e *record.Entry) bool {
@@ -109,14 +109,14 @@ func (c *client) run(ctx context.Context) {
 	for after := c.start; ctx.Err() == nil; {
 		after = c.connect(ctx, after)
 		c.dawdle(ctx, 1)
-		_ = ctxsync.For(ctx, time.Millisecond)
+		_ = ctxsync.Sleep(ctx, time.Millisecond)
 	}
 }
 
 // dawdle waits for a while, one time in n.
 func (c *client) dawdle(ctx context.Context, n int) {
 	if !c.round.settling.Load() && c.random.IntN(n) == 0 {
-		_ = ctxsync.For(ctx, pick(c.random, time.Millisecond, 50*time.Millisecond, 700*time.Millisecond))
+		_ = ctxsync.Sleep(ctx, pick(c.random, time.Millisecond, 50*time.Millisecond, 700*time.Millisecond))
 	}
 }
 

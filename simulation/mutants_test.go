@@ -37,7 +37,7 @@ func TestCheckerCatchesAHubWithARuleTakenOut(t *testing.T) {
 			"x, err := j.config.Store.Append(ctx, records); if err == nil && x.Epoch == j.progress().Epoch { j.ledger.enter(nil, x) }; return x, err", silentLoss,
 		},
 		{"a gap brings no current values", "core/feed/latest.go", "true, nil, nil, 1", "true, nil, nil, 0", "stale"},
-		{"a cursor forgets the values that are owed", "core/feed/sub.go", "p.Owed = s.latest.owed", "", "stale"},
+		{"a cursor forgets the values that are owed", "core/feed/sub.go", "p.SnapshotFrom = s.latest.owed", "", "stale"},
 		{"a revoked subscriber moves past the revocation", "core/feed/sub.go", "return min(dispatched, in.revokedAt)", "return dispatched", "skipped"},
 		{"the table forgets what it evicts", "core/history/table.go", "b.evicted = max(b.evicted, m.seq)", "", "skipped"},
 		{"what is dropped before it is indexed is nobody's", "core/history/loss.go", "min(l.through, s.index.from)", "uint64(0)", "skipped"},

@@ -40,7 +40,7 @@ func (s store) ReadValues(ctx context.Context, r mercure.Range) ([]mercure.Recor
 }
 
 func read(ctx context.Context, from journal.ReadFunc, r mercure.Range) (converted []mercure.Record, _ mercure.Extent, _ error) {
-	records, x, err := from(ctx, r.After, tuning.Bound{Records: r.Count, Bytes: r.Bytes})
+	records, x, err := from(ctx, r.After, tuning.Limit{Records: r.Count, Bytes: r.Bytes})
 	for _, r := range records {
 		converted = append(converted, mercure.Record(r))
 	}

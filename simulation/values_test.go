@@ -30,7 +30,7 @@ func (k checker) values() error {
 	got, _ := k.sinceGap()
 	has, last := map[string]*simstore.Fact{}, map[string]*simstore.Fact{}
 	for _, f := range got {
-		if f.Entry.Value() {
+		if f.Entry.SetsValue() {
 			has[f.Entry.Topic] = f
 		} else if f.Entry.Retain {
 			delete(has, f.Entry.Topic)
@@ -48,7 +48,7 @@ func (k checker) values() error {
 	}
 	for topic, f := range last {
 		want := f
-		if !f.Entry.Value() {
+		if !f.Entry.SetsValue() {
 			want = nil
 		}
 		if k.wants(f.Entry) && has[topic] != want {

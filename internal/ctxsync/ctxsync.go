@@ -6,8 +6,8 @@ import (
 	"time"
 )
 
-// For waits for d, or returns the context's error if that ends first.
-func For(ctx context.Context, d time.Duration) error {
+// Sleep waits for d, or returns the context's error if that ends first.
+func Sleep(ctx context.Context, d time.Duration) error {
 	select {
 	case <-time.After(d):
 		return nil

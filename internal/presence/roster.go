@@ -82,7 +82,7 @@ func (t *Tracker) load(recent []*record.Entry) {
 	hooks := t.hooks
 	t.nodes, t.hooks = map[string]*node{}, nil
 	for _, e := range recent {
-		if e.Presence() {
+		if e.IsPresence() {
 			t.apply(e)
 		}
 	}

@@ -148,7 +148,7 @@ func (t *Tracker) catchUp(ctx context.Context) error {
 		if settled {
 			return nil
 		}
-		err = ctxsync.For(ctx, 20*time.Millisecond)
+		err = ctxsync.Sleep(ctx, 20*time.Millisecond)
 	}
 	if t.ctx.Err() != nil {
 		return fault.HubClosed

@@ -160,7 +160,7 @@ func (t *Tracker) event(sub *Subscription, active bool) *record.Entry {
 func (t *Tracker) send(entries ...*record.Entry) {
 	for len(entries) > 0 && t.journal.Append(t.ctx, entries...) != nil {
 		for {
-			if ctxsync.For(t.ctx, 250*time.Millisecond) != nil {
+			if ctxsync.Sleep(t.ctx, 250*time.Millisecond) != nil {
 				return
 			}
 			if entries[0].ID == "" {

@@ -60,7 +60,7 @@ func (s *Store) run(ctx context.Context, prepare func(*schema) call) error {
 		err := s.send(ctx, in, prepare(in))
 		switch code(err) {
 		case lockNotAvailable, deadlockDetected:
-			if ctxsync.For(ctx, 50*time.Millisecond) != nil {
+			if ctxsync.Sleep(ctx, 50*time.Millisecond) != nil {
 				return err
 			}
 		case internalError:

@@ -17,7 +17,7 @@ func (s *Store) listen(ctx context.Context) {
 		if pooler := s.listenOnce(ctx); pooler {
 			return
 		}
-		_ = ctxsync.For(ctx, 500*time.Millisecond)
+		_ = ctxsync.Sleep(ctx, 500*time.Millisecond)
 	}
 }
 

@@ -25,7 +25,7 @@ func (t *Table) startLoading() {
 	t.wg.Go(func() {
 		err := t.load()
 		close(l.tried)
-		for failures := 1; err != nil && ctxsync.For(t.ctx, ctxsync.Backoff(failures)) == nil; failures++ {
+		for failures := 1; err != nil && ctxsync.Sleep(t.ctx, ctxsync.Backoff(failures)) == nil; failures++ {
 			err = t.load()
 		}
 	})

@@ -73,7 +73,7 @@ func (s *set) apply(e *record.Entry) {
 	if old := s.byTopic[e.Topic]; old != nil {
 		s.end(old)
 	}
-	if !e.Value() {
+	if !e.SetsValue() {
 		return
 	}
 	v := &value{Entry: e}

@@ -18,7 +18,7 @@ import (
 type Config struct {
 	Journal *journal.Journal
 	Base    *match.Base
-	Read    tuning.Bound
+	Read    tuning.Limit
 	// Evicted is told of values that the store's allowance has pushed out.
 	Evicted func(n int)
 }
@@ -65,7 +65,7 @@ func (t *Table) Add(entries []*record.Entry, x position.Extent) {
 	evicted := t.log.Evicted
 	t.log = x
 	for _, e := range entries {
-		unknown := (e.Kind == record.Missed || e.Kind == record.Unreadable) && !e.Presence()
+		unknown := (e.Kind == record.Missed || e.Kind == record.Unreadable) && !e.IsPresence()
 		switch {
 		case unknown && t.set != nil:
 			t.startLoading()

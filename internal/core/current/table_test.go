@@ -33,7 +33,7 @@ func TestASnapshotIsWhatMatchedWhenItWasTaken(t *testing.T) {
 		x.Head++
 		e.Seq = x.Head
 		model = slices.DeleteFunc(model, func(old *record.Entry) bool { return old.Topic == e.Topic })
-		if e.Value() {
+		if e.SetsValue() {
 			model = append(model, e)
 		}
 		if len(model) > 30 {

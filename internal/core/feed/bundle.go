@@ -43,7 +43,7 @@ type Bundle struct {
 
 // A member is a subscriber in a bundle.
 type member struct {
-	*Sub
+	*Subscriber
 	bundle *Bundle
 	number int
 	woken  bool // guarded by bundle.mu
@@ -81,7 +81,7 @@ func (f *Feed) Bundle(ctx context.Context, whole Query, queries []Query, waker h
 	for number, q := range queries {
 		m := &member{bundle: b, number: number}
 		var gap bool
-		m.Sub, gap, err = f.subscribe(ctx, q, m, b)
+		m.Subscriber, gap, err = f.subscribe(ctx, q, m, b)
 		if err != nil {
 			b.End(Gone)
 			b.Close()
@@ -96,7 +96,7 @@ func (f *Feed) Bundle(ctx context.Context, whole Query, queries []Query, waker h
 	return b, missed, nil
 }
 
-// Next is [Sub.Next] for the bundle. With an update, fault.ErrGap or ErrReady, it returns the
+// Next is [Subscriber.Next] for the bundle. With an update, fault.ErrGap or ErrReady, it returns the
 // members that this is for, in a slice that is good until the next call.
 func (b *Bundle) Next() (*record.Entry, []Place, error) {
 	// Dispatch marks in the log's order. So once a member holds an update, all that were
@@ -221,7 +221,7 @@ func (b *Bundle) Costly() bool {
 	return b.cost > maxSharedCost || b.cost*len(b.members) > 16*maxSharedCost
 }
 
-// End is [Sub.End].
+// End is [Subscriber.End].
 func (b *Bundle) End(reason Reason) {
 	b.reason.CompareAndSwap(0, uint32(reason))
 	for _, m := range b.members {
@@ -229,17 +229,17 @@ func (b *Bundle) End(reason Reason) {
 	}
 }
 
-// Finish is [Sub.Finish].
+// Finish is [Subscriber.Finish].
 func (b *Bundle) Finish(reason Reason) {
 	for _, m := range b.members {
 		m.Finish(reason)
 	}
 }
 
-// Reason is [Sub.Reason].
+// Reason is [Subscriber.Reason].
 func (b *Bundle) Reason() Reason { return Reason(b.reason.Load()) }
 
-// Close is [Sub.Close].
+// Close is [Subscriber.Close].
 func (b *Bundle) Close() {
 	for _, m := range b.members {
 		m.Close()

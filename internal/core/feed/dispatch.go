@@ -3,19 +3,19 @@ package feed
 import "github.com/mercure/mercure/internal/core/record"
 
 // dispatch acts on the log's next entry, and counts in tally unless that is nil. f.mu is held.
-func (f *Feed) dispatch(e *record.Entry, tally *Tally) {
-	if e.Hole() {
+func (f *Feed) dispatch(e *record.Entry, tally *DispatchStats) {
+	if e.IsHole() {
 		f.dispatchHole(e)
 		return
 	}
-	if e.Presence() && f.config.Watcher != nil {
+	if e.IsPresence() && f.config.Watcher != nil {
 		f.config.Watcher.Apply(e)
 	}
 	if e.Kind == record.Revocation {
 		f.revoke(e.Note, e.Seq)
 	}
 	for i := range e.Topics {
-		f.index.Match(&e.Topics[i], func(subs []*Sub) {
+		f.index.Match(&e.Topics[i], func(subs []*Subscriber) {
 			for _, s := range subs {
 				if s.offered >= e.Seq {
 					continue // through another selector or topic, or it is deaf
@@ -33,7 +33,7 @@ func (f *Feed) dispatch(e *record.Entry, tally *Tally) {
 }
 
 // mayRead asks once for all the members of a bundle, since they have one grant. f.mu is held.
-func (s *Sub) mayRead(e *record.Entry) bool {
+func (s *Subscriber) mayRead(e *record.Entry) bool {
 	b := s.bundle
 	if b == nil {
 		return s.reader.MayRead(e)
@@ -49,13 +49,13 @@ func (f *Feed) dispatchHole(hole *record.Entry) {
 	if hole.Kind != record.Unreadable {
 		f.restartWatcher(nil)
 	}
-	if !hole.Presence() {
+	if !hole.IsPresence() {
 		f.revocations.addUnknown()
 	}
 	for s := range f.subs {
 		switch {
 		case s.offered == deaf, !s.reader.Concerns(hole):
-		case hole.Presence(), hole.Kind == record.Unreadable && s.subject == "":
+		case hole.IsPresence(), hole.Kind == record.Unreadable && s.subject == "":
 			s.mark(hole.Seq) // it has nothing to prove again, so it can be told in its stream
 		default:
 			s.End(Reset)

@@ -59,15 +59,15 @@ type Feed struct {
 	// to the store or a write to a subscriber.
 	mu          sync.Mutex
 	closed      bool
-	index       match.Index[*Sub]
-	subs        map[*Sub]struct{}
-	subjects    map[string]*Sub // the first of a linked list
+	index       match.Index[*Subscriber]
+	subs        map[*Subscriber]struct{}
+	subjects    map[string]*Subscriber // the first of a linked list
 	revocations revocations
 }
 
 // New returns a feed with no subscribers.
 func New(config Config) *Feed {
-	return &Feed{config: config, subs: map[*Sub]struct{}{}, subjects: map[string]*Sub{}}
+	return &Feed{config: config, subs: map[*Subscriber]struct{}{}, subjects: map[string]*Subscriber{}}
 }
 
 // Restart implements journal.Sink.
@@ -95,13 +95,13 @@ func (f *Feed) Advance(entries []*record.Entry, x position.Extent) {
 		f.advance(entries, x, nil)
 		return
 	}
-	tallies := make([]Tally, len(entries))
+	tallies := make([]DispatchStats, len(entries))
 	f.advance(entries, x, tallies)
 	f.report(tallies)
 }
 
 // advance fills in a tally for each entry, unless tallies is nil.
-func (f *Feed) advance(entries []*record.Entry, x position.Extent, tallies []Tally) {
+func (f *Feed) advance(entries []*record.Entry, x position.Extent, tallies []DispatchStats) {
 	f.mu.Lock()
 	defer f.mu.Unlock()
 	if f.closed {
@@ -113,7 +113,7 @@ func (f *Feed) advance(entries []*record.Entry, x position.Extent, tallies []Tal
 		v.values.Add(entries, x)
 	}
 	for i, e := range entries {
-		var tally *Tally
+		var tally *DispatchStats
 		if tallies != nil {
 			tally = &tallies[i]
 			tally.Entry = e

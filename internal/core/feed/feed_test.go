@@ -50,7 +50,7 @@ func on(topic string) *record.Entry {
 
 // A probe is a subscriber that counts its wake-ups.
 type probe struct {
-	*Sub
+	*Subscriber
 	t     *testing.T
 	wakes int
 }
@@ -63,7 +63,7 @@ func (r *rig) subscribe(template string, q Query) *probe {
 	q.Grant, q.Revocations = q.Selectors, cmp.Or(q.Revocations, r.Revocations())
 	sub, _, err := r.Subscribe(r.t.Context(), q, p)
 	testkit.Check(r.t, err)
-	p.Sub = sub
+	p.Subscriber = sub
 	return p
 }
 
@@ -117,17 +117,17 @@ func TestEndedSubscriberResumesAfterOnlyWhatWasNotForIt(t *testing.T) {
 func TestHolesEndThoseWhoMayHaveBeenRevoked(t *testing.T) {
 	for _, c := range []struct {
 		kind                  record.Kind
-		lane                  record.Lane
+		lane                  record.RetentionClass
 		anyone, user, watcher string
 	}{
-		{record.Loss, record.UpdateLane, "log_reset", "log_reset", "log_reset"},
-		{record.Missed, record.UpdateLane, "log_reset", "log_reset", "log_reset"},
-		{record.Unreadable, record.UpdateLane, "GAP a", "log_reset", "GAP a"},
-		{record.Missed, record.PresenceLane, "a", "a", "GAP a"},
+		{record.Loss, record.UpdateClass, "log_reset", "log_reset", "log_reset"},
+		{record.Missed, record.UpdateClass, "log_reset", "log_reset", "log_reset"},
+		{record.Unreadable, record.UpdateClass, "GAP a", "log_reset", "GAP a"},
+		{record.Missed, record.PresenceClass, "a", "a", "GAP a"},
 	} {
 		r := newRig(t)
 		probes := map[*probe]string{r.subscribe("a", Query{}): c.anyone, r.subscribe("a", Query{Subject: "ann"}): c.user, r.subscribe("*", Query{}): c.watcher}
-		r.give(&record.Entry{Kind: c.kind, Lane: c.lane}, on("a"))
+		r.give(&record.Entry{Kind: c.kind, Class: c.lane}, on("a"))
 		for p, want := range probes {
 			if want == "log_reset" {
 				p.expect(want, 0)

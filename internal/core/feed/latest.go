@@ -11,7 +11,7 @@ import (
 	"github.com/mercure/mercure/internal/fault"
 )
 
-// ErrReady is what [Sub.Next] says, to one that asked, when it has had the current values.
+// ErrReady is what [Subscriber.Next] says, to one that asked, when it has had the current values.
 var ErrReady = errors.New("the current values are complete")
 
 // maxPassed is how many updates a subscriber passes over before it pauses, as a
@@ -48,7 +48,7 @@ type latest struct {
 
 // startLatest follows the placing of the reader. owed is where its values start, or 0 if
 // it has those up to its position.
-func (s *Sub) startLatest(q Query, owed uint64) {
+func (s *Subscriber) startLatest(q Query, owed uint64) {
 	l := &latest{query: s.view.values.Query(q.Selectors), blind: true, owed: owed, announces: q.Ready, interval: q.Interval}
 	s.latest = l
 	if l.interval > 0 {
@@ -62,7 +62,7 @@ func (s *Sub) startLatest(q Query, owed uint64) {
 
 // look takes the snapshot that a blind subscriber needs, if the values are ready. All up
 // to the snapshot's head becomes the stretch that it is reading.
-func (s *Sub) look() {
+func (s *Subscriber) look() {
 	l := s.latest
 	s.feed.mu.Lock()
 	defer s.feed.mu.Unlock()
@@ -92,7 +92,7 @@ func (l *latest) use(snapshot *current.Snapshot, from uint64) {
 }
 
 // readLatest is read for such a subscriber. It reports done once the stretch is.
-func (s *Sub) readLatest() (e *record.Entry, done bool, err error) {
+func (s *Subscriber) readLatest() (e *record.Entry, done bool, err error) {
 	l := s.latest
 	if l.blind {
 		s.look()
@@ -128,14 +128,14 @@ func (s *Sub) readLatest() (e *record.Entry, done bool, err error) {
 	switch {
 	case errors.Is(err, fault.ErrGap):
 		l.blind, l.snapshot, l.peeked, l.owed = true, nil, nil, 1
-	case e != nil && e.Value() && e.Seq <= l.head && !s.view.values.Evicted(e):
+	case e != nil && e.SetsValue() && e.Seq <= l.head && !s.view.values.Evicted(e):
 		return nil, false, s.pass(1)
 	}
 	return e, false, err
 }
 
 // peek finds the snapshot's next value for the subscriber, if there is one.
-func (s *Sub) peek() error {
+func (s *Subscriber) peek() error {
 	l := s.latest
 	for l.peeked == nil && l.snapshot != nil {
 		v := l.snapshot.Next()
@@ -153,7 +153,7 @@ func (s *Sub) peek() error {
 	return nil
 }
 
-func (s *Sub) pass(cost int) error {
+func (s *Subscriber) pass(cost int) error {
 	l := s.latest
 	l.passed += cost
 	if l.passed < maxPassed {
@@ -166,7 +166,7 @@ func (s *Sub) pass(cost int) error {
 
 // refresh comes before take. It gets a snapshot if the pending stretch may have values
 // that have been replaced, and is about to be taken.
-func (s *Sub) refresh() {
+func (s *Subscriber) refresh() {
 	l := s.latest
 	s.inbox.mu.Lock()
 	marks, finishing := s.inbox.pending.marks, s.inbox.finishing
@@ -193,7 +193,7 @@ func (l *latest) admit() bool {
 }
 
 // closeLatest may be called from anywhere.
-func (s *Sub) closeLatest() {
+func (s *Subscriber) closeLatest() {
 	s.view.values.Forget(s.reader.Waker)
 	if s.latest.timer != nil {
 		s.latest.timer.Stop()

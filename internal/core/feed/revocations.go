@@ -15,7 +15,7 @@ const deaf = math.MaxUint64
 // revoke has a subject's subscribers end at a record. f.mu is held.
 func (f *Feed) revoke(subject string, seq uint64) {
 	f.revocations.add(subject)
-	var revoked []*Sub
+	var revoked []*Subscriber
 	for s := f.subjects[subject]; s != nil; s = s.nextOfSubject {
 		if s.offered == deaf {
 			continue
@@ -39,7 +39,7 @@ func (f *Feed) revoke(subject string, seq uint64) {
 
 // revokedBy reports whether the subscriber is revoked, once a record that the feed has been
 // given is dispatched.
-func (s *Sub) revokedBy(seq uint64) bool {
+func (s *Subscriber) revokedBy(seq uint64) bool {
 	if s.view.dispatched.Load() >= seq {
 		return s.finishing() == Revoked
 	}

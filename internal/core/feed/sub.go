@@ -12,14 +12,14 @@ import (
 	"github.com/mercure/mercure/internal/match"
 )
 
-// ErrEnded is the last answer of [Sub.Next]. [Sub.Reason] says why.
+// ErrEnded is the last answer of [Subscriber.Next]. [Subscriber.Reason] says why.
 var ErrEnded = errors.New("the subscription has ended")
 
-// A Sub is a subscriber.
+// A Subscriber is a subscriber.
 //
 // End, Finish, Reason, Interest, Behind and Close may be called from anywhere. The other methods
 // belong to one goroutine at a time, which is called its reader.
-type Sub struct {
+type Subscriber struct {
 	// What dispatch touches comes first, to share a cache line.
 
 	// offered is the last record that dispatch looked at for it, or deaf once it is revoked.
@@ -98,11 +98,11 @@ func (st stretch) nextMark(at uint64) (seq uint64, known bool) {
 
 // A listing is where the feed has a subscriber. It is guarded by feed.mu.
 type listing struct {
-	slots                        []match.Slot[*Sub]
-	prevOfSubject, nextOfSubject *Sub
+	slots                        []match.Slot[*Subscriber]
+	prevOfSubject, nextOfSubject *Subscriber
 }
 
-func (s *Sub) mark(seq uint64) {
+func (s *Subscriber) mark(seq uint64) {
 	in := &s.inbox
 	in.mu.Lock()
 	idle := in.pending.marks == 0
@@ -118,7 +118,7 @@ func (s *Sub) mark(seq uint64) {
 }
 
 // End ends the subscription now. The first reason stands.
-func (s *Sub) End(reason Reason) {
+func (s *Subscriber) End(reason Reason) {
 	dispatched := s.view.dispatched.Load() // first, for the same reason as in take
 	s.inbox.mu.Lock()
 	first := s.reason.CompareAndSwap(0, uint32(reason))
@@ -132,7 +132,7 @@ func (s *Sub) End(reason Reason) {
 }
 
 // Finish ends the subscription once the reader has had what is pending.
-func (s *Sub) Finish(reason Reason) {
+func (s *Subscriber) Finish(reason Reason) {
 	s.inbox.mu.Lock()
 	if s.inbox.revokedAt == 0 {
 		s.inbox.finishing = reason
@@ -142,10 +142,10 @@ func (s *Sub) Finish(reason Reason) {
 }
 
 // Reason returns why the subscription ended, or 0.
-func (s *Sub) Reason() Reason { return Reason(s.reason.Load()) }
+func (s *Subscriber) Reason() Reason { return Reason(s.reason.Load()) }
 
 // Position returns where to resume after what Next has returned.
-func (s *Sub) Position() position.Position {
+func (s *Subscriber) Position() position.Position {
 	at := s.reader.At()
 	// An idle reader's position is as old as its last wake-up.
 	if s.Reason() != 0 && at >= s.taken.last {
@@ -155,24 +155,24 @@ func (s *Sub) Position() position.Position {
 	}
 	p := s.view.Position(at)
 	if s.latest != nil && s.latest.owed <= at {
-		p.Owed = s.latest.owed
+		p.SnapshotFrom = s.latest.owed
 	}
 	return p
 }
 
 // Costly reports whether Next may spend long on matching.
-func (s *Sub) Costly() bool { return s.costly }
+func (s *Subscriber) Costly() bool { return s.costly }
 
 // Next returns the next update. It never blocks: if there is none yet it returns
 // nil, and the waker is told when to ask again. After fault.ErrGap and ErrReady it
 // goes on.
-func (s *Sub) Next() (*record.Entry, error) {
+func (s *Subscriber) Next() (*record.Entry, error) {
 	e, _, err := s.next()
 	return e, err
 }
 
 // next is Next, and also says whether it has nothing only because it is still searching.
-func (s *Sub) next() (_ *record.Entry, searching bool, _ error) {
+func (s *Subscriber) next() (_ *record.Entry, searching bool, _ error) {
 	for s.Reason() == 0 {
 		e, done, err := s.step()
 		switch {
@@ -198,7 +198,7 @@ func (s *Sub) next() (_ *record.Entry, searching bool, _ error) {
 }
 
 // step goes on in the stretch that was taken, or reports that it is done.
-func (s *Sub) step() (e *record.Entry, done bool, err error) {
+func (s *Subscriber) step() (e *record.Entry, done bool, err error) {
 	switch {
 	case s.latest != nil:
 		return s.readLatest()
@@ -210,17 +210,17 @@ func (s *Sub) step() (e *record.Entry, done bool, err error) {
 }
 
 // stuck reports whether it waits for a store that may not answer.
-func (s *Sub) stuck() bool { return s.reader.Stuck() || s.latest != nil && s.latest.blind }
+func (s *Subscriber) stuck() bool { return s.reader.Stuck() || s.latest != nil && s.latest.blind }
 
 // finishing returns why it is to end after what is pending, or 0.
-func (s *Sub) finishing() Reason {
+func (s *Subscriber) finishing() Reason {
 	s.inbox.mu.Lock()
 	defer s.inbox.mu.Unlock()
 	return s.inbox.finishing
 }
 
 // read takes the next update of the stretch from the log.
-func (s *Sub) read() (e *record.Entry, err error) {
+func (s *Subscriber) read() (e *record.Entry, err error) {
 	if seq, known := s.taken.nextMark(s.reader.At()); known {
 		s.reader.SkipTo(seq - 1)
 		e, err = s.reader.Next(seq, !s.costly)
@@ -234,7 +234,7 @@ func (s *Sub) read() (e *record.Entry, err error) {
 }
 
 // take starts on the pending stretch, and reports whether Next has more to do.
-func (s *Sub) take() (more bool) {
+func (s *Subscriber) take() (more bool) {
 	if s.lastTaken != 0 {
 		if s.finishing() == Revoked {
 			s.lastTaken = Revoked

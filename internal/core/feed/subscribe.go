@@ -42,11 +42,11 @@ func (f *Feed) Interest(q Query) history.Interest {
 
 // Subscribe places a subscriber in the log. missed reports a gap: the cursor is
 // unknown, or something that concerns the subscriber has been lost since.
-func (f *Feed) Subscribe(ctx context.Context, q Query, waker history.Waker) (s *Sub, missed bool, err error) {
+func (f *Feed) Subscribe(ctx context.Context, q Query, waker history.Waker) (s *Subscriber, missed bool, err error) {
 	return f.subscribe(ctx, q, waker, nil)
 }
 
-func (f *Feed) subscribe(ctx context.Context, q Query, waker history.Waker, bundle *Bundle) (s *Sub, missed bool, err error) {
+func (f *Feed) subscribe(ctx context.Context, q Query, waker history.Waker, bundle *Bundle) (s *Subscriber, missed bool, err error) {
 	interest := f.Interest(q)
 	var from position.Position
 	if q.Cursor != "" {
@@ -71,9 +71,9 @@ func (f *Feed) subscribe(ctx context.Context, q Query, waker history.Waker, bund
 	}
 	if q.Latest {
 		if missed || q.Cursor == "" || position.IsEarliest(q.Cursor) {
-			from.Owed = 1 // all of them
+			from.SnapshotFrom = 1 // all of them
 		}
-		s.startLatest(q, from.Owed)
+		s.startLatest(q, from.SnapshotFrom)
 	}
 	return s, missed, nil
 }
@@ -88,7 +88,7 @@ func (f *Feed) locate(ctx context.Context, interest history.Interest, cursor str
 			// A value outlives its record. An id that a publisher chose for one which the
 			// subscriber cannot see is not the id that it has.
 			p, err = v.values.Find(ctx, cursor, func(e *record.Entry) bool {
-				return e.Minted || interest.NeedsNoGrant(e) || interest.Concerns(e)
+				return e.GeneratedID || interest.NeedsNoGrant(e) || interest.Concerns(e)
 			})
 		}
 		if f.view.Load() == v {
@@ -101,8 +101,8 @@ func (f *Feed) locate(ctx context.Context, interest history.Interest, cursor str
 var wildcard = []*match.Selector{{Spec: match.Wildcard}}
 
 // add returns a subscriber at the head, which will be marked for all that follows.
-func (f *Feed) add(q Query, interest history.Interest, waker history.Waker, bundle *Bundle) (*Sub, error) {
-	s, selectors := &Sub{feed: f, subject: q.Subject, bundle: bundle, replayOnly: q.HistoryOnly}, q.Selectors.List
+func (f *Feed) add(q Query, interest history.Interest, waker history.Waker, bundle *Bundle) (*Subscriber, error) {
+	s, selectors := &Subscriber{feed: f, subject: q.Subject, bundle: bundle, replayOnly: q.HistoryOnly}, q.Selectors.List
 	s.cost = uint16(min(interest.Cost(), math.MaxUint16))
 	switch {
 	case s.cost > maxSharedCost:
@@ -114,7 +114,7 @@ func (f *Feed) add(q Query, interest history.Interest, waker history.Waker, bund
 			selectors = append(selectors, selector.Widened())
 		}
 	}
-	s.slots = make([]match.Slot[*Sub], len(selectors))
+	s.slots = make([]match.Slot[*Subscriber], len(selectors))
 
 	f.mu.Lock()
 	defer f.mu.Unlock()
@@ -139,7 +139,7 @@ func (f *Feed) add(q Query, interest history.Interest, waker history.Waker, bund
 }
 
 // Close removes the subscriber from the feed, once it has ended. It may be called again.
-func (s *Sub) Close() {
+func (s *Subscriber) Close() {
 	s.reader.Close()
 	if s.latest != nil {
 		s.closeLatest()

@@ -11,8 +11,8 @@ import (
 	"github.com/mercure/mercure/internal/fault"
 )
 
-// A Tally says what became of an update on this node. A bundle counts once.
-type Tally struct {
+// A DispatchStats says what became of an update on this node. A bundle counts once.
+type DispatchStats struct {
 	Entry *record.Entry
 	// Of the subscribers whose selectors match it, Reached may read it and Withheld may not.
 	Reached, Withheld int
@@ -24,7 +24,7 @@ type Tally struct {
 const tallyBudget = 1024
 
 // count is called once for each subscriber that the index finds. feed.mu is held.
-func (t *Tally) count(s *Sub) {
+func (t *DispatchStats) count(s *Subscriber) {
 	e := t.Entry
 	if s.replayOnly || s.Reason() != 0 {
 		return
@@ -56,10 +56,10 @@ func (t *Tally) count(s *Sub) {
 // tracers are the functions that are told of tallies.
 type tracers struct {
 	mu   sync.Mutex // orders changes of list, which is replaced and never altered
-	list atomic.Pointer[[]*func(Tally)]
+	list atomic.Pointer[[]*func(DispatchStats)]
 }
 
-func (t *tracers) load() []*func(Tally) {
+func (t *tracers) load() []*func(DispatchStats) {
 	if list := t.list.Load(); list != nil {
 		return *list
 	}
@@ -67,7 +67,7 @@ func (t *tracers) load() []*func(Tally) {
 }
 
 // Trace has a function told of each update's tally, in order and with publishers held up.
-func (f *Feed) Trace(trace func(Tally)) (stop func()) {
+func (f *Feed) Trace(trace func(DispatchStats)) (stop func()) {
 	t := &f.tracers
 	t.mu.Lock()
 	defer t.mu.Unlock()
@@ -75,7 +75,7 @@ func (f *Feed) Trace(trace func(Tally)) (stop func()) {
 	return func() {
 		t.mu.Lock()
 		defer t.mu.Unlock()
-		t.list.Store(new(slices.DeleteFunc(slices.Clone(t.load()), func(other *func(Tally)) bool { return other == &trace })))
+		t.list.Store(new(slices.DeleteFunc(slices.Clone(t.load()), func(other *func(DispatchStats)) bool { return other == &trace })))
 	}
 }
 
@@ -85,11 +85,11 @@ func (f *Feed) debugging() bool {
 
 func (f *Feed) traced() bool { return len(f.tracers.load()) > 0 || f.debugging() }
 
-func (f *Feed) report(tallies []Tally) {
+func (f *Feed) report(tallies []DispatchStats) {
 	debugging := f.debugging()
 	for _, t := range tallies {
 		e := t.Entry
-		if e == nil || !e.Visible() {
+		if e == nil || !e.IsUpdate() {
 			continue
 		}
 		if debugging {

@@ -15,7 +15,7 @@ var errOtherLog = errors.New("the store no longer has the log that this node fol
 
 // read reads this history's log, and takes in what the store has dropped. If the
 // store has another log, that is an error until the journal has replaced the history.
-func (h *History) read(ctx context.Context, after uint64, most tuning.Bound) (journal.Page, error) {
+func (h *History) read(ctx context.Context, after uint64, most tuning.Limit) (journal.Page, error) {
 	log := h.current.Load().log
 	page, err := h.journal.Read(ctx, after, most)
 	if err == nil && !page.Extent.Continues(log) {
@@ -39,7 +39,7 @@ func (h *History) persist(ctx context.Context, read func() (journal.Page, error)
 		if err == nil {
 			return page, nil
 		}
-		if err := ctxsync.For(ctx, ctxsync.Backoff(failures)); err != nil {
+		if err := ctxsync.Sleep(ctx, ctxsync.Backoff(failures)); err != nil {
 			return page, err
 		}
 	}
@@ -82,7 +82,7 @@ func (h *History) build() {
 func (h *History) stepStart(through uint64) uint64 {
 	s, size := h.current.Load(), uint64(h.sizes.BuildRecords)
 	from := (through - 1) / size * size
-	if from <= max(s.floor(record.UpdateLane), s.floor(record.PresenceLane)) {
+	if from <= max(s.floor(record.UpdateClass), s.floor(record.PresenceClass)) {
 		return 0
 	}
 	return from

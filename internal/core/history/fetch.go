@@ -144,7 +144,7 @@ func (h *History) load(ctx context.Context, l *load) {
 		if ctx.Err() != nil {
 			return journal.Page{}, ctx.Err()
 		}
-		return h.read(ctx, l.after, tuning.Bound{Records: int(end - l.after), Bytes: h.sizes.Page.Bytes})
+		return h.read(ctx, l.after, tuning.Limit{Records: int(end - l.after), Bytes: h.sizes.Page.Bytes})
 	})
 
 	f.mu.Lock()

@@ -33,7 +33,7 @@ type History struct {
 
 	mu      sync.Mutex // orders changes of current; readers never take it
 	current atomic.Pointer[snapshot]
-	dropped [record.Lanes]table
+	dropped [record.NumClasses]table
 
 	built     chan struct{} // closed once the index reaches the start of the log
 	lookingUp chan struct{} // held for a Find, which never waits behind pages
@@ -106,7 +106,7 @@ func (h *History) indexTail(s *snapshot) {
 // retire moves segments from the index to the table, once none of their records
 // can be had.
 func (h *History) retire(s *snapshot) {
-	for lane := range record.Lanes {
+	for lane := range record.NumClasses {
 		for list := s.index.lanes[lane]; len(list) > 0 && list[0].last <= s.gone(lane); list = list[1:] {
 			h.dropped[lane].absorb(list[0])
 			shrunk := *s.index
@@ -124,7 +124,7 @@ func (h *History) Position(seq uint64) position.Position {
 // Kept returns how many records follow the last update that the store has dropped.
 func (h *History) Kept() uint64 {
 	s := h.current.Load()
-	return s.log.Head - s.floor(record.UpdateLane)
+	return s.log.Head - s.floor(record.UpdateClass)
 }
 
 // Contains reports whether p is a place in the log so far.

@@ -12,7 +12,7 @@ type index struct {
 	// It has every update and hole after the sequence number from, up to and with
 	// through, except those of segments that have been retired.
 	from, through uint64
-	lanes         [record.Lanes]segments
+	lanes         [record.NumClasses]segments
 }
 
 // segments are those of one lane, oldest first. Neighbours of like size are merged,

@@ -67,18 +67,18 @@ func (in *Interest) NeedsNoGrant(e *record.Entry) bool {
 // Concerns reports whether the entry is an update for the subscriber, or a hole in
 // which there may have been one.
 func (in *Interest) Concerns(e *record.Entry) bool {
-	if e.Hole() {
-		return e.Lane < in.lanes()
+	if e.IsHole() {
+		return e.Class < in.lanes()
 	}
 	return in.Selectors.MatchesAny(e.Topics) && in.MayRead(e)
 }
 
 // lanes returns the number of lanes that matter to the subscriber, from the first.
-func (in *Interest) lanes() record.Lane {
+func (in *Interest) lanes() record.RetentionClass {
 	if in.watches {
-		return record.Lanes
+		return record.NumClasses
 	}
-	return record.UpdateLane + 1
+	return record.UpdateClass + 1
 }
 
 // needsGrant reports whether only the grant opens the records of a class.

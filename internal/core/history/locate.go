@@ -101,14 +101,14 @@ func (h *History) recall(q *query, id string) (p position.Position, known bool) 
 		}
 	}
 	complete := s.index.from == 0
-	for lane := range record.Lanes {
+	for lane := range record.NumClasses {
 		if seq, unique := s.index.lanes[lane].find(h.hasher.id(id), s.floor(lane)); seq != 0 {
 			return at(seq), unique || complete
 		}
 	}
 	for _, e := range s.after(s.index.through) {
-		if e.ID == id && e.Seq > s.floor(e.Lane) {
-			return at(e.Seq), e.Minted || complete
+		if e.ID == id && e.Seq > s.floor(e.Class) {
+			return at(e.Seq), e.GeneratedID || complete
 		}
 	}
 	return position.Position{}, false

@@ -15,7 +15,7 @@ type losses struct {
 	after, through uint64
 }
 
-func (h *History) losses(s *snapshot, lane record.Lane, after uint64) losses {
+func (h *History) losses(s *snapshot, lane record.RetentionClass, after uint64) losses {
 	return losses{&h.dropped[lane], s.index.lanes[lane], after, s.gone(lane)}
 }
 
@@ -30,7 +30,7 @@ func (l losses) newest(keys ...key) (seq uint64) {
 
 // newestLoss returns a sequence number beyond which the query has lost nothing in
 // a lane, up to s.gone. If that is not beyond after, it has lost nothing since then.
-func (h *History) newestLoss(s *snapshot, lane record.Lane, q *query, after uint64) uint64 {
+func (h *History) newestLoss(s *snapshot, lane record.RetentionClass, q *query, after uint64) uint64 {
 	l := h.losses(s, lane, after)
 	unseen := min(l.through, s.index.from) // dropped before the index got there
 	seq := max(unseen, l.newest(holeKey))
@@ -73,7 +73,7 @@ func (l losses) newestGranted(q *query, c class) (seq uint64) {
 // or 0. It looks only among those that the query could have had, and there only at
 // the newest under each key, since to resume from any other is a gap anyway. sure is
 // false if several had the id.
-func (h *History) findDropped(s *snapshot, lane record.Lane, q *query, id string) (seq uint64, sure bool) {
+func (h *History) findDropped(s *snapshot, lane record.RetentionClass, q *query, id string) (seq uint64, sure bool) {
 	l, hash := h.losses(s, lane, 0), h.hasher.id(id)
 	for _, k := range q.allKeys() {
 		m := l.table.get(k)
@@ -94,7 +94,7 @@ func (h *History) findDropped(s *snapshot, lane record.Lane, q *query, id string
 		return seq, true
 	}
 	for _, e := range s.between(s.base, s.floor(lane)) {
-		if e.Lane == lane && e.ID == id && q.Concerns(e) {
+		if e.Class == lane && e.ID == id && q.Concerns(e) {
 			return e.Seq, true
 		}
 	}
@@ -103,9 +103,9 @@ func (h *History) findDropped(s *snapshot, lane record.Lane, q *query, id string
 
 // newestHole returns the newest hole of a lane that is after one sequence number, up
 // to and with another, as far as is known without reading. It returns 0 for none.
-func (h *History) newestHole(s *snapshot, lane record.Lane, after, through uint64) uint64 {
+func (h *History) newestHole(s *snapshot, lane record.RetentionClass, after, through uint64) uint64 {
 	for _, e := range slices.Backward(s.between(max(after, s.index.through), through)) {
-		if e.Hole() && e.Lane == lane {
+		if e.IsHole() && e.Class == lane {
 			return e.Seq
 		}
 	}

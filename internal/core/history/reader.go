@@ -27,7 +27,7 @@ type Reader struct {
 	// or reported as a gap, or came before it started.
 	at uint64
 	// cleared says the same of each lane, whose dropped records it passes all at once.
-	cleared [record.Lanes]uint64
+	cleared [record.NumClasses]uint64
 	// excused is where the log stood if it started with a gap, or with whatever was
 	// kept. It then has no claim on what was lost before that.
 	excused uint64
@@ -90,7 +90,7 @@ func (r *Reader) Resume(from position.Position) (gap bool) {
 	r.at = from.Seq
 	// What the store has dropped is not replayed, even if the tail still has it.
 	for lane := range r.lanes() {
-		concerns := func(e *record.Entry) bool { return e.Lane == lane && r.Concerns(e) }
+		concerns := func(e *record.Entry) bool { return e.Class == lane && r.Concerns(e) }
 		gap = gap || slices.ContainsFunc(s.between(r.at, min(s.floor(lane), head)), concerns)
 	}
 	if r.passGone(s) {
@@ -131,7 +131,7 @@ func (r *Reader) isCandidate(s *snapshot, seq uint64) bool {
 
 // clearDropped passes all that the store has dropped, up to head.
 func (r *Reader) clearDropped(s *snapshot, head uint64) {
-	for lane := range record.Lanes {
+	for lane := range record.NumClasses {
 		r.cleared[lane] = max(r.cleared[lane], min(s.floor(lane), head))
 	}
 	r.passCleared(s)
@@ -156,7 +156,7 @@ func (r *Reader) passCleared(s *snapshot) {
 		return
 	}
 	for _, e := range s.between(r.at, goal) {
-		if e.Seq > r.cleared[e.Lane] {
+		if e.Seq > r.cleared[e.Class] {
 			return
 		}
 		r.at = e.Seq
@@ -215,8 +215,8 @@ func (r *Reader) Next(upto uint64, matched bool) (*record.Entry, error) {
 		}
 		r.at = e.Seq
 		switch {
-		case e.Seq <= r.cleared[e.Lane]:
-		case e.Hole():
+		case e.Seq <= r.cleared[e.Class]:
+		case e.IsHole():
 			if r.isGap(e) {
 				return nil, fault.ErrGap
 			}
@@ -300,7 +300,7 @@ func (r *Reader) entryAhead(s *snapshot) (*record.Entry, error) {
 	switch now := h.current.Load(); {
 	case stored.Seq == seq:
 		e = h.journal.Decode(stored)
-	case now.gone(record.UpdateLane) > s.gone(record.UpdateLane), now.gone(record.PresenceLane) > s.gone(record.PresenceLane):
+	case now.gone(record.UpdateClass) > s.gone(record.UpdateClass), now.gone(record.PresenceClass) > s.gone(record.PresenceClass):
 		return nil, nil
 	default:
 		e = &record.Entry{Kind: record.Unreadable, Seq: seq} // it is missing, and the store does not say why

@@ -16,7 +16,7 @@ const maxSpan = math.MaxUint16
 // A segment indexes a stretch of one lane. It does not change once made. A record
 // takes 10 bytes in it, and 6 for each of its keys.
 type segment struct {
-	lane        record.Lane
+	lane        record.RetentionClass
 	first, last uint64 // the sequence numbers of its oldest and newest records
 
 	// Its records, oldest first. A record's place here is its ordinal.
@@ -30,13 +30,13 @@ type segment struct {
 
 // segments indexes entries. Those of one lane come back oldest first.
 func (h hasher) segments(entries iter.Seq[*record.Entry]) (made []*segment) {
-	lanes, _ := builders.Get().(*[record.Lanes]segmentBuilder)
+	lanes, _ := builders.Get().(*[record.NumClasses]segmentBuilder)
 	defer builders.Put(lanes)
 	for e := range entries {
-		if !e.Visible() && !e.Hole() {
+		if !e.IsUpdate() && !e.IsHole() {
 			continue
 		}
-		b := &lanes[e.Lane]
+		b := &lanes[e.Class]
 		if b.open != nil && e.Seq-b.open.first > maxSpan {
 			made = append(made, b.finish())
 		}
@@ -60,11 +60,11 @@ type segmentBuilder struct {
 	scratch         []match.Key // for one entry's
 }
 
-var builders = sync.Pool{New: func() any { return new([record.Lanes]segmentBuilder) }}
+var builders = sync.Pool{New: func() any { return new([record.NumClasses]segmentBuilder) }}
 
 func (b *segmentBuilder) add(h hasher, e *record.Entry) {
 	if b.open == nil {
-		b.open = &segment{lane: e.Lane, first: e.Seq}
+		b.open = &segment{lane: e.Class, first: e.Seq}
 	}
 	seg := b.open
 	post := func(k key) { b.postings = append(b.postings, uint64(k)<<32|uint64(len(b.offsets))) }
@@ -74,10 +74,10 @@ func (b *segmentBuilder) add(h hasher, e *record.Entry) {
 		id = h.id(e.ID)
 		post(id.key())
 	}
-	if e.Minted {
+	if e.GeneratedID {
 		id |= minted
 	}
-	if e.Hole() {
+	if e.IsHole() {
 		post(holeKey)
 	} else {
 		c := classOf(e)

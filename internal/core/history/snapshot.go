@@ -30,15 +30,15 @@ type snapshot struct {
 }
 
 // floor returns the sequence number up to which the store has dropped a lane.
-func (s *snapshot) floor(lane record.Lane) uint64 {
-	if lane == record.PresenceLane {
+func (s *snapshot) floor(lane record.RetentionClass) uint64 {
+	if lane == record.PresenceClass {
 		return min(s.log.DroppedPresence, s.log.Head)
 	}
 	return min(s.log.Dropped, s.log.Head)
 }
 
 // gone returns the sequence number up to which the tail has none of a lane either.
-func (s *snapshot) gone(lane record.Lane) uint64 { return min(s.floor(lane), s.base) }
+func (s *snapshot) gone(lane record.RetentionClass) uint64 { return min(s.floor(lane), s.base) }
 
 // noteDropped takes in what a reply of the store says. Replies may be out of order.
 func (s *snapshot) noteDropped(x position.Extent) {
@@ -61,7 +61,7 @@ func (s *snapshot) grow(entries []*record.Entry) {
 func (s *snapshot) trim(z tuning.Sizes, indexTail func()) {
 	for len(s.tail) > 1 {
 		oldest, most := s.tail[0], z.Tail
-		if oldest.Seq <= s.floor(oldest.Lane) {
+		if oldest.Seq <= s.floor(oldest.Class) {
 			most = z.Slack
 		}
 		if len(s.tail) <= most.Records && s.bytes <= most.Bytes {

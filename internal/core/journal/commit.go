@@ -146,7 +146,7 @@ func (j *Journal) store(entries []*record.Entry, batch []*commit) (passed bool, 
 	}
 	now := j.now()
 	for i, e := range entries {
-		e.Seq, e.Seen = records[i].Seq, now
+		e.Seq, e.ReceivedAt = records[i].Seq, now
 	}
 	return !j.ledger.owes() && j.passOn(entries, x), nil
 }

@@ -13,9 +13,9 @@ func (j *Journal) Decode(r Record) *record.Entry { return j.decodeInto(new(recor
 
 func (j *Journal) decodeInto(e *record.Entry, r Record) *record.Entry {
 	err := e.Load(r.Data)
-	e.Seq, e.Seen = r.Seq, j.now()
-	if r.Presence && !e.Visible() {
-		e.Lane = record.PresenceLane
+	e.Seq, e.ReceivedAt = r.Seq, j.now()
+	if r.Presence && !e.IsUpdate() {
+		e.Class = record.PresenceClass
 	}
 	if err == nil {
 		return e
@@ -69,10 +69,10 @@ func appendMissed(entries []*record.Entry, after, through uint64, x position.Ext
 		lastUpdate = min(x.Dropped, through)
 	}
 	if lastUpdate > after {
-		entries = append(entries, &record.Entry{Kind: record.Missed, Seq: lastUpdate, Lane: record.UpdateLane})
+		entries = append(entries, &record.Entry{Kind: record.Missed, Seq: lastUpdate, Class: record.UpdateClass})
 	}
 	if through > max(after, lastUpdate) {
-		entries = append(entries, &record.Entry{Kind: record.Missed, Seq: through, Lane: record.PresenceLane})
+		entries = append(entries, &record.Entry{Kind: record.Missed, Seq: through, Class: record.PresenceClass})
 	}
 	return entries
 }

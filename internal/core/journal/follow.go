@@ -64,7 +64,7 @@ func (j *Journal) follow() {
 				pause = 10 * time.Millisecond // a store that cries wolf must not make us spin
 			}
 		}
-		if ctxsync.For(j.ctx, pause) != nil {
+		if ctxsync.Sleep(j.ctx, pause) != nil {
 			return
 		}
 	}

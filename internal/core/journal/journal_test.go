@@ -48,7 +48,7 @@ func (n *node) Advance(entries []*record.Entry, _ position.Extent) {
 		case record.Loss:
 			n.seen = append(n.seen, "LOSS")
 		case record.Missed, record.Unreadable:
-			n.seen = append(n.seen, fmt.Sprintf("%s-hole@%d", []string{"update", "presence"}[e.Lane], e.Seq))
+			n.seen = append(n.seen, fmt.Sprintf("%s-hole@%d", []string{"update", "presence"}[e.Class], e.Seq))
 		default:
 			n.seen = append(n.seen, e.Data)
 		}

@@ -24,13 +24,13 @@ type Record struct {
 
 // Stored returns an entry in the form that a store takes.
 func Stored(e *record.Entry) Record {
-	return Record{ID: e.ID, Data: e.Raw, Presence: e.Presence(), Key: e.Key(), Remove: e.Retain && !e.Value()}
+	return Record{ID: e.ID, Data: e.Raw, Presence: e.IsPresence(), Key: e.Key(), Remove: e.Retain && !e.SetsValue()}
 }
 
 // Store mirrors the root package's interface, which documents it.
 type Store interface {
 	Append(ctx context.Context, records []Record) (position.Extent, error)
-	Read(ctx context.Context, after uint64, most tuning.Bound) ([]Record, position.Extent, error)
+	Read(ctx context.Context, after uint64, most tuning.Limit) ([]Record, position.Extent, error)
 	Find(ctx context.Context, id string) (uint64, position.Extent, error)
 	Wait(ctx context.Context, epoch, head uint64) error
 }
@@ -81,19 +81,19 @@ func (p Page) Until(through uint64) Page {
 
 // Read returns the oldest records after a sequence number. They are of whichever
 // log the store has now, which need not be the one that the sink has.
-func (j *Journal) Read(ctx context.Context, after uint64, most tuning.Bound) (Page, error) {
+func (j *Journal) Read(ctx context.Context, after uint64, most tuning.Limit) (Page, error) {
 	return j.page(ctx, j.config.Store.Read, after, most)
 }
 
 // ReadValues is Read for the current values, which the store must keep.
-func (j *Journal) ReadValues(ctx context.Context, after uint64, most tuning.Bound) (Page, error) {
+func (j *Journal) ReadValues(ctx context.Context, after uint64, most tuning.Limit) (Page, error) {
 	return j.page(ctx, j.config.ReadValues, after, most)
 }
 
 // A ReadFunc is [Store.Read], or the like for current values.
-type ReadFunc func(ctx context.Context, after uint64, most tuning.Bound) ([]Record, position.Extent, error)
+type ReadFunc func(ctx context.Context, after uint64, most tuning.Limit) ([]Record, position.Extent, error)
 
-func (j *Journal) page(ctx context.Context, read ReadFunc, after uint64, most tuning.Bound) (Page, error) {
+func (j *Journal) page(ctx context.Context, read ReadFunc, after uint64, most tuning.Limit) (Page, error) {
 	var records []Record
 	x, err := j.call(ctx, "read", func(ctx context.Context) (x position.Extent, err error) {
 		records, x, err = read(ctx, after, most)

@@ -30,7 +30,7 @@ func TestReadAndFindAgreeWithAPlainList(t *testing.T) {
 
 		after := random.Uint64N(x.Head + 1)
 		want := slices.DeleteFunc(slices.Clone(all), func(r journal.Record) bool { return r.Seq <= after })
-		got, _, _ := store.Read(t.Context(), after, tuning.Bound{Records: 2 * count, Bytes: 1 << 20})
+		got, _, _ := store.Read(t.Context(), after, tuning.Limit{Records: 2 * count, Bytes: 1 << 20})
 		if !slices.Equal(got, want) {
 			t.Fatalf("with %d appended, after %d: read %d records, want %d", n+1, after, len(got), len(want))
 		}

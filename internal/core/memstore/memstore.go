@@ -83,7 +83,7 @@ func (s *Store) Append(_ context.Context, records []journal.Record) (position.Ex
 }
 
 // Read implements journal.Store.
-func (s *Store) Read(_ context.Context, after uint64, most tuning.Bound) (records []journal.Record, x position.Extent, err error) {
+func (s *Store) Read(_ context.Context, after uint64, most tuning.Limit) (records []journal.Record, x position.Extent, err error) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	x = s.trim()
@@ -107,7 +107,7 @@ func (s *Store) Read(_ context.Context, after uint64, most tuning.Bound) (record
 }
 
 // ReadValues is a journal.ReadFunc.
-func (s *Store) ReadValues(_ context.Context, after uint64, most tuning.Bound) (values []journal.Record, x position.Extent, err error) {
+func (s *Store) ReadValues(_ context.Context, after uint64, most tuning.Limit) (values []journal.Record, x position.Extent, err error) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	for seq, data := range s.values.After(after) {

@@ -31,19 +31,19 @@ func IsID(cursor string) bool { return !IsEarliest(cursor) && !strings.HasPrefix
 // A Position is the place just after a record.
 type Position struct {
 	Epoch, Seq uint64
-	// Owed, if not 0, says that a subscriber is half way through the current values. It has
+	// SnapshotFrom, if not 0, says that a subscriber is half way through the current values. It has
 	// yet to get those from this sequence number up to Seq.
-	Owed uint64
+	SnapshotFrom uint64
 }
 
 // Cursor returns the position as a client sees it.
 func (p Position) Cursor() string {
 	b := binary.BigEndian.AppendUint64(make([]byte, 0, 24), p.Epoch)
 	b = binary.BigEndian.AppendUint64(b, p.Seq^p.Epoch)
-	if p.Owed == 0 {
+	if p.SnapshotFrom == 0 {
 		return cursorV1 + base64.RawURLEncoding.EncodeToString(b)
 	}
-	return cursorV2 + base64.RawURLEncoding.EncodeToString(binary.BigEndian.AppendUint64(b, p.Owed^p.Epoch))
+	return cursorV2 + base64.RawURLEncoding.EncodeToString(binary.BigEndian.AppendUint64(b, p.SnapshotFrom^p.Epoch))
 }
 
 // Parse undoes [Position.Cursor].
@@ -56,7 +56,7 @@ func Parse(cursor string) (Position, bool) {
 	p := Position{Epoch: binary.BigEndian.Uint64(b)}
 	p.Seq = binary.BigEndian.Uint64(b[8:]) ^ p.Epoch
 	if len(b) == 24 {
-		p.Owed = binary.BigEndian.Uint64(b[16:]) ^ p.Epoch
+		p.SnapshotFrom = binary.BigEndian.Uint64(b[16:]) ^ p.Epoch
 	}
 	return p, p.Cursor() == cursor
 }

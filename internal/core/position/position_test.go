@@ -12,7 +12,7 @@ func TestCursorFormat1(t *testing.T) {
 
 func TestCursorFormat2(t *testing.T) {
 	const cursor = "_mc2.AAAAAAAAAAUAAAAAAAAABgAAAAAAAAAH"
-	if p, ok := Parse(cursor); !ok || p != (Position{Epoch: 5, Seq: 3, Owed: 2}) || p.Cursor() != cursor {
+	if p, ok := Parse(cursor); !ok || p != (Position{Epoch: 5, Seq: 3, SnapshotFrom: 2}) || p.Cursor() != cursor {
 		t.Errorf("got %+v, %v", p, ok)
 	}
 }

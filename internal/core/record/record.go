@@ -42,19 +42,19 @@ const (
 	Unreadable Kind = 0xff // stands for a record that failed to decode
 )
 
-// A Lane is a class of records that a store retains apart, and drops oldest first.
-type Lane uint8
+// A RetentionClass is a class of records that a store retains apart, and drops oldest first.
+type RetentionClass uint8
 
 // The lanes.
 const (
-	UpdateLane Lane = iota // also revocations and losses
-	PresenceLane
-	Lanes // how many there are
+	UpdateClass RetentionClass = iota // also revocations and losses
+	PresenceClass
+	NumClasses // how many there are
 )
 
 const (
 	flagPrivate = 1 << iota
-	flagMinted
+	flagGeneratedID
 	flagRetain
 )
 
@@ -74,14 +74,14 @@ type Update struct {
 // not change.
 type Entry struct {
 	Update
-	Seq    uint64
-	Kind   Kind
-	Lane   Lane
-	Minted bool // the hub chose the id, so it is unique
-	Note   string
-	Raw    string        // the stored form, which the other strings point into
-	Topics []match.Topic // the canonical topic, then the alternates
-	Seen   time.Time     // when this node got it, if anyone is timing
+	Seq         uint64
+	Kind        Kind
+	Class       RetentionClass
+	GeneratedID bool // the hub chose the id, so it is unique
+	Note        string
+	Raw         string        // the stored form, which the other strings point into
+	Topics      []match.Topic // the canonical topic, then the alternates
+	ReceivedAt  time.Time     // when this node got it, if anyone is timing
 
 	once  sync.Once
 	frame []byte
@@ -102,7 +102,7 @@ func New(kind Kind, u Update, note string) *Entry {
 		flags |= flagRetain
 	}
 	if u.ID == "" && visible(kind) {
-		u.ID, flags = NewID(), flags|flagMinted
+		u.ID, flags = NewID(), flags|flagGeneratedID
 	}
 	var w encoder
 	w.Grow(24 + len(u.ID) + len(u.Type) + len(u.Topic) + len(u.Data) + len(note))
@@ -148,7 +148,7 @@ func (e *Entry) Load(raw string) error {
 		return fmt.Errorf("the record has format %d, and this release reads format %d", raw[0], version)
 	}
 	d := decoder{rest: raw[3:]}
-	e.Kind, e.Minted, e.Raw = Kind(raw[1]), raw[2]&flagMinted != 0, raw
+	e.Kind, e.GeneratedID, e.Raw = Kind(raw[1]), raw[2]&flagGeneratedID != 0, raw
 	e.Private, e.Retry = raw[2]&flagPrivate != 0, time.Duration(d.number())
 	e.Retain = raw[2]&flagRetain != 0 && e.Kind == Published
 	e.ID, e.Type, e.Topic, e.Data, e.Note = d.text(), d.text(), d.text(), d.text(), d.text()
@@ -158,9 +158,9 @@ func (e *Entry) Load(raw string) error {
 		return errors.New("the record is corrupt")
 	}
 	if e.Kind == PresenceEvent || e.Kind == PresenceNote {
-		e.Lane = PresenceLane
+		e.Class = PresenceClass
 	}
-	if e.Visible() {
+	if e.IsUpdate() {
 		topics = slices.Grow(topics, 1+len(e.Alternates))
 		e.Topics = match.AppendTopics(match.AppendTopics(topics, e.Topic), e.Alternates...)
 	}
@@ -208,12 +208,12 @@ func (d *decoder) list() (list []string) {
 
 func visible(k Kind) bool { return k == Published || k == PresenceEvent }
 
-// Visible reports whether the entry is an update that subscribers can get.
-func (e *Entry) Visible() bool { return visible(e.Kind) }
+// IsUpdate reports whether the entry is an update that subscribers can get.
+func (e *Entry) IsUpdate() bool { return visible(e.Kind) }
 
-// Value reports whether the entry gives its topic a current value. Any other retained
+// SetsValue reports whether the entry gives its topic a current value. Any other retained
 // update removes that.
-func (e *Entry) Value() bool { return e.Retain && e.Data != "" }
+func (e *Entry) SetsValue() bool { return e.Retain && e.Data != "" }
 
 // Key returns what a store keeps a retained update's topic under, or "" for any other.
 func (e *Entry) Key() string {
@@ -224,12 +224,12 @@ func (e *Entry) Key() string {
 	return hex.EncodeToString(sum[:16])
 }
 
-// Presence reports whether the entry is retained apart from updates.
-func (e *Entry) Presence() bool { return e.Lane == PresenceLane }
+// IsPresence reports whether the entry is retained apart from updates.
+func (e *Entry) IsPresence() bool { return e.Class == PresenceClass }
 
-// Hole reports whether the entry stands for records of its lane whose topics
+// IsHole reports whether the entry stands for records of its lane whose topics
 // nobody knows.
-func (e *Entry) Hole() bool { return e.Kind == Loss || e.Kind == Missed || e.Kind == Unreadable }
+func (e *Entry) IsHole() bool { return e.Kind == Loss || e.Kind == Missed || e.Kind == Unreadable }
 
 // Frame returns the update as a server-sent event. It is encoded on first use,
 // and all subscribers share the bytes.

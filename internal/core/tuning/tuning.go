@@ -2,28 +2,28 @@
 // the hub promises depends on them, which the simulation shows by making them tiny.
 package tuning
 
-// A Bound is a number of records and of bytes, whichever is reached first.
-type Bound struct{ Records, Bytes int }
+// A Limit is a number of records and of bytes, whichever is reached first.
+type Limit struct{ Records, Bytes int }
 
 // Sizes are the bounds of one node. All are positive.
 type Sizes struct {
 	// Batch is where a group commit stops growing.
-	Batch Bound
+	Batch Limit
 	// Read is one read of the store, to follow it or to index it.
-	Read Bound
+	Read Limit
 	// Preload is how much of the log a node loads as it starts, which is when the
 	// clients of a node that has just stopped come to resume.
-	Preload Bound
+	Preload Limit
 
 	// Tail is how much of the newest part of the log is in memory, decoded.
-	Tail Bound
+	Tail Limit
 	// Slack takes the place of Tail for records that the store has dropped, so
 	// that a burst reaches connected subscribers even if the history is tiny.
-	Slack Bound
+	Slack Limit
 
 	// Page is one read on behalf of subscribers. Pages start at multiples of
 	// Page.Records.
-	Page Bound
+	Page Limit
 	// CacheBytes is how much of them is kept.
 	CacheBytes int
 
@@ -45,14 +45,14 @@ type Sizes struct {
 // Default returns the sizes of every hub outside this module's tests.
 func Default() Sizes {
 	return Sizes{
-		Batch:   Bound{512, 4 << 20},
-		Read:    Bound{1024, 512 << 10},
-		Preload: Bound{4096, 32 << 20},
+		Batch:   Limit{512, 4 << 20},
+		Read:    Limit{1024, 512 << 10},
+		Preload: Limit{4096, 32 << 20},
 
-		Tail:  Bound{16_384, 32 << 20},
-		Slack: Bound{1024, 4 << 20},
+		Tail:  Limit{16_384, 32 << 20},
+		Slack: Limit{1024, 4 << 20},
 
-		Page:       Bound{128, 128 << 10},
+		Page:       Limit{128, 128 << 10},
 		CacheBytes: 48 << 20,
 
 		Unindexed:      256,
@@ -67,13 +67,13 @@ func Default() Sizes {
 // below its argument.
 func Tiny(pick func(int) int) Sizes {
 	upTo := func(n int) int { return 1 + pick(n) }
-	bound := func(records int) Bound { return Bound{upTo(records), 50 * upTo(20)} }
+	bound := func(records int) Limit { return Limit{upTo(records), 50 * upTo(20)} }
 	return Sizes{
 		Batch: bound(4), Read: bound(5), Preload: bound(6), Tail: bound(8), Slack: bound(3), Page: bound(4),
 		CacheBytes: 500 * upTo(4), Unindexed: upTo(5), SegmentKeys: 10 * upTo(10), BuildRecords: upTo(6), Lookahead: upTo(3), DroppedBuckets: upTo(2),
 	}
 }
 
-// A Chooser is a store that picks the sizes of the hubs on it. Only this module
+// A Provider is a store that picks the sizes of the hubs on it. Only this module
 // can have one.
-type Chooser interface{ Sizes() Sizes }
+type Provider interface{ Sizes() Sizes }

@@ -64,7 +64,7 @@ func (k *Link) call(ctx context.Context, route *Route, do func(*Log)) (x positio
 	}
 	k.world.mu.Unlock()
 	if r.Delay > 0 {
-		err = ctxsync.For(ctx, r.Delay)
+		err = ctxsync.Sleep(ctx, r.Delay)
 	}
 	if err != nil || r.Log == nil || r.Mute {
 		return position.Extent{}, errors.Join(ErrDown, err)
@@ -78,7 +78,7 @@ func (k *Link) Append(ctx context.Context, records []journal.Record) (position.E
 }
 
 // Read implements journal.Store.
-func (k *Link) Read(ctx context.Context, after uint64, most tuning.Bound) (records []journal.Record, _ position.Extent, _ error) {
+func (k *Link) Read(ctx context.Context, after uint64, most tuning.Limit) (records []journal.Record, _ position.Extent, _ error) {
 	k.Reads.Add(1)
 	x, err := k.call(ctx, &k.reads, func(l *Log) {
 		for _, f := range l.facts[min(after, l.extent.Head):] {
@@ -135,7 +135,7 @@ func (k *Link) Wait(ctx context.Context, epoch, head uint64) error {
 }
 
 // ReadValues is a journal.ReadFunc. No value is ever evicted.
-func (k *Link) ReadValues(ctx context.Context, after uint64, most tuning.Bound) (values []journal.Record, _ position.Extent, _ error) {
+func (k *Link) ReadValues(ctx context.Context, after uint64, most tuning.Limit) (values []journal.Record, _ position.Extent, _ error) {
 	x, err := k.call(ctx, &k.reads, func(l *Log) {
 		last := map[string]*Fact{}
 		for _, f := range l.facts {
@@ -144,7 +144,7 @@ func (k *Link) ReadValues(ctx context.Context, after uint64, most tuning.Bound) 
 			}
 		}
 		for _, f := range l.facts[min(after, l.extent.Head):] {
-			if last[f.Entry.Topic] == f && f.Entry.Value() && len(values) < most.Records && most.Bytes > 0 {
+			if last[f.Entry.Topic] == f && f.Entry.SetsValue() && len(values) < most.Records && most.Bytes > 0 {
 				values, most.Bytes = append(values, journal.Record{Seq: f.Entry.Seq, Data: f.Entry.Raw}), most.Bytes-len(f.Entry.Raw)
 			}
 		}

@@ -168,10 +168,10 @@ func (l *Log) trim() {
 	if len(l.facts) <= l.world.keep {
 		return
 	}
-	var counts [record.Lanes]int
-	floors := [record.Lanes]*uint64{&l.extent.Dropped, &l.extent.DroppedPresence}
+	var counts [record.NumClasses]int
+	floors := [record.NumClasses]*uint64{&l.extent.Dropped, &l.extent.DroppedPresence}
 	for _, f := range slices.Backward(l.facts) {
-		lane := f.Entry.Lane
+		lane := f.Entry.Class
 		counts[lane]++
 		if counts[lane] == l.world.keep+1 {
 			*floors[lane] = f.Entry.Seq
@@ -181,7 +181,7 @@ func (l *Log) trim() {
 
 // Dropped reports whether retention has dropped a record of a log with the extent.
 func Dropped(e *record.Entry, x position.Extent) bool {
-	if e.Presence() {
+	if e.IsPresence() {
 		return e.Seq <= x.DroppedPresence
 	}
 	return e.Seq <= x.Dropped

@@ -14,8 +14,8 @@ import (
 	"github.com/mercure/mercure/internal/transport/stream"
 )
 
-// A Desk receives subscribers. Its fields do not change once it is in use.
-type Desk struct {
+// A SubscribeHandler receives subscribers. Its fields do not change once it is in use.
+type SubscribeHandler struct {
 	Rules    draft.Rules
 	Compiler *match.Compiler
 	MaxBody  int
@@ -29,7 +29,7 @@ type Desk struct {
 	Feed    *feed.Feed
 	Streams *stream.Manager
 	Tracker *presence.Tracker // nil without presence
-	Refuser *Refuser
+	Errors  *ErrorWriter
 }
 
 // A Request is a subscriber's, and has passed every check but the limits on streams.
@@ -40,15 +40,15 @@ type Request struct {
 }
 
 // Query returns what the feed needs to know of a subscriber with these rights.
-func (d *Desk) Query(selectors match.Set, cursor string, rights *token.Rights) feed.Query {
+func (d *SubscribeHandler) Query(selectors match.Set, cursor string, rights *token.Rights) feed.Query {
 	return feed.Query{
 		Selectors: selectors, Cursor: cursor, Subject: rights.Subject, Revocations: d.Feed.Revocations(),
 		Grant: rights.Subscribe, Restricted: d.Restricted && rights != token.Anonymous,
 	}
 }
 
-// Read checks a request, and does nothing about it.
-func (d *Desk) Read(r *http.Request) (req Request, err error) {
+// Parse checks a request, and does nothing about it.
+func (d *SubscribeHandler) Parse(r *http.Request) (req Request, err error) {
 	revocations := d.Feed.Revocations()
 	req.Rights, err = d.Authenticate(r)
 	if err != nil {
@@ -73,7 +73,7 @@ func (d *Desk) Read(r *http.Request) (req Request, err error) {
 }
 
 // Serve answers a request, or returns the refusal to answer it with.
-func (d *Desk) Serve(w http.ResponseWriter, r *http.Request) error {
+func (d *SubscribeHandler) Serve(w http.ResponseWriter, r *http.Request) error {
 	s, format, err := d.open(w, r)
 	if draft.Native(r) && (errors.Is(err, fault.ErrClosed) || errors.Is(err, fault.ErrUnavailable)) {
 		return d.sendAway(w, r, err)
@@ -86,8 +86,8 @@ func (d *Desk) Serve(w http.ResponseWriter, r *http.Request) error {
 
 // open does all that comes before a stream's first byte. It returns no stream for a HEAD
 // request or a probe.
-func (d *Desk) open(w http.ResponseWriter, r *http.Request) (s *stream.Stream, _ draft.Format, err error) {
-	req, err := d.Read(r)
+func (d *SubscribeHandler) open(w http.ResponseWriter, r *http.Request) (s *stream.Stream, _ draft.Format, err error) {
+	req, err := d.Parse(r)
 	if err != nil {
 		return nil, req.Format, err
 	}
@@ -101,7 +101,7 @@ func (d *Desk) open(w http.ResponseWriter, r *http.Request) (s *stream.Stream, _
 	}
 	for _, selector := range req.Query.Selectors.List {
 		if selector.Suspicious() {
-			d.Refuser.Log.DebugContext(r.Context(), "mercure: a selector looks like a pattern, but matches only its own text", "selector", fault.Quote(selector.Text))
+			d.Errors.Log.DebugContext(r.Context(), "mercure: a selector looks like a pattern, but matches only its own text", "selector", fault.Quote(selector.Text))
 		}
 	}
 	err = stream.CheckWriter(w)
@@ -128,7 +128,7 @@ func (d *Desk) open(w http.ResponseWriter, r *http.Request) (s *stream.Stream, _
 // sendAway answers a native EventSource, which gives up for good on a 503 but
 // comes back after a stream ends. The page sees the stream open, so one that has
 // nothing to resume from is given a cursor.
-func (d *Desk) sendAway(w http.ResponseWriter, r *http.Request, why error) error {
+func (d *SubscribeHandler) sendAway(w http.ResponseWriter, r *http.Request, why error) error {
 	asked, err := d.Rules.ReadSubscription(r, d.MaxBody, d.Compiler.MaxSelectors)
 	if err != nil {
 		return err
@@ -142,9 +142,9 @@ func (d *Desk) sendAway(w http.ResponseWriter, r *http.Request, why error) error
 		events.Cursors = asked.Cursors
 	}
 	if asked.Latest.On && at.Seq > 0 {
-		at.Owed = 1 // it has had no value
+		at.SnapshotFrom = 1 // it has had no value
 	}
-	d.Refuser.Record(r, why)
+	d.Errors.Record(r, why)
 	draft.SetStreamHeaders(w.Header())
 	w.Header().Set("Connection", "close")
 	_, _ = w.Write(events.End(at, feed.Closed))

@@ -24,7 +24,7 @@ import (
 var head = position.Position{Epoch: 1, Seq: 1}
 
 // newDesk returns a desk that cannot open streams, and authenticates everyone alike.
-func newDesk(t *testing.T, refusal error) *Desk {
+func newDesk(t *testing.T, refusal error) *SubscribeHandler {
 	log := slog.New(slog.DiscardHandler)
 	base := testkit.Must(match.NewBase("https://example.com/hub"))
 	f := feed.New(feed.Config{History: history.Config{Journal: journal.New(journal.Config{Log: log}), Base: base, Sizes: tuning.Default()}})
@@ -33,15 +33,15 @@ func newDesk(t *testing.T, refusal error) *Desk {
 	f.Restart(0, nil, position.Extent{Epoch: head.Epoch})
 	f.Advance([]*record.Entry{e}, position.Extent{Epoch: head.Epoch, Head: head.Seq})
 	t.Cleanup(func() { f.Close(false) })
-	return &Desk{
-		Compiler: &match.Compiler{Base: base, MaxSelectors: 10, MaxBytes: 100}, Feed: f, Refuser: &Refuser{Log: log},
+	return &SubscribeHandler{
+		Compiler: &match.Compiler{Base: base, MaxSelectors: 10, MaxBytes: 100}, Feed: f, Errors: &ErrorWriter{Log: log},
 		Authenticate: func(*http.Request) (*token.Rights, error) { return token.Anonymous, refusal },
 	}
 }
 
 func TestAnOutageEndsANativeStreamWithSomethingToResumeFrom(t *testing.T) {
 	owed := head
-	owed.Owed = 1
+	owed.SnapshotFrom = 1
 	for query, want := range map[string]string{"": head.Cursor(), "&latest=1": owed.Cursor(), "&lastEventID=mine": ""} {
 		w, r := httptest.NewRecorder(), httptest.NewRequest(http.MethodGet, "/?topic=/a"+query, nil)
 		d := newDesk(t, fault.StoreFailed(errors.New("down")))

@@ -39,7 +39,7 @@ func sentence(err error) string { return fault.Redact(strings.TrimPrefix(err.Err
 func Unpublished(err error) Answer { return never("the update cannot be published: " + sentence(err)) }
 
 // Request is for a stream that is yet to be opened.
-func Request(desk *endpoint.Desk, r *http.Request, e *record.Entry) Answer {
+func Request(desk *endpoint.SubscribeHandler, r *http.Request, e *record.Entry) Answer {
 	if r == nil || r.URL == nil {
 		return never("there is no request")
 	}
@@ -51,7 +51,7 @@ func Request(desk *endpoint.Desk, r *http.Request, e *record.Entry) Answer {
 		r = r.Clone(r.Context())
 		r.Body, _ = r.GetBody()
 	}
-	req, err := desk.Read(r)
+	req, err := desk.Parse(r)
 	if err != nil {
 		refusal := fault.From(err)
 		return never(fmt.Sprintf("the hub refuses the request with %d: %s", refusal.Status, sentence(refusal)))

@@ -44,7 +44,7 @@ func (f *Events) appendCursor(b []byte, at position.Position) []byte {
 
 // Update implements Framer.
 func (f *Events) Update(e *record.Entry) ([]byte, bool) {
-	f.ambiguous = !e.Minted
+	f.ambiguous = !e.GeneratedID
 	return e.Frame(), false
 }
 

@@ -18,7 +18,7 @@ func TestACursorFollowsAnIDThatMayNotBeUnique(t *testing.T) {
 	for _, minted := range []bool{true, false} {
 		f := Events{Format: draft.Format{Cursors: draft.BareCursors}}
 		e := record.New(record.Published, record.Update{Topic: "/a", ID: "1"}, "")
-		e.Minted = minted
+		e.GeneratedID = minted
 		f.Update(e)
 		if b, _ := f.Idle(at(1), false); hasCursor(b, 1) == minted {
 			t.Errorf("after an id with Minted %v it sends %q", minted, b)

@@ -94,7 +94,7 @@ func (s *Stream) fill(out *batch, now time.Duration) progress {
 			continue
 		}
 		if updates == 0 {
-			oldest = e.Seen
+			oldest = e.ReceivedAt
 		}
 		updates++
 	}

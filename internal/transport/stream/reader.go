@@ -62,7 +62,7 @@ func (r *Reader) Next() (*record.Entry, error) {
 		e, err := s.sub().Next()
 		switch {
 		case e != nil:
-			s.manager.delivered(1, e.Seen)
+			s.manager.delivered(1, e.ReceivedAt)
 			return e, nil
 		case err == nil:
 			select {
@@ -113,7 +113,7 @@ func (r *Reader) resume() error {
 		return err
 	}
 	if err != nil {
-		_ = ctxsync.For(r.ctx, RetryDelay()/16)
+		_ = ctxsync.Sleep(r.ctx, RetryDelay()/16)
 		return nil
 	}
 	r.mu.Lock()

@@ -62,7 +62,7 @@ type source interface {
 }
 
 // sub returns the subscriber of a stream that is not a bundle.
-func (s *Stream) sub() *feed.Sub { return s.source.(*feed.Sub) }
+func (s *Stream) sub() *feed.Subscriber { return s.source.(*feed.Subscriber) }
 
 // pulse is what a stream's writer and its timer tell each other, without a lock.
 type pulse struct {

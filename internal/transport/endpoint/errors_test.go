@@ -12,15 +12,15 @@ import (
 	"github.com/mercure/mercure/internal/testkit"
 )
 
-func refuse(f *Refuser, err error) *httptest.ResponseRecorder {
+func refuse(f *ErrorWriter, err error) *httptest.ResponseRecorder {
 	w := httptest.NewRecorder()
-	f.Refuse(w, httptest.NewRequest(http.MethodGet, "/hub?authorization=hidden", nil), err)
+	f.Write(w, httptest.NewRequest(http.MethodGet, "/hub?authorization=hidden", nil), err)
 	return w
 }
 
 func TestTheCauseIsLoggedAndNotSent(t *testing.T) {
 	var log testkit.Log
-	f := &Refuser{Log: log.Logger()}
+	f := &ErrorWriter{Log: log.Logger()}
 	err := fault.StoreFailed(errors.New("the disk is full"))
 	err.RetryAfter = 1001 * time.Millisecond
 	w := refuse(f, err)
@@ -43,7 +43,7 @@ func TestChallenges(t *testing.T) {
 		{fault.Forbidden, "/m", `Bearer error="insufficient_scope", resource_metadata="/m"`},
 		{fault.CrossSite, "/m", ``},
 	} {
-		w := refuse(&Refuser{Log: new(testkit.Log).Logger(), Metadata: c.metadata}, c.class.New("no"))
+		w := refuse(&ErrorWriter{Log: new(testkit.Log).Logger(), Metadata: c.metadata}, c.class.New("no"))
 		if got := w.Header().Get("WWW-Authenticate"); got != c.want {
 			t.Errorf("%s: got %s, want %s", c.class.Reason, got, c.want)
 		}

@@ -7,15 +7,15 @@ import (
 	"sync"
 )
 
-// Holds are pieces of work under way. Unlike with a WaitGroup, work may start during a
+// Tasks are pieces of work under way. Unlike with a WaitGroup, work may start during a
 // wait, and does not prolong it. The zero value is ready.
-type Holds struct {
+type Tasks struct {
 	mu   sync.Mutex
 	open map[chan struct{}]struct{} // each is closed when its work is done
 }
 
-// Take returns the function that says that the work is done. It may be called again.
-func (h *Holds) Take() (release func()) {
+// Start returns the function that says that the work is done. It may be called again.
+func (h *Tasks) Start() (release func()) {
 	done := make(chan struct{})
 	h.mu.Lock()
 	defer h.mu.Unlock()
@@ -32,7 +32,7 @@ func (h *Holds) Take() (release func()) {
 }
 
 // Wait waits for the work that is under way now, or returns ctx's error.
-func (h *Holds) Wait(ctx context.Context) error {
+func (h *Tasks) Wait(ctx context.Context) error {
 	h.mu.Lock()
 	open := slices.Collect(maps.Keys(h.open))
 	h.mu.Unlock()

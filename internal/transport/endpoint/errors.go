@@ -13,8 +13,8 @@ import (
 	"github.com/mercure/mercure/internal/fault"
 )
 
-// A Refuser writes refusals.
-type Refuser struct {
+// A ErrorWriter writes refusals.
+type ErrorWriter struct {
 	Log *slog.Logger
 	// Metadata is the URL of the protected resource metadata, if it is offered.
 	Metadata string
@@ -24,7 +24,7 @@ type Refuser struct {
 }
 
 // Counts returns the number of refusals by reason.
-func (f *Refuser) Counts() map[string]uint64 {
+func (f *ErrorWriter) Counts() map[string]uint64 {
 	f.mu.Lock()
 	defer f.mu.Unlock()
 	return maps.Clone(f.counts)
@@ -32,7 +32,7 @@ func (f *Refuser) Counts() map[string]uint64 {
 
 // Record logs and counts a refusal. The URL is left out, as it may hold a token. A request
 // that failed only because its client left is no refusal, and must not look like an outage.
-func (f *Refuser) Record(r *http.Request, err error) {
+func (f *ErrorWriter) Record(r *http.Request, err error) {
 	if errors.Is(err, context.Canceled) && errors.Is(r.Context().Err(), context.Canceled) {
 		f.Log.LogAttrs(r.Context(), slog.LevelDebug, "mercure: a client left before it was answered",
 			slog.String("method", r.Method), slog.String("remote", r.RemoteAddr))
@@ -53,8 +53,8 @@ func (f *Refuser) Record(r *http.Request, err error) {
 		slog.String("method", r.Method), slog.String("remote", r.RemoteAddr), slog.String("error", e.Error()))
 }
 
-// Refuse records the refusal and sends it as plain text.
-func (f *Refuser) Refuse(w http.ResponseWriter, r *http.Request, err error) {
+// Write records the refusal and sends it as plain text.
+func (f *ErrorWriter) Write(w http.ResponseWriter, r *http.Request, err error) {
 	f.Record(r, err)
 	e, h := fault.From(err), w.Header()
 	if challenge := f.challenge(e.Class); challenge != "" {
@@ -68,7 +68,7 @@ func (f *Refuser) Refuse(w http.ResponseWriter, r *http.Request, err error) {
 }
 
 // challenge follows RFC 6750, which clients of earlier drafts ignore.
-func (f *Refuser) challenge(class fault.Class) string {
+func (f *ErrorWriter) challenge(class fault.Class) string {
 	code, ok := map[fault.Class]string{
 		fault.NoCredentials: "",
 		fault.BadToken:      ` error="invalid_token"`,

@@ -107,7 +107,7 @@ func wrapped(t testing.TB, middleware func(http.Handler) http.Handler, options .
 }
 
 // inBubble serves a hub over pipes, for tests that run on synctest's clock.
-// Detached streams need real sockets, so realtime_test.go covers their timers.
+// Detached streams need real sockets, so real_sockets_test.go covers their timers.
 func inBubble(t testing.TB, server *http.Server, options ...mercure.Option) *site {
 	t.Helper()
 	s := &site{log: new(testkit.Log)}

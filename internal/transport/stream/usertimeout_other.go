@@ -7,5 +7,5 @@ import (
 	"time"
 )
 
-// swapLimit would need TCP_USER_TIMEOUT.
-func swapLimit(syscall.Conn, time.Duration) time.Duration { return 0 }
+// swapUserTimeout does nothing, since TCP_USER_TIMEOUT exists only on Linux.
+func swapUserTimeout(syscall.Conn, time.Duration) time.Duration { return 0 }

@@ -34,8 +34,8 @@ func ReadForm(r *http.Request, limit int) (string, error) {
 	case len(body) > limit:
 		return "", fault.TooLarge.Exceeds("the body's size", limit, "UpdateBytes")
 	case len(body) == 0 && (r.ContentLength > 0 || len(r.PostForm) > 0):
-		// PostForm is no substitute: it drops the fields that it dislikes, and one
-		// of those may be what restricts the update.
+		// PostForm is no substitute: it drops the fields that it cannot parse, and one of those may be
+		// what restricts the update.
 		return "", fault.Internal.New("middleware has read the body, as ParseForm and FormValue do; mount the hub outside it")
 	}
 	// A byte-order mark would hide the first field, which may be "private".
@@ -43,8 +43,9 @@ func ReadForm(r *http.Request, limit int) (string, error) {
 	return text, checkCharset(text, params)
 }
 
-// checkCharset refuses a form that says it is in another charset than UTF-8, and
-// is. Many clients name one that they do not use, so the name alone says nothing.
+// checkCharset refuses a form that declares a charset other than UTF-8 and also has a value that is not
+// valid UTF-8. Many clients declare a charset that they do not use, so the declaration alone proves
+// nothing.
 func checkCharset(text, params string) error {
 	_, charset, _ := strings.Cut(strings.ToLower(params), "charset=")
 	if charset == "" || strings.Contains(charset, "utf-8") {
@@ -58,7 +59,7 @@ func checkCharset(text, params string) error {
 	return nil
 }
 
-// readAll believes a small declared length, which saves growing a buffer.
+// readAll reads a body. It trusts a small declared length, which saves growing a buffer.
 func readAll(r io.Reader, length int64) ([]byte, error) {
 	if length <= 0 || length > 16<<10 {
 		return io.ReadAll(r)

@@ -12,15 +12,15 @@ import (
 const (
 	memberParam = "mercure_sub"
 	probeParam  = "mercure_probe"
-	// RightsHeader, in the reply to a bundle or a probe, is the same for all requests
-	// that may read the same.
+	// RightsHeader is sent in the reply to a bundle or a probe. Its value is the same for all requests
+	// that have the same rights to read.
 	RightsHeader = "Mercure-Rights"
 )
 
 // A Member is one subscription of a bundle.
 type Member struct {
-	// Selectors are indexes into those of the request. They are listed there as in any
-	// other, so that the application's middleware and authorizer see them.
+	// Selectors are indexes into the request's selectors. A bundle lists its selectors as any other
+	// request does, so that the application's middleware and authorizer see them.
 	Selectors []int
 	Cursor    string
 	Latest    Latest
@@ -39,10 +39,10 @@ func readMember(text string) (Member, error) {
 		}
 		m.Selectors = append(m.Selectors, int(n))
 	}
-	name, interval, paced := strings.Cut(mode, ":")
+	name, interval, hasInterval := strings.Cut(mode, ":")
 	m.Latest.On = name == "latest"
 	switch {
-	case m.Latest.On && paced:
+	case m.Latest.On && hasInterval:
 		err := m.Latest.read("latest_interval", interval)
 		return m, err
 	case m.Latest.On, mode == "all":
@@ -55,7 +55,7 @@ func badMember(text, problem string) error {
 	return fault.Invalid.New(strconv.Quote(memberParam) + " " + problem + ", and is " + fault.Quote(text))
 }
 
-// checkMembers follows the reading of the whole request.
+// checkMembers validates the members of a bundle, once the whole request has been read.
 func (s *Subscription) checkMembers() error {
 	if s.Cursor != "" || s.Latest.On {
 		return fault.Invalid.New(`with "` + memberParam + `", each subscription has its own cursor and mode, and the request can have none`)

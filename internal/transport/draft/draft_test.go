@@ -15,7 +15,7 @@ import (
 	"github.com/mercure/mercure/internal/testkit"
 )
 
-func read(query string) (Subscription, error) {
+func readQuery(query string) (Subscription, error) {
 	rules, _ := For(5)
 	return rules.ReadSubscription(httptest.NewRequest(http.MethodGet, "/?"+query, nil), 100, 3)
 }
@@ -24,7 +24,7 @@ func TestEveryGenerationReadsAsTheSameSubscription(t *testing.T) {
 	for _, query := range []string{
 		"topic=/a&Last-Event-ID=7", "topic=/a&lastEventID=7", "match=/a&last_event_id=7", "topic[0]=/a&amp;lastEventId=7",
 	} {
-		s, err := read(query)
+		s, err := readQuery(query)
 		if err != nil || s.Cursor != "7" || len(s.Selectors) != 1 || s.Selectors[0].Text != "/a" {
 			t.Errorf("%s: got %+v, %v", query, s, err)
 		}
@@ -33,7 +33,7 @@ func TestEveryGenerationReadsAsTheSameSubscription(t *testing.T) {
 
 func TestABundlesMembersCoverItsSelectors(t *testing.T) {
 	const two = "topic=/a&topic=/b&"
-	s, err := read(two + "mercure_sub=0,1+latest:250+an+id&mercure_sub=1+all")
+	s, err := readQuery(two + "mercure_sub=0,1+latest:250+an+id&mercure_sub=1+all")
 	want := []Member{{[]int{0, 1}, "an id", Latest{On: true, Interval: 250 * time.Millisecond}}, {Selectors: []int{1}}}
 	if err != nil || !reflect.DeepEqual(s.Members, want) || !s.WantsValues() {
 		t.Errorf("got %+v, %v", s.Members, err)
@@ -47,7 +47,7 @@ func TestABundlesMembersCoverItsSelectors(t *testing.T) {
 		"mercure_sub=0,1,0,1+all":         "Limits.Selectors",
 		"mercure_sub=0,1+latest:36000001": "whole number of milliseconds",
 	} {
-		if _, err := read(two + query); err == nil || !strings.Contains(err.Error(), want) {
+		if _, err := readQuery(two + query); err == nil || !strings.Contains(err.Error(), want) {
 			t.Errorf("%s: got %v, want %q", query, err, want)
 		}
 	}

@@ -9,26 +9,26 @@ import (
 
 // Current values are this hub's own addition to the drafts.
 const (
-	// LatestHeader is in the reply to a request for them. Other hubs pass over that.
+	// LatestHeader is sent in the reply to a request for current values. Other hubs ignore such a request.
 	LatestHeader = "Mercure-Latest"
-	// ReadyData is that of the event, of [ReservedType], which follows them.
+	// ReadyData is the data of the event, of [ReservedType], that follows the current values.
 	ReadyData = `{"type":"ready"}`
 	// MaxInterval is the longest time between writes that can be asked for.
 	MaxInterval = time.Hour
 )
 
-// Latest is what a request says of current values.
+// Latest holds the parameters with which a request asks for current values.
 type Latest struct {
 	On       bool
 	Interval time.Duration
-	declined bool // it says latest=0
+	disabled bool // the request explicitly turns them off, as with latest=0
 }
 
 func (l *Latest) read(name, value string) error {
 	switch name {
 	case "latest":
-		l.declined = !on(value)
-		l.On = on(value)
+		l.disabled = !isEnabled(value)
+		l.On = isEnabled(value)
 	default:
 		n, err := strconv.ParseUint(value, 10, 32)
 		l.Interval = time.Duration(n) * time.Millisecond
@@ -41,7 +41,7 @@ func (l *Latest) read(name, value string) error {
 	return nil
 }
 
-// CheckInterval is for an interval that is given in Go.
+// CheckInterval validates an interval that is given through the Go API.
 func CheckInterval(d time.Duration) error {
 	if d < 0 || d > MaxInterval || d > 0 && d < time.Millisecond {
 		return fault.Invalid.New("Filter.Interval must be zero, or from a millisecond to an hour, not " + d.String())

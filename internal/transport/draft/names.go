@@ -7,10 +7,10 @@ import (
 	"github.com/mercure/mercure/internal/fault"
 )
 
-// plainName undoes what stacks do to a field's name: "amp;" from a URL that was
-// escaped for HTML once too often, and "[]" or "[0]" after a selector or topic,
-// which is how PHP, Rails, jQuery and axios write a list.
-func plainName(name string) string {
+// normalizeName undoes what client libraries do to a field's name. It removes "amp;", from a URL that was
+// escaped for HTML once too often, and "[]" or "[0]" after a selector or topic, which is how PHP, Rails,
+// jQuery and axios write a list.
+func normalizeName(name string) string {
 	name = strings.TrimPrefix(name, "amp;")
 	list, index, _ := strings.Cut(name, "[")
 	if strings.TrimLeft(index, "0123456789") != "]" {
@@ -23,9 +23,9 @@ func plainName(name string) string {
 	return name
 }
 
-// misspelt returns a remark on a field that was probably meant as the topic, if
-// there is one. It shows no other name, since a stray token would pass for one.
-func misspelt(text string) string {
+// misspelledTopicHint returns a hint, for an error message, about a field that was probably meant as the
+// topic, or "" if there is none. It shows no other field name, since a stray token would look like one.
+func misspelledTopicHint(text string) string {
 	for name := range form.Fields(text) {
 		if strings.HasPrefix(strings.ToLower(strings.TrimLeft(name, "? ")), "topic") {
 			name, _, _ = strings.Cut(name, "=") // the whole query was escaped

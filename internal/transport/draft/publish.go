@@ -19,49 +19,51 @@ import (
 // ReservedType is the event type that only the hub sends.
 const ReservedType = "mercure"
 
-// ReadUpdate reads a publisher's request. Of a repeated single field the first counts.
+// ReadUpdate reads a publisher's request. If a field that takes one value is repeated, the first value is
+// used.
 func ReadUpdate(r *http.Request, maxBody int) (u record.Update, err error) {
 	text, err := ReadForm(r, maxBody)
 	if err != nil {
 		return u, err
 	}
-	var topic, data, id, kind, retry bool
+	var seenTopic, seenData, seenID, seenType, seenRetry bool
 	first := func(seen *bool) bool { defer func() { *seen = true }(); return !*seen }
 	for name, value := range form.Fields(text) {
-		switch name := plainName(name); {
-		case name == "topic" && first(&topic):
+		switch name := normalizeName(name); {
+		case name == "topic" && first(&seenTopic):
 			u.Topic = value
 		case name == "topic":
 			u.Alternates = append(u.Alternates, value)
 		case name == "target":
 			u.Targets = append(u.Targets, value)
 		case strings.HasPrefix(name, "target[") || strings.HasPrefix(name, "targets[") || strings.HasPrefix(name, "private["):
-			// PHP's form encoder writes lists so. To ignore it would be to publish to all.
+			// PHP's form encoder writes lists this way. Ignoring the field would publish the update to
+			// everyone.
 			return u, fault.Invalid.New("unknown field " + fault.Quote(name) + "; repeat the name without brackets")
 		case name == "private":
 			u.Private = true
 		case name == "retain":
-			u.Retain = on(value)
-		case name == "data" && first(&data):
+			u.Retain = isEnabled(value)
+		case name == "data" && first(&seenData):
 			u.Data = value
-		case name == "id" && first(&id):
+		case name == "id" && first(&seenID):
 			u.ID = value
-		case name == "type" && first(&kind):
+		case name == "type" && first(&seenType):
 			u.Type = value
-		case name == "retry" && value != "" && first(&retry):
+		case name == "retry" && value != "" && first(&seenRetry):
 			var ok bool
 			if u.Retry, ok = sse.ParseRetry(value); !ok {
 				return u, fault.Invalid.New(`"retry" must be a number of milliseconds, not ` + fault.Quote(value))
 			}
 		}
 	}
-	if !topic {
-		return u, fault.Invalid.New(`missing "topic"` + whyNoTopic(r, text))
+	if !seenTopic {
+		return u, fault.Invalid.New(`missing "topic"` + missingTopicHint(r, text))
 	}
 	return u, nil
 }
 
-func whyNoTopic(r *http.Request, body string) string {
+func missingTopicHint(r *http.Request, body string) string {
 	switch start := strings.TrimSpace(body); {
 	case strings.HasPrefix(start, "{") || strings.HasPrefix(start, "%7B"):
 		return "; the body is JSON, and must be a form such as topic=...&data=..."
@@ -70,10 +72,10 @@ func whyNoTopic(r *http.Request, body string) string {
 	case start == "":
 		return "; the body is empty"
 	}
-	return misspelt(body)
+	return misspelledTopicHint(body)
 }
 
-// A Validator holds an update to the same rules however it is published.
+// A Validator applies the same rules to an update however it is published.
 type Validator struct {
 	Rules
 	UpdateBytes, Topics, TopicBytes, IDBytes int
@@ -81,13 +83,13 @@ type Validator struct {
 	Reserved                                 string // the hub's path
 }
 
-// Check returns why the update cannot be published, if it cannot. modern asks
-// for the rules of draft -08 whatever the hub's draft.
-func (v *Validator) Check(u *record.Update, modern bool) error {
-	modern = modern || v.Strict
-	over := fault.OverLimit
-	if modern {
-		over = fault.TooLarge
+// Check returns why the update cannot be published, if it cannot. strict asks for the rules of draft -08
+// whatever the hub's draft.
+func (v *Validator) Check(u *record.Update, strict bool) error {
+	strict = strict || v.Strict
+	limitClass := fault.OverLimit
+	if strict {
+		limitClass = fault.TooLarge
 	}
 	switch {
 	case u.Topic == "":
@@ -95,18 +97,19 @@ func (v *Validator) Check(u *record.Update, modern bool) error {
 	case len(u.Targets) > 0 && !v.Targets:
 		return fault.Invalid.New("targets need WithProtocol(Draft04); under later drafts, make the update private")
 	case 1+len(u.Alternates) > v.Topics || len(u.Targets) > v.Topics:
-		return over.Exceeds("the number of topics or targets", v.Topics, "Topics")
+		return limitClass.Exceeds("the number of topics or targets", v.Topics, "Topics")
 	case len(u.ID) > v.IDBytes || len(u.Type) > v.IDBytes:
-		return over.Exceeds("the length of the id or type", v.IDBytes, "IDBytes")
+		return limitClass.Exceeds("the length of the id or type", v.IDBytes, "IDBytes")
 	case u.Retry < 0:
 		return fault.Invalid.New("the retry delay is negative")
 	}
 	size := len(u.Data) + len(u.ID) + len(u.Type)
 	for i, name := range slices.Concat([]string{u.Topic}, u.Alternates, u.Targets) {
-		if size += len(name); len(name) > v.TopicBytes {
-			return over.Exceeds("the length of a topic or target", v.TopicBytes, "TopicBytes")
+		size += len(name)
+		if len(name) > v.TopicBytes {
+			return limitClass.Exceeds("the length of a topic or target", v.TopicBytes, "TopicBytes")
 		}
-		if err := v.checkName(name, i <= len(u.Alternates), modern); err != nil {
+		if err := v.checkName(name, i <= len(u.Alternates), strict); err != nil {
 			return err
 		}
 	}
@@ -116,68 +119,68 @@ func (v *Validator) Check(u *record.Update, modern bool) error {
 	if !utf8.ValidString(u.Data) {
 		return fault.Invalid.New("the data is not valid UTF-8")
 	}
-	if err := checkType(u.Type, modern); err != nil {
+	if err := checkType(u.Type, strict); err != nil {
 		return err
 	}
-	return v.checkID(u.ID, modern)
+	return v.checkID(u.ID, strict)
 }
 
-func refuse(field, value, why string) error {
+func invalidField(field, value, why string) error {
 	return fault.Invalid.New("the " + field + " " + fault.Quote(value) + " " + why)
 }
 
-const unclean = "holds a control character or invalid UTF-8"
+const hasInvalidCharacters = "holds a control character or invalid UTF-8"
 
-func (v *Validator) checkName(name string, topic, modern bool) error {
+func (v *Validator) checkName(name string, isTopic, strict bool) error {
 	switch {
 	case name == "":
 		return fault.Invalid.New("a topic or target is empty")
-	case !utf8.ValidString(name) || modern && !clean(name):
-		return refuse("topic or target", name, unclean)
-	case topic && name == "*":
-		return refuse("topic", name, "is reserved")
-	case topic && v.reserved(name, modern):
-		return refuse("topic", name, "is reserved: it is under the hub's path")
+	case !utf8.ValidString(name) || strict && !isClean(name):
+		return invalidField("topic or target", name, hasInvalidCharacters)
+	case isTopic && name == "*":
+		return invalidField("topic", name, "is reserved")
+	case isTopic && v.isUnderHubPath(name, strict):
+		return invalidField("topic", name, "is reserved: it is under the hub's path")
 	}
 	return nil
 }
 
-func (v *Validator) reserved(topic string, modern bool) bool {
-	// Parsing a URL costs more than all the rest of a publish. Only a topic that
-	// spells the path's last segment, hides something, or has no path of its
-	// own can resolve to the hub.
+func (v *Validator) isUnderHubPath(topic string, strict bool) bool {
+	// Parsing a URL costs more than all the rest of a publish. A topic can resolve to the hub only if it
+	// contains the last segment of the hub's path, has characters that could disguise that segment, or has
+	// no path of its own.
 	plain := !strings.ContainsFunc(topic, func(r rune) bool { return r <= ' ' || r == '%' || r == '?' || r == '#' })
 	if plain && !strings.HasSuffix(topic, ":") && !strings.Contains(topic, path.Base(v.Reserved)) {
 		return false
 	}
 	resolved := v.Base.Path(topic)
 	// Before -08 a topic is any string, so "#general" is not a link to the hub.
-	return strings.HasPrefix(resolved, v.Reserved+"/") || resolved == v.Reserved && (modern || strings.Contains(topic, v.Reserved))
+	return strings.HasPrefix(resolved, v.Reserved+"/") || resolved == v.Reserved && (strict || strings.Contains(topic, v.Reserved))
 }
 
-func checkType(kind string, modern bool) error {
+func checkType(kind string, strict bool) error {
 	switch {
 	case kind == ReservedType:
-		return refuse("type", kind, "is reserved")
-	case strings.ContainsAny(kind, "\r\n\x00") || !utf8.ValidString(kind) || modern && !clean(kind):
-		return refuse("type", kind, unclean)
+		return invalidField("type", kind, "is reserved")
+	case strings.ContainsAny(kind, "\r\n\x00") || !utf8.ValidString(kind) || strict && !isClean(kind):
+		return invalidField("type", kind, hasInvalidCharacters)
 	}
 	return nil
 }
 
 // checkID makes sure that an id comes back unchanged in a Last-Event-ID header.
-func (v *Validator) checkID(id string, modern bool) error {
+func (v *Validator) checkID(id string, strict bool) error {
 	switch {
 	case strings.ContainsFunc(id, func(r rune) bool { return r < ' ' || r == 0x7f }) || !utf8.ValidString(id):
-		return refuse("id", id, unclean)
+		return invalidField("id", id, hasInvalidCharacters)
 	case strings.Trim(id, " ") != id:
-		return refuse("id", id, "starts or ends with a space")
+		return invalidField("id", id, "starts or ends with a space")
 	case position.IsEarliest(id) || strings.HasPrefix(id, position.CursorPrefix):
-		return refuse("id", id, "is reserved: it could pass for a cursor")
-	case strings.HasPrefix(id, "#") && (modern || !v.FragmentIDs):
-		return refuse("id", id, `is reserved: it starts with "#"`)
-	case modern && strings.ContainsFunc(id, func(r rune) bool { return r >= utf8.RuneSelf }):
-		return refuse("id", id, "is not ASCII")
+		return invalidField("id", id, "is reserved: it could pass for a cursor")
+	case strings.HasPrefix(id, "#") && (strict || !v.FragmentIDs):
+		return invalidField("id", id, `is reserved: it starts with "#"`)
+	case strict && strings.ContainsFunc(id, func(r rune) bool { return r >= utf8.RuneSelf }):
+		return invalidField("id", id, "is not ASCII")
 	}
 	return nil
 }
@@ -197,7 +200,8 @@ func (rules Rules) Permit(rights *token.Rights, e *record.Entry) error {
 			return fault.Forbidden.New("no right to publish to the target " + fault.Quote(target))
 		}
 	}
-	// A current value stays, and replaces another's, so it takes a right to its topics.
+	// A current value persists and may replace another publisher's, so setting one needs a right to its
+	// topics.
 	if !e.Private && !e.Retain && rights.HasPublishList && (rules.Targets || len(rights.Publish.List) == 0) {
 		return nil
 	}

@@ -1,5 +1,5 @@
-// Package draft is the edge where the generations of Mercure differ. It turns
-// a request of any of them into the same selectors, cursor and update.
+// Package draft handles the differences between the drafts of Mercure. It turns a request of any of them
+// into the same selectors, cursor and update.
 package draft
 
 import (
@@ -9,17 +9,17 @@ import (
 	"github.com/mercure/mercure/internal/core/position"
 )
 
-// Rules say who wins where the drafts conflict.
+// Rules say how a hub behaves where the drafts conflict.
 type Rules struct {
-	Targets      bool // updates may have targets, and any publish list allows public updates
-	EmptyPublish bool // "publish":[] allows public updates
-	FragmentIDs  bool // a publisher's id may start with "#"
-	QueryToken   bool
-	Strict       bool   // nothing older than draft -08 is accepted
-	Earliest     string // what a reply calls the start of history
-	CursorParam  string // what a link calls the cursor
-	Cookies      []string
-	Presence     int // the draft whose subscription events are sent
+	Targets      bool     // updates may have targets, and any publish list allows public updates
+	EmptyPublish bool     // "publish":[] allows public updates
+	FragmentIDs  bool     // a publisher's id may start with "#"
+	QueryToken   bool     // a token may be sent in the query string
+	Strict       bool     // nothing older than draft -08 is accepted
+	Earliest     string   // the name for the start of history in a reply
+	CursorParam  string   // the name of the cursor parameter in a link
+	Cookies      []string // the names of the cookies that may hold a token
+	Presence     int      // the draft whose subscription events are sent
 }
 
 const (
@@ -39,8 +39,9 @@ func For(number int) (Rules, bool) {
 	return rules, ok
 }
 
-// clean reports whether text is what draft -08 calls clean.
-func clean(s string) bool {
+// isClean reports whether s is what draft -08 calls clean: valid UTF-8 with no control or format
+// character.
+func isClean(s string) bool {
 	for _, r := range s {
 		if unicode.IsControl(r) || r >= utf8.RuneSelf && unicode.Is(unicode.Cf, r) {
 			return false

@@ -30,22 +30,22 @@ type Subscription struct {
 	// Probe asks for no stream, only for the [RightsHeader] that one would have.
 	Probe bool
 
-	sent     string // Cursor as the request spelt it
-	earliest string // what the reply calls the start of history
+	rawCursor    string // Cursor exactly as the request sent it
+	earliestName string // the name for the start of history in the reply
 }
 
-// A Format is what a client takes besides updates.
+// A Format says what a client accepts besides updates.
 type Format struct {
-	Cursors   CursorEvents
-	Gaps      bool // gap events
-	Readiness bool // the event that follows the current values
-	Topics    bool // topic fields
+	Cursors    CursorEvents
+	Gaps       bool // gap events
+	ReadyEvent bool // the event that follows the current values
+	Topics     bool // topic fields
 }
 
 // CursorEvents is the form in which a client is given cursors.
 type CursorEvents uint8
 
-// The forms.
+// The values of CursorEvents.
 const (
 	NoCursors CursorEvents = iota
 	// BareCursors are blocks with an id and no data, which dispatch no event.
@@ -55,20 +55,20 @@ const (
 	NamedCursors
 )
 
-// CursorType is the event type of [NamedCursors]. It is not [ReservedType],
-// since pages take any such event for a gap.
+// CursorType is the event type of [NamedCursors]. It is not [ReservedType], since pages treat any event of
+// that type as a gap.
 const CursorType = "mercure-cursor"
 
-// Native reports whether the request comes from a browser's own EventSource.
+// IsNativeEventSource reports whether the request comes from a browser's own EventSource.
 //
-// That always bypasses the cache, for which browsers send Pragma, and other
-// clients of event streams do not. Sec-Fetch-Mode is missing on plain HTTP, and
-// Varnish removes Cache-Control.
-func Native(r *http.Request) bool {
-	return r.Method == http.MethodGet && headerHolds(r, "Pragma", "no-cache") && headerHolds(r, "Accept", sse.MediaType)
+// An EventSource always bypasses the cache, so browsers send Pragma with it, which other clients of event
+// streams do not. Other headers are unreliable: Sec-Fetch-Mode is missing on plain HTTP, and Varnish
+// removes Cache-Control.
+func IsNativeEventSource(r *http.Request) bool {
+	return r.Method == http.MethodGet && headerContains(r, "Pragma", "no-cache") && headerContains(r, "Accept", sse.MediaType)
 }
 
-func headerHolds(r *http.Request, name, text string) bool {
+func headerContains(r *http.Request, name, text string) bool {
 	return slices.ContainsFunc(r.Header[name], func(value string) bool { return strings.Contains(strings.ToLower(value), text) })
 }
 
@@ -80,18 +80,18 @@ func (rules Rules) ReadSubscription(r *http.Request, maxBody, maxSelectors int) 
 		if err != nil {
 			return Subscription{}, err
 		}
-		text = body + "&" + text // of several cursors the last counts, and the query's must
+		text = body + "&" + text // the last cursor wins, and the query's must win over the body's
 	}
 	var (
-		s            = Subscription{earliest: rules.Earliest}
+		s            = Subscription{earliestName: rules.Earliest}
 		old, modern  bool   // it has a "topic"; a matcher of draft -08
 		stray        string // an unknown parameter that looks like a matcher
 		named        int    // how often the members name a selector
-		native       = Native(r)
+		native       = IsNativeEventSource(r)
 		wantsCursors = native
 	)
 	for name, value := range form.Fields(text) {
-		switch name := plainName(name); name {
+		switch name := normalizeName(name); name {
 		case "topic":
 			old = true
 			if !utf8.ValidString(value) {
@@ -100,7 +100,7 @@ func (rules Rules) ReadSubscription(r *http.Request, maxBody, maxSelectors int) 
 			s.Selectors = append(s.Selectors, match.Read(match.Template, value))
 		case "match", "match_exact", "match_urlpattern":
 			modern = true
-			if !clean(value) {
+			if !isClean(value) {
 				return s, fault.Invalid.New("the selector " + fault.Quote(value) + " holds a control character or invalid UTF-8")
 			}
 			kind := match.Exact
@@ -109,23 +109,23 @@ func (rules Rules) ReadSubscription(r *http.Request, maxBody, maxSelectors int) 
 			}
 			s.Selectors = append(s.Selectors, match.Read(kind, value))
 		case "lastEventID", "lastEventId", "last_event_id":
-			s.sent, s.earliest = cmp.Or(value, s.sent), position.Earliest
+			s.rawCursor, s.earliestName = cmp.Or(value, s.rawCursor), position.Earliest
 		case "Last-Event-ID":
-			s.sent = cmp.Or(value, s.sent)
+			s.rawCursor = cmp.Or(value, s.rawCursor)
 		case "cursor_events":
-			wantsCursors = on(value)
+			wantsCursors = isEnabled(value)
 		case "ready_events":
-			s.Readiness = on(value)
+			s.ReadyEvent = isEnabled(value)
 		case "latest", "latest_interval":
 			if err := s.Latest.read(name, value); err != nil {
 				return s, err
 			}
 		case "gap_events":
-			s.Gaps = on(value)
+			s.Gaps = isEnabled(value)
 		case "topic_fields":
-			s.Topics = on(value)
+			s.Topics = isEnabled(value)
 		case probeParam:
-			s.Probe = on(value)
+			s.Probe = isEnabled(value)
 		case memberParam:
 			member, err := readMember(value)
 			if err != nil {
@@ -142,10 +142,10 @@ func (rules Rules) ReadSubscription(r *http.Request, maxBody, maxSelectors int) 
 			return s, fault.OverLimit.Exceeds("the number of selectors", maxSelectors, "Selectors")
 		}
 	}
-	s.sent = cmp.Or(r.Header.Get("Last-Event-ID"), s.sent)
-	s.Cursor = fromLatin1(s.sent)
+	s.rawCursor = cmp.Or(r.Header.Get("Last-Event-ID"), s.rawCursor)
+	s.Cursor = fromLatin1(s.rawCursor)
 	if modern || s.Cursor == position.Earliest {
-		s.earliest = position.Earliest
+		s.earliestName = position.Earliest
 	}
 	switch {
 	case wantsCursors && native:
@@ -158,14 +158,14 @@ func (rules Rules) ReadSubscription(r *http.Request, maxBody, maxSelectors int) 
 		return s, nil
 	case old && rules.Strict && s.Members == nil:
 		return s, fault.Invalid.New(`this hub runs Draft08: subscribe with "match" or "match_urlpattern", not "topic"`)
-	case s.Latest.declined && s.Latest.Interval > 0:
+	case s.Latest.disabled && s.Latest.Interval > 0:
 		return s, fault.Invalid.New(`"latest_interval" is for current values, and "latest" turns them off`)
 	case stray != "" && (modern || !old):
 		return s, fault.Invalid.New("unknown parameter " + fault.Quote(stray) + `; the matchers are "match", "match_exact" and "match_urlpattern"`)
 	case len(s.Selectors) == 0 && rules.Strict:
-		return s, fault.Invalid.New(`missing "match" parameter` + misspelt(text))
+		return s, fault.Invalid.New(`missing "match" parameter` + misspelledTopicHint(text))
 	case len(s.Selectors) == 0:
-		return s, fault.Invalid.New(`missing "topic" parameter` + misspelt(text))
+		return s, fault.Invalid.New(`missing "topic" parameter` + misspelledTopicHint(text))
 	case modern && !acceptsEvents(r.Header.Values("Accept")):
 		return s, fault.NotAcceptable.New("the Accept header, " + fault.Quote(strings.Join(r.Header.Values("Accept"), ", ")) + ", rules out " + sse.MediaType)
 	case s.Members != nil:
@@ -174,13 +174,13 @@ func (rules Rules) ReadSubscription(r *http.Request, maxBody, maxSelectors int) 
 	return s, nil
 }
 
-// on reads a switch as any language writes a boolean. Its name alone turns it on.
-func on(value string) bool {
+// isEnabled parses a boolean parameter as any language writes one. A parameter with no value is enabled.
+func isEnabled(value string) bool {
 	return !slices.Contains([]string{"0", "false", "off", "no"}, strings.ToLower(value))
 }
 
-// fromLatin1 reads an id as Python, Java and fetch put it in a header. Ids are
-// UTF-8, so text that is not can mean nothing else.
+// fromLatin1 decodes an id from Latin-1, which is how Python, Java and fetch put it in a header. Ids are
+// UTF-8, so text that is not valid UTF-8 can only be Latin-1.
 func fromLatin1(id string) string {
 	if utf8.ValidString(id) {
 		return id
@@ -192,7 +192,8 @@ func fromLatin1(id string) string {
 	return string(runes)
 }
 
-// acceptsEvents lets the most specific range that covers event streams decide.
+// acceptsEvents reports whether the Accept headers allow an event stream. The most specific media range
+// that covers event streams decides.
 func acceptsEvents(headers []string) bool {
 	all := strings.ToLower(strings.Join(headers, ","))
 	best, accepted := 0, strings.TrimSpace(all) == ""
@@ -210,7 +211,7 @@ func acceptsEvents(headers []string) bool {
 	return accepted
 }
 
-// SetStreamHeaders sets what every stream's reply has.
+// SetStreamHeaders sets the headers that every stream's reply has.
 func SetStreamHeaders(h http.Header) {
 	h.Set("Content-Type", sse.MediaType)
 	h.Set("Cache-Control", "private, no-cache, no-store, no-transform")
@@ -227,10 +228,10 @@ func (s Subscription) SetCursorHeaders(h http.Header, missed bool) {
 	if s.Cursor == "" {
 		return
 	}
-	old, modern := s.sent, s.sent
+	legacy, draft08 := s.rawCursor, s.rawCursor
 	if missed || position.IsEarliest(s.Cursor) {
-		old, modern = s.earliest, position.Earliest
+		legacy, draft08 = s.earliestName, position.Earliest
 	}
-	h.Set("Last-Event-ID", old)
-	h.Set("Mercure-Last-Event-ID", modern)
+	h.Set("Last-Event-ID", legacy)
+	h.Set("Mercure-Last-Event-ID", draft08)
 }

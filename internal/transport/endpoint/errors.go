@@ -13,7 +13,7 @@ import (
 	"github.com/mercure/mercure/internal/fault"
 )
 
-// A ErrorWriter writes refusals.
+// An ErrorWriter logs, counts and writes the replies to refused requests.
 type ErrorWriter struct {
 	Log *slog.Logger
 	// Metadata is the URL of the protected resource metadata, if it is offered.
@@ -24,40 +24,40 @@ type ErrorWriter struct {
 }
 
 // Counts returns the number of refusals by reason.
-func (f *ErrorWriter) Counts() map[string]uint64 {
-	f.mu.Lock()
-	defer f.mu.Unlock()
-	return maps.Clone(f.counts)
+func (ew *ErrorWriter) Counts() map[string]uint64 {
+	ew.mu.Lock()
+	defer ew.mu.Unlock()
+	return maps.Clone(ew.counts)
 }
 
-// Record logs and counts a refusal. The URL is left out, as it may hold a token. A request
-// that failed only because its client left is no refusal, and must not look like an outage.
-func (f *ErrorWriter) Record(r *http.Request, err error) {
+// Record logs and counts a refusal. The URL is left out, as it may hold a token. A request that failed
+// only because its client left is not counted, so that it does not look like an outage.
+func (ew *ErrorWriter) Record(r *http.Request, err error) {
 	if errors.Is(err, context.Canceled) && errors.Is(r.Context().Err(), context.Canceled) {
-		f.Log.LogAttrs(r.Context(), slog.LevelDebug, "mercure: a client left before it was answered",
+		ew.Log.LogAttrs(r.Context(), slog.LevelDebug, "mercure: a client left before it was answered",
 			slog.String("method", r.Method), slog.String("remote", r.RemoteAddr))
 		return
 	}
 	e := fault.From(err)
-	f.mu.Lock()
-	if f.counts == nil {
-		f.counts = map[string]uint64{}
+	ew.mu.Lock()
+	if ew.counts == nil {
+		ew.counts = map[string]uint64{}
 	}
-	f.counts[e.Reason]++
-	f.mu.Unlock()
+	ew.counts[e.Reason]++
+	ew.mu.Unlock()
 	level := slog.LevelInfo
 	if e.Class == fault.Internal {
 		level = slog.LevelError
 	}
-	f.Log.LogAttrs(r.Context(), level, "mercure: request refused", slog.String("reason", e.Reason), slog.Int("status", e.Status),
+	ew.Log.LogAttrs(r.Context(), level, "mercure: request refused", slog.String("reason", e.Reason), slog.Int("status", e.Status),
 		slog.String("method", r.Method), slog.String("remote", r.RemoteAddr), slog.String("error", e.Error()))
 }
 
 // Write records the refusal and sends it as plain text.
-func (f *ErrorWriter) Write(w http.ResponseWriter, r *http.Request, err error) {
-	f.Record(r, err)
+func (ew *ErrorWriter) Write(w http.ResponseWriter, r *http.Request, err error) {
+	ew.Record(r, err)
 	e, h := fault.From(err), w.Header()
-	if challenge := f.challenge(e.Class); challenge != "" {
+	if challenge := ew.challenge(e.Class); challenge != "" {
 		h.Set("WWW-Authenticate", challenge)
 	}
 	if e.RetryAfter > 0 {
@@ -67,8 +67,9 @@ func (f *ErrorWriter) Write(w http.ResponseWriter, r *http.Request, err error) {
 	http.Error(w, e.Message, e.Status)
 }
 
-// challenge follows RFC 6750, which clients of earlier drafts ignore.
-func (f *ErrorWriter) challenge(class fault.Class) string {
+// challenge returns the WWW-Authenticate header of RFC 6750 for a class of error, or "" if it has none.
+// Clients of earlier drafts ignore the header.
+func (ew *ErrorWriter) challenge(class fault.Class) string {
 	code, ok := map[fault.Class]string{
 		fault.NoCredentials: "",
 		fault.BadToken:      ` error="invalid_token"`,
@@ -78,10 +79,10 @@ func (f *ErrorWriter) challenge(class fault.Class) string {
 	switch {
 	case !ok:
 		return ""
-	case f.Metadata == "":
+	case ew.Metadata == "":
 		return "Bearer" + code
 	case code != "":
 		code += ","
 	}
-	return "Bearer" + code + ` resource_metadata="` + f.Metadata + `"`
+	return "Bearer" + code + ` resource_metadata="` + ew.Metadata + `"`
 }

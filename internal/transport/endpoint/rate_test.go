@@ -25,15 +25,15 @@ func TestAClientThatWaitsAsToldIsLetIn(t *testing.T) {
 	})
 }
 
-func TestClientsWhoseAllowanceIsWholeAreForgotten(t *testing.T) {
+func TestClientsWhoseAllowanceIsFullAreForgotten(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		l := NewRateLimiter(10, 1)
 		for i := range 1000 {
 			l.Take(strconv.Itoa(i))
 			time.Sleep(time.Second)
 		}
-		if len(l.whole) > 100 {
-			t.Errorf("it remembers %d clients", len(l.whole))
+		if len(l.refilledAt) > 100 {
+			t.Errorf("it remembers %d clients", len(l.refilledAt))
 		}
 	})
 }

@@ -14,16 +14,17 @@ import (
 	"github.com/mercure/mercure/internal/transport/stream"
 )
 
-// A SubscribeHandler receives subscribers. Its fields do not change once it is in use.
+// A SubscribeHandler handles requests to subscribe. Its fields do not change once it is in use.
 type SubscribeHandler struct {
 	Rules    draft.Rules
 	Compiler *match.Compiler
 	MaxBody  int
-	// Restricted holds public updates to the grant as well.
+	// Restricted says that public updates need a grant too.
 	Restricted bool
 	// Authenticate returns the rights of a request.
 	Authenticate func(*http.Request) (*token.Rights, error)
-	// KeepsValues returns nil if there are current values, or else a refusal that starts with the text.
+	// KeepsValues returns nil if the store keeps current values, or else an error that starts with the
+	// given text.
 	KeepsValues func(refusal string) error
 
 	Feed    *feed.Feed
@@ -32,7 +33,7 @@ type SubscribeHandler struct {
 	Errors  *ErrorWriter
 }
 
-// A Request is a subscriber's, and has passed every check but the limits on streams.
+// A Request is a subscriber's request that has passed every check except the limits on streams.
 type Request struct {
 	draft.Subscription
 	Rights *token.Rights
@@ -40,32 +41,32 @@ type Request struct {
 }
 
 // Query returns what the feed needs to know of a subscriber with these rights.
-func (d *SubscribeHandler) Query(selectors match.Set, cursor string, rights *token.Rights) feed.Query {
+func (h *SubscribeHandler) Query(selectors match.Set, cursor string, rights *token.Rights) feed.Query {
 	return feed.Query{
-		Selectors: selectors, Cursor: cursor, Subject: rights.Subject, Revocations: d.Feed.Revocations(),
-		Grant: rights.Subscribe, Restricted: d.Restricted && rights != token.Anonymous,
+		Selectors: selectors, Cursor: cursor, Subject: rights.Subject, Revocations: h.Feed.Revocations(),
+		Grant: rights.Subscribe, Restricted: h.Restricted && rights != token.Anonymous,
 	}
 }
 
-// Parse checks a request, and does nothing about it.
-func (d *SubscribeHandler) Parse(r *http.Request) (req Request, err error) {
-	revocations := d.Feed.Revocations()
-	req.Rights, err = d.Authenticate(r)
+// Parse authenticates and checks a request, without opening a stream.
+func (h *SubscribeHandler) Parse(r *http.Request) (req Request, err error) {
+	revocations := h.Feed.Revocations()
+	req.Rights, err = h.Authenticate(r)
 	if err != nil {
 		return req, err
 	}
-	req.Subscription, err = d.Rules.ReadSubscription(r, d.MaxBody, d.Compiler.MaxSelectors)
+	req.Subscription, err = h.Rules.ReadSubscription(r, h.MaxBody, h.Compiler.MaxSelectors)
 	if err != nil || req.Probe {
 		return req, err
 	}
-	selectors, err := d.Compiler.Compile(req.Selectors)
+	selectors, err := h.Compiler.Compile(req.Selectors)
 	if err == nil && req.WantsValues() {
-		err = d.KeepsValues(`"latest" cannot be served`)
+		err = h.KeepsValues(`"latest" cannot be served`)
 	}
 	if err != nil {
 		return req, err
 	}
-	q := d.Query(selectors, req.Cursor, req.Rights)
+	q := h.Query(selectors, req.Cursor, req.Rights)
 	q.Revocations = revocations
 	q.Latest, q.Ready, q.Interval = req.Latest.On, true, req.Latest.Interval
 	req.Query = q
@@ -73,10 +74,10 @@ func (d *SubscribeHandler) Parse(r *http.Request) (req Request, err error) {
 }
 
 // Serve answers a request, or returns the refusal to answer it with.
-func (d *SubscribeHandler) Serve(w http.ResponseWriter, r *http.Request) error {
-	s, format, err := d.open(w, r)
-	if draft.Native(r) && (errors.Is(err, fault.ErrClosed) || errors.Is(err, fault.ErrUnavailable)) {
-		return d.sendAway(w, r, err)
+func (h *SubscribeHandler) Serve(w http.ResponseWriter, r *http.Request) error {
+	s, format, err := h.open(w, r)
+	if draft.IsNativeEventSource(r) && (errors.Is(err, fault.ErrClosed) || errors.Is(err, fault.ErrUnavailable)) {
+		return h.askToReconnect(w, r, err)
 	}
 	if s != nil {
 		s.ServeEvents(w, r, format)
@@ -86,8 +87,8 @@ func (d *SubscribeHandler) Serve(w http.ResponseWriter, r *http.Request) error {
 
 // open does all that comes before a stream's first byte. It returns no stream for a HEAD
 // request or a probe.
-func (d *SubscribeHandler) open(w http.ResponseWriter, r *http.Request) (s *stream.Stream, _ draft.Format, err error) {
-	req, err := d.Parse(r)
+func (h *SubscribeHandler) open(w http.ResponseWriter, r *http.Request) (s *stream.Stream, _ draft.Format, err error) {
+	req, err := h.Parse(r)
 	if err != nil {
 		return nil, req.Format, err
 	}
@@ -101,7 +102,7 @@ func (d *SubscribeHandler) open(w http.ResponseWriter, r *http.Request) (s *stre
 	}
 	for _, selector := range req.Query.Selectors.List {
 		if selector.Suspicious() {
-			d.Errors.Log.DebugContext(r.Context(), "mercure: a selector looks like a pattern, but matches only its own text", "selector", fault.Quote(selector.Text))
+			h.Errors.Log.DebugContext(r.Context(), "mercure: a selector looks like a pattern, but matches only its own text", "selector", fault.Quote(selector.Text))
 		}
 	}
 	err = stream.CheckWriter(w)
@@ -110,41 +111,41 @@ func (d *SubscribeHandler) open(w http.ResponseWriter, r *http.Request) (s *stre
 	case r.Method == http.MethodHead:
 		draft.SetStreamHeaders(w.Header())
 	case req.Members != nil:
-		s, err = d.Streams.OpenBundle(r.Context(), req.Query, req.Subscription, req.Rights.Expires, r)
+		s, err = h.Streams.OpenBundle(r.Context(), req.Query, req.Subscription, req.Rights.Expires, r)
 	default:
-		s, err = d.Streams.Open(r.Context(), req.Query, req.Rights.Expires, r)
+		s, err = h.Streams.Open(r.Context(), req.Query, req.Rights.Expires, r)
 	}
 	if s == nil {
 		return nil, req.Format, err
 	}
-	if d.Tracker != nil {
-		s.OnClose = d.Tracker.Join(req.Rights, req.Query.Selectors)
+	if h.Tracker != nil {
+		s.OnClose = h.Tracker.Join(req.Rights, req.Query.Selectors)
 	}
 	draft.SetStreamHeaders(w.Header())
 	req.SetCursorHeaders(w.Header(), s.Missed)
 	return s, req.Format, nil
 }
 
-// sendAway answers a native EventSource, which gives up for good on a 503 but
-// comes back after a stream ends. The page sees the stream open, so one that has
-// nothing to resume from is given a cursor.
-func (d *SubscribeHandler) sendAway(w http.ResponseWriter, r *http.Request, why error) error {
-	asked, err := d.Rules.ReadSubscription(r, d.MaxBody, d.Compiler.MaxSelectors)
+// askToReconnect answers a native EventSource with a stream that ends at once, because an EventSource
+// gives up for good on a 503 but reconnects after a stream ends. The page sees the stream open, so a
+// client that has nothing to resume from is given a cursor.
+func (h *SubscribeHandler) askToReconnect(w http.ResponseWriter, r *http.Request, cause error) error {
+	requested, err := h.Rules.ReadSubscription(r, h.MaxBody, h.Compiler.MaxSelectors)
 	if err != nil {
 		return err
 	}
-	if asked.Members != nil || asked.Probe {
-		return why // it only looks native
+	if requested.Members != nil || requested.Probe {
+		return cause // the request only looks like that of a native EventSource
 	}
 	var events stream.Events
-	at := d.Feed.Position()
-	if asked.Cursor == "" {
-		events.Cursors = asked.Cursors
+	at := h.Feed.Position()
+	if requested.Cursor == "" {
+		events.Cursors = requested.Cursors
 	}
-	if asked.Latest.On && at.Seq > 0 {
-		at.SnapshotFrom = 1 // it has had no value
+	if requested.Latest.On && at.Seq > 0 {
+		at.SnapshotFrom = 1 // the client has not received any current value yet
 	}
-	d.Errors.Record(r, why)
+	h.Errors.Record(r, cause)
 	draft.SetStreamHeaders(w.Header())
 	w.Header().Set("Connection", "close")
 	_, _ = w.Write(events.End(at, feed.Closed))

@@ -23,8 +23,9 @@ import (
 
 var head = position.Position{Epoch: 1, Seq: 1}
 
-// newDesk returns a desk that cannot open streams, and authenticates everyone alike.
-func newDesk(t *testing.T, refusal error) *SubscribeHandler {
+// newHandler returns a handler that cannot open streams. It treats every request as anonymous, and fails
+// its authentication with refusal if that is not nil.
+func newHandler(t *testing.T, refusal error) *SubscribeHandler {
 	log := slog.New(slog.DiscardHandler)
 	base := testkit.Must(match.NewBase("https://example.com/hub"))
 	f := feed.New(feed.Config{History: history.Config{Journal: journal.New(journal.Config{Log: log}), Base: base, Sizes: tuning.Default()}})
@@ -40,16 +41,16 @@ func newDesk(t *testing.T, refusal error) *SubscribeHandler {
 }
 
 func TestAnOutageEndsANativeStreamWithSomethingToResumeFrom(t *testing.T) {
-	owed := head
-	owed.SnapshotFrom = 1
-	for query, want := range map[string]string{"": head.Cursor(), "&latest=1": owed.Cursor(), "&lastEventID=mine": ""} {
+	needsSnapshot := head
+	needsSnapshot.SnapshotFrom = 1
+	for query, want := range map[string]string{"": head.Cursor(), "&latest=1": needsSnapshot.Cursor(), "&lastEventID=mine": ""} {
 		w, r := httptest.NewRecorder(), httptest.NewRequest(http.MethodGet, "/?topic=/a"+query, nil)
-		d := newDesk(t, fault.StoreFailed(errors.New("down")))
-		if err := d.Serve(w, r); !errors.Is(err, fault.ErrUnavailable) {
+		h := newHandler(t, fault.StoreFailed(errors.New("down")))
+		if err := h.Serve(w, r); !errors.Is(err, fault.ErrUnavailable) {
 			t.Errorf("%q: a client that can retry by itself gets %v", query, err)
 		}
 		r.Header = http.Header{"Pragma": {"no-cache"}, "Accept": {"text/event-stream"}}
-		testkit.Check(t, d.Serve(w, r))
+		testkit.Check(t, h.Serve(w, r))
 		if got := lastID(w.Body.String()); got != want {
 			t.Errorf("%q: the stream %q leaves it at %q, want %q", query, w.Body, got, want)
 		}
@@ -67,7 +68,7 @@ func lastID(stream string) (id string) {
 
 func TestAProbeGetsTheRightsAndNoStream(t *testing.T) {
 	w := httptest.NewRecorder()
-	testkit.Check(t, newDesk(t, nil).Serve(w, httptest.NewRequest(http.MethodGet, "/?mercure_probe", nil)))
+	testkit.Check(t, newHandler(t, nil).Serve(w, httptest.NewRequest(http.MethodGet, "/?mercure_probe", nil)))
 	if w.Code != http.StatusNoContent || w.Header().Get(draft.RightsHeader) != token.Anonymous.ReadingDigest() {
 		t.Errorf("got %d %v", w.Code, w.Header())
 	}

@@ -18,26 +18,27 @@ type Links struct {
 	Self string // may be empty
 }
 
-// Format writes a hub's link or a self link. One that is not valid is logged, and
-// written bare.
+// Format formats a hub link or a self link. If the link is not valid, Format logs that and leaves out its
+// attributes.
 func Format(l link.Link, log *slog.Logger) string {
 	text, err := l.Format()
 	if err != nil {
 		log.Warn("mercure: a link is sent without its attributes", "error", err)
-		bare := link.Link{Rel: []string{"mercure"}, Params: url.Values{"last-event-id": l.Params["last-event-id"]}}
+		minimal := link.Link{Rel: []string{"mercure"}, Params: url.Values{"last-event-id": l.Params["last-event-id"]}}
 		if l.Is("self") {
-			bare = link.Link{Rel: []string{"self"}}
+			minimal = link.Link{Rel: []string{"self"}}
 		}
-		text, _ = bare.Format()
+		text, _ = minimal.Format()
 	}
-	// A topic is text, and publishers use the URL as it was asked for. So the brackets
-	// that browsers leave in a query stay, although a URI cannot have them.
+	// Topics are compared as text, and publishers use the URL as it was requested. So the brackets that
+	// browsers leave in a query stay unescaped, although a URI cannot contain them.
 	target := form.Escape(l.Target, func(c byte) bool { return c > ' ' && c < 0x7f && strings.IndexByte("<>\"\\^`{|}", c) < 0 })
 	_, attributes, _ := strings.Cut(text, ">")
 	return "<" + target + ">" + attributes
 }
 
-// Has reports whether the values have a link of the relation, about the resource itself.
+// Has reports whether the values contain a link with the given relation that is about the resource itself,
+// meaning that it has no anchor.
 func Has(values []string, rel string) bool {
 	return slices.ContainsFunc(link.Parse(values...), func(l link.Link) bool { return l.Is(rel) && l.Params.Get("anchor") == "" })
 }
@@ -50,22 +51,22 @@ func (l Links) Add(h http.Header) {
 	}
 }
 
-// Reconcile follows a handler that was given the header after Add, when its links were
-// earlier. The handler's self link and hubs count, and ours come back where it has
-// replaced them with other links. If it has removed all links, so be it.
+// Reconcile merges our links with those of a handler that ran after Add. earlier is the Link header as Add
+// left it. The handler's own self link and hub links take precedence, and ours are restored if it replaced
+// them with links of other relations. If it removed all links, none is restored.
 func (l Links) Reconcile(h http.Header, earlier []string) {
-	now := h["Link"]
-	if len(now) == 0 || slices.Equal(now, earlier) {
+	current := h["Link"]
+	if len(current) == 0 || slices.Equal(current, earlier) {
 		return
 	}
-	if !Has(now, "mercure") {
-		now = slices.Concat(now, l.Hubs)
+	if !Has(current, "mercure") {
+		current = slices.Concat(current, l.Hubs)
 	}
 	if l.Self != "" {
-		now = slices.DeleteFunc(slices.Clone(now), func(value string) bool { return value == l.Self })
-		if !Has(now, "self") {
-			now = append(now, l.Self)
+		current = slices.DeleteFunc(slices.Clone(current), func(value string) bool { return value == l.Self })
+		if !Has(current, "self") {
+			current = append(current, l.Self)
 		}
 	}
-	h["Link"] = now
+	h["Link"] = current
 }

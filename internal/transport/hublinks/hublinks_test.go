@@ -9,14 +9,14 @@ import (
 	"github.com/mercure/mercure/link"
 )
 
-func TestTheHandlersLinksCountAndOursFillIn(t *testing.T) {
+func TestTheHandlersLinksTakePrecedenceOverOurs(t *testing.T) {
 	const (
 		hub, self           = `</hub>; rel="mercure"`, `</a>; rel="self"`
 		theirHub, theirSelf = `</other>; rel="mercure"`, `</b>; rel="self"`
 		next, anchored      = `</2>; rel="next"`, `</c>; rel="self"; anchor="#c"`
 	)
 	ours := Links{Hubs: []string{hub}, Self: self}
-	for name, c := range map[string]struct{ left, want []string }{
+	for name, c := range map[string]struct{ fromHandler, want []string }{
 		"untouched":                 {[]string{hub, self}, []string{hub, self}},
 		"all removed":               {nil, nil},
 		"replaced by another kind":  {[]string{next}, []string{next, hub, self}},
@@ -27,7 +27,7 @@ func TestTheHandlersLinksCountAndOursFillIn(t *testing.T) {
 		h := http.Header{}
 		ours.Add(h)
 		earlier := h["Link"]
-		h["Link"] = c.left
+		h["Link"] = c.fromHandler
 		ours.Reconcile(h, earlier)
 		if !slices.Equal(h["Link"], c.want) {
 			t.Errorf("%s: got %q, want %q", name, h["Link"], c.want)

@@ -1,5 +1,6 @@
-// Package respwriter lets middleware act just before a reply's header is fixed, and changes
-// nothing else about the reply: every call goes through at once, as it was made.
+// Package respwriter lets middleware act just before a reply's header is committed, after which the header
+// can no longer change. It alters nothing else about the reply: every call is passed on at once, as it was
+// made.
 package respwriter
 
 import (
@@ -9,24 +10,24 @@ import (
 	"net/http"
 )
 
-// Serve lets next answer, and calls amend last thing before the header is fixed, when
-// next can no longer replace what it adds. See [Writer.Before].
+// Serve calls next, and calls amend just before the header is committed, when next can no longer replace
+// what amend adds. See [Writer.Before].
 func Serve(w http.ResponseWriter, r *http.Request, next http.Handler, amend func(status int)) {
 	reply := &Writer{ResponseWriter: w, Before: amend}
 	next.ServeHTTP(reply.Like(w), r)
 	reply.Returned()
 }
 
-// A Writer watches a reply. Give a handler the result of [Writer.Like].
+// A Writer wraps a ResponseWriter and observes the reply. Give a handler the result of [Writer.Like].
 type Writer struct {
 	http.ResponseWriter
-	// Before is called before anything that may fix the header, with the status that the
-	// reply would then have. It is called again if the header was not fixed after all.
+	// Before is called before any call that may commit the header, with the status that the reply would
+	// then have. It is called again if the header was not committed after all.
 	Before func(status int)
 	// Flushed, if set, is called after each flush that succeeds.
 	Flushed func()
 
-	// Status is the reply's, or zero until the header is fixed.
+	// Status is the reply's status code, or zero until the header is committed.
 	Status int
 	// Written counts the bytes of the body.
 	Written int64
@@ -38,11 +39,11 @@ type Writer struct {
 type Wrapper interface {
 	http.ResponseWriter
 	Unwrap() http.ResponseWriter
-	prepare()
+	prepareCommit()
 }
 
-// Like returns w as a writer that is an [http.Flusher] and an [http.Hijacker] only if
-// model is, since handlers choose what to do by that.
+// Like returns w as a writer that is an [http.Flusher] and an [http.Hijacker] only if model is, since
+// handlers check for those interfaces to choose what to do.
 func (w *Writer) Like(model http.ResponseWriter) Wrapper {
 	_, flushes := model.(http.Flusher)
 	_, hijacks := model.(http.Hijacker)
@@ -57,28 +58,28 @@ func (w *Writer) Like(model http.ResponseWriter) Wrapper {
 	return w
 }
 
-// Returned is to be called when the handler has returned, after which the server fixes
-// the header if the handler has not.
+// Returned must be called when the handler has returned. The server then commits the header if the handler
+// has not.
 func (w *Writer) Returned() {
-	w.prepare()
-	w.fix()
+	w.prepareCommit()
+	w.markCommitted()
 }
 
-// prepare precedes a call that fixes the header with the default status, if it succeeds.
-func (w *Writer) prepare() {
+// prepareCommit precedes a call that, if it succeeds, commits the header with the default status.
+func (w *Writer) prepareCommit() {
 	if w.Status == 0 {
 		w.Before(http.StatusOK)
 	}
 }
 
-// fix follows such a call.
-func (w *Writer) fix() {
+// markCommitted records that the header is committed, with the default status if it had none.
+func (w *Writer) markCommitted() {
 	if w.Status == 0 {
 		w.Status = http.StatusOK
 	}
 }
 
-// Unwrap serves [http.ResponseController].
+// Unwrap returns the wrapped writer, for [http.ResponseController].
 func (w *Writer) Unwrap() http.ResponseWriter { return w.ResponseWriter }
 
 // WriteHeader implements [http.ResponseWriter].
@@ -90,51 +91,51 @@ func (w *Writer) WriteHeader(status int) {
 	w.ResponseWriter.WriteHeader(status)
 }
 
-// Final reports whether a status is the reply's own, and not an informational one.
+// Final reports whether a status is the final one of a reply, and not an informational one.
 func Final(status int) bool {
 	return status >= http.StatusOK || status == http.StatusSwitchingProtocols
 }
 
 // Write implements [http.ResponseWriter].
 func (w *Writer) Write(p []byte) (int, error) {
-	w.prepare()
-	w.fix()
+	w.prepareCommit()
+	w.markCommitted()
 	n, err := w.ResponseWriter.Write(p)
 	w.Written += int64(n)
 	return n, err
 }
 
-// WriteString keeps the server's own, which does not copy and buffers in its own way.
+// WriteString uses the server's own WriteString, which avoids a copy and buffers in its own way.
 func (w *Writer) WriteString(text string) (int, error) {
-	w.prepare()
-	w.fix()
+	w.prepareCommit()
+	w.markCommitted()
 	n, err := io.WriteString(w.ResponseWriter, text)
 	w.Written += int64(n)
 	return n, err
 }
 
-// ReadFrom keeps the server's own, which can send a file without copying it.
+// ReadFrom uses the server's own ReadFrom, which can send a file without copying it.
 func (w *Writer) ReadFrom(r io.Reader) (int64, error) {
-	fast, ok := w.ResponseWriter.(io.ReaderFrom)
+	readerFrom, ok := w.ResponseWriter.(io.ReaderFrom)
 	if !ok {
 		return io.Copy(struct{ io.Writer }{w}, r)
 	}
-	w.prepare()
-	n, err := fast.ReadFrom(r)
+	w.prepareCommit()
+	n, err := readerFrom.ReadFrom(r)
 	if n > 0 {
-		w.fix()
+		w.markCommitted()
 	}
 	w.Written += n
 	return n, err
 }
 
-// FlushError serves [http.ResponseController].
+// FlushError flushes the wrapped writer, for [http.ResponseController].
 func (w *Writer) FlushError() error {
-	w.prepare()
+	w.prepareCommit()
 	if err := http.NewResponseController(w.ResponseWriter).Flush(); err != nil {
 		return err
 	}
-	w.fix()
+	w.markCommitted()
 	if w.Flushed != nil {
 		w.Flushed()
 	}
@@ -149,7 +150,7 @@ func (w *Writer) Push(target string, options *http.PushOptions) error {
 	return http.ErrNotSupported
 }
 
-// CloseNotify is here for frameworks that call it without asking whether it is.
+// CloseNotify exists for frameworks that call it without checking that the writer has it.
 func (w *Writer) CloseNotify() <-chan bool {
 	if notifier, ok := w.ResponseWriter.(interface{ CloseNotify() <-chan bool }); ok {
 		return notifier.CloseNotify()

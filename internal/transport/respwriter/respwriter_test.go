@@ -37,7 +37,7 @@ func TestAWrapperOffersWhatItsModelDoes(t *testing.T) {
 	}
 }
 
-func TestBeforeIsCalledUntilTheHeaderIsFixed(t *testing.T) {
+func TestBeforeIsCalledUntilTheHeaderIsCommitted(t *testing.T) {
 	var calls []int
 	w := &respwriter.Writer{ResponseWriter: bare{httptest.NewRecorder()}, Before: func(status int) { calls = append(calls, status) }}
 	if w.FlushError() == nil {

@@ -22,54 +22,55 @@ import (
 // has "subs" fields, which name the members that it is for and where they would resume.
 type bundleWriter struct {
 	*feed.Bundle
-	told []position.Position // the last place sent for each member
-	// refreshed is when all members were last asked for their places, which are owed to the
-	// client until they have been sent. One busy member leaves no silence for a heartbeat.
-	refreshed time.Duration
-	owed      bool
+	lastSent []position.Position // the last position sent for each member
+	// refreshedAt is when all members were last asked for their positions. That also happens periodically,
+	// because one busy member keeps the stream from ever being idle long enough for a heartbeat.
+	refreshedAt  time.Duration
+	positionsDue bool // the refreshed positions have yet to be sent to the client
 }
 
-// refreshInterval stands in for the heartbeat's, if there is none.
+// refreshInterval is used in place of the heartbeat interval if heartbeats are off.
 const refreshInterval = 20 * time.Second
 
-// OpenBundle is Open for a request with several subscriptions. whole has all their selectors,
-// which they name by their indexes in asked.
-func (m *Manager) OpenBundle(ctx context.Context, whole feed.Query, asked draft.Subscription, expires time.Time, r *http.Request) (*Stream, error) {
-	pick, queries := whole.Selectors.Picker(asked.Selectors), make([]feed.Query, len(asked.Members))
-	for i, member := range asked.Members {
-		q := whole
+// OpenBundle is Open for a request with several subscriptions. combined has the selectors of all the
+// members, which refer to them by their indexes in requested.Selectors.
+func (m *Manager) OpenBundle(ctx context.Context, combined feed.Query, requested draft.Subscription, expires time.Time, r *http.Request) (*Stream, error) {
+	pick, queries := combined.Selectors.Picker(requested.Selectors), make([]feed.Query, len(requested.Members))
+	for i, member := range requested.Members {
+		q := combined
 		q.Selectors, q.Cursor = pick(member.Selectors), member.Cursor
 		q.Latest, q.Interval = member.Latest.On, member.Latest.Interval
 		queries[i] = q
 	}
-	return m.open(whole.Subject, expires, r, func(s *Stream) (source, error) {
-		bundle, missed, err := m.Feed.Bundle(ctx, whole, queries, s)
+	return m.open(combined.Subject, expires, r, func(s *Stream) (source, error) {
+		bundle, missed, err := m.Feed.Bundle(ctx, combined, queries, s)
 		if err != nil {
 			return nil, err
 		}
 		m.Gaps.Add(uint64(len(missed)))
 		s.Missed = len(missed) > 0
-		s.bundle = &bundleWriter{Bundle: bundle, told: make([]position.Position, bundle.Len()), refreshed: m.now()}
-		s.rest = s.bundle.open(missed, m.Heartbeat)
+		s.bundle = &bundleWriter{Bundle: bundle, lastSent: make([]position.Position, bundle.Len()), refreshedAt: m.now()}
+		s.pendingBytes = s.bundle.open(missed, m.Heartbeat)
 		return bundle, nil
 	})
 }
 
-// open returns the first bytes. Gaps come first, so that no cut can leave a client with a
-// place after a gap that it has not heard of.
+// open returns the first bytes of the stream. Gaps come first, so that a broken connection cannot leave a
+// client with a position after a gap that it has not been told of.
 func (w *bundleWriter) open(missed []feed.Place, heartbeat time.Duration) (b []byte) {
 	if len(missed) > 0 {
-		b = w.appendNotice(b, missed, gapData)
+		b = w.appendControlEvent(b, missed, gapData)
 	}
-	return w.appendNotice(b, w.Places(), fmt.Sprintf(`{"type":"open","heartbeat":%d}`, heartbeat.Milliseconds()))
+	return w.appendControlEvent(b, w.Places(), fmt.Sprintf(`{"type":"open","heartbeat":%d}`, heartbeat.Milliseconds()))
 }
 
-func (w *bundleWriter) appendNotice(b []byte, places []feed.Place, data string) []byte {
-	return append(w.appendPlaces(b, places), "event: "+draft.ReservedType+"\ndata: "+data+"\n\n"...)
+func (w *bundleWriter) appendControlEvent(b []byte, places []feed.Place, data string) []byte {
+	return append(w.appendPositions(b, places), "event: "+draft.ReservedType+"\ndata: "+data+"\n\n"...)
 }
 
-// appendPlaces appends fields like "subs: 0,2 CURSOR", one for each run of members at one place.
-func (w *bundleWriter) appendPlaces(b []byte, places []feed.Place) []byte {
+// appendPositions appends fields like "subs: 0,2 CURSOR", one for each run of members at the same
+// position.
+func (w *bundleWriter) appendPositions(b []byte, places []feed.Place) []byte {
 	for i, p := range places {
 		if i == 0 || places[i-1].At != p.At {
 			b = append(b, "subs: "...)
@@ -80,50 +81,52 @@ func (w *bundleWriter) appendPlaces(b []byte, places []feed.Place) []byte {
 		} else {
 			b = append(b, " "+p.At.Cursor()+"\n"...)
 		}
-		w.told[p.Member] = p.At
+		w.lastSent[p.Member] = p.At
 	}
 	return b
 }
 
-// moves returns a block with no data for the members that have moved, or nil.
-func (w *bundleWriter) moves() []byte {
-	moved := slices.DeleteFunc(w.Places(), func(p feed.Place) bool { return p.At == w.told[p.Member] })
+// changedPositions returns a block with no data for the members whose positions have changed, or nil.
+func (w *bundleWriter) changedPositions() []byte {
+	moved := slices.DeleteFunc(w.Places(), func(p feed.Place) bool { return p.At == w.lastSent[p.Member] })
 	if len(moved) == 0 {
 		return nil
 	}
-	return append(w.appendPlaces(nil, moved), '\n')
+	return append(w.appendPositions(nil, moved), '\n')
 }
 
-// frameBundle is frame for a bundle.
-func (s *Stream) frameBundle(now time.Duration) (*record.Entry, progress) {
+// nextBundleFrame is nextFrame for a bundle.
+func (s *Stream) nextBundleFrame(now time.Duration) (*record.Entry, nextStep) {
 	w := s.bundle
-	if s.beat.Load() && !w.owed || now-w.refreshed >= cmp.Or(s.manager.Heartbeat, refreshInterval) {
+	if s.heartbeatDue.Load() && !w.positionsDue || now-w.refreshedAt >= cmp.Or(s.manager.Heartbeat, refreshInterval) {
 		w.Refresh()
-		w.refreshed, w.owed = now, true
+		w.refreshedAt, w.positionsDue = now, true
 	}
 	e, places, err := w.Next()
 	switch {
 	case e != nil:
-		s.rest, s.body = w.appendPlaces(nil, places), e
-		if s.topics {
-			s.rest = sse.AppendTopics(s.rest, w.Interest().Topics(e))
+		s.pendingBytes, s.pendingUpdate = w.appendPositions(nil, places), e
+		if s.sendTopics {
+			s.pendingBytes = sse.AppendTopics(s.pendingBytes, w.Interest().Topics(e))
 		}
 	case errors.Is(err, fault.ErrGap):
 		s.manager.Gaps.Add(1)
-		s.rest = w.appendNotice(nil, places, gapData)
+		s.pendingBytes = w.appendControlEvent(nil, places, gapData)
 	case errors.Is(err, feed.ErrReady):
-		s.rest = w.appendNotice(nil, places, draft.ReadyData)
+		s.pendingBytes = w.appendControlEvent(nil, places, draft.ReadyData)
 	case errors.Is(err, feed.ErrEnded):
-		s.rest, s.ended = appendDelay(w.moves(), w.Reason()), true
+		s.pendingBytes = appendRetryDelay(w.changedPositions(), w.Reason())
+		s.ended = true
 	default:
-		if w.owed {
-			s.rest, w.owed = w.moves(), false
+		if w.positionsDue {
+			s.pendingBytes = w.changedPositions()
+			w.positionsDue = false
 		}
 		heartbeat := s.takeHeartbeat()
-		if heartbeat && s.rest == nil {
-			s.rest = comment
+		if heartbeat && s.pendingBytes == nil {
+			s.pendingBytes = heartbeatComment
 		}
-		return nil, idle
+		return nil, waitForWake
 	}
-	return e, more
+	return e, fillAgain
 }

@@ -29,7 +29,7 @@ func (c Custom) Idle(_ position.Position, heartbeat bool) ([]byte, bool) {
 	return c.Heartbeat()
 }
 
-// Gap implements Framer. The client learns of it when it resumes.
+// Gap implements Framer. It ends the stream, and the client learns of the gap when it resumes.
 func (Custom) Gap(position.Position) ([]byte, bool) { return nil, true }
 
 // Ready implements Framer.

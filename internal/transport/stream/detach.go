@@ -8,8 +8,8 @@ import (
 	"strconv"
 )
 
-// detach sends the headers and tries to take the connection from net/http. If
-// it reports false, the ordinary path carries on with the same writer.
+// detach sends the headers and tries to take the connection from net/http. If it reports false, the caller
+// serves the stream in the handler, with the same ResponseWriter.
 func (s *Stream) detach(w http.ResponseWriter, r *http.Request) bool {
 	if r.ProtoMajor != 1 || r.TLS != nil {
 		return false
@@ -21,8 +21,8 @@ func (s *Stream) detach(w http.ResponseWriter, r *http.Request) bool {
 	chunked := r.ProtoMinor > 0
 	encoded := h.Get("Transfer-Encoding") != ""
 	// The first bytes go with the headers, so that a stream never opens without its cursor.
-	_, err := w.Write(s.rest)
-	s.rest = nil
+	_, err := w.Write(s.pendingBytes)
+	s.pendingBytes = nil
 	if err != nil || control.Flush() != nil || encoded || h.Get("Content-Encoding") != "" {
 		return false
 	}
@@ -31,7 +31,7 @@ func (s *Stream) detach(w http.ResponseWriter, r *http.Request) bool {
 		return false
 	}
 	if !s.manager.sockets.adopt(s, conn, chunked) {
-		s.pumpConn(conn, chunked)
+		s.serveConn(conn, chunked)
 	}
 	return true
 }
@@ -45,20 +45,20 @@ func hijack(control *http.ResponseController) net.Conn {
 	return conn
 }
 
-// pumpConn serves a connection that turned out not to be a plain socket, such
+// serveConn serves a connection that turned out not to be a plain socket, such
 // as one from a wrapping listener.
-func (s *Stream) pumpConn(conn net.Conn, chunked bool) {
+func (s *Stream) serveConn(conn net.Conn, chunked bool) {
 	if timeout := s.manager.WriteTimeout; timeout > 0 {
 		if _, err := setUserTimeout(conn, timeout); err != nil {
 			s.manager.warnHiddenSocket(err)
 		}
 	}
-	ctx, gone := context.WithCancel(context.Background())
+	ctx, cancel := context.WithCancel(context.Background())
 	go func() {
-		defer gone()
+		defer cancel()
 		_, _ = io.Copy(io.Discard, conn)
 	}()
-	s.pump(ctx, connSink{conn, chunked})
+	s.writeLoop(ctx, connSink{conn, chunked})
 	if chunked && s.ended {
 		_, _ = io.WriteString(conn, lastChunk)
 	}

@@ -12,85 +12,86 @@ import (
 type Events struct {
 	draft.Format
 
-	told      position.Position // the last cursor sent
-	ambiguous bool              // the last id sent was a publisher's, and may not be unique
-	lost      bool              // there is a gap that only a reconnection can report
+	lastCursor    position.Position // the last cursor sent
+	ambiguousID   bool              // the last id sent was a publisher's, and may not be unique
+	unreportedGap bool              // there is a gap that only a reconnection can report
 }
 
 const gapData = `{"type":"gap"}`
 
-var comment = []byte(sse.Comment)
+var heartbeatComment = []byte(sse.Comment)
 
 // open returns the first bytes of a stream.
-func (f *Events) open(at position.Position, missed bool) []byte {
+func (ev *Events) open(at position.Position, missed bool) []byte {
 	b := []byte(sse.Comment)
-	if missed && f.Gaps {
-		gap, _ := f.Gap(at)
+	if missed && ev.Gaps {
+		gap, _ := ev.Gap(at)
 		return append(b, gap...)
 	}
-	return f.appendCursor(b, at)
+	return ev.appendCursor(b, at)
 }
 
-func (f *Events) appendCursor(b []byte, at position.Position) []byte {
-	if f.Cursors == draft.NoCursors || at == f.told {
+func (ev *Events) appendCursor(b []byte, at position.Position) []byte {
+	if ev.Cursors == draft.NoCursors || at == ev.lastCursor {
 		return b
 	}
-	f.told, f.ambiguous = at, false
-	if f.Cursors == draft.NamedCursors {
+	ev.lastCursor, ev.ambiguousID = at, false
+	if ev.Cursors == draft.NamedCursors {
 		return sse.Event{Type: draft.CursorType, ID: at.Cursor(), Data: `{"type":"cursor"}`}.Append(b)
 	}
 	return sse.AppendCursor(b, at.Cursor())
 }
 
 // Update implements Framer.
-func (f *Events) Update(e *record.Entry) ([]byte, bool) {
-	f.ambiguous = !e.GeneratedID
+func (ev *Events) Update(e *record.Entry) ([]byte, bool) {
+	ev.ambiguousID = !e.GeneratedID
 	return e.Frame(), false
 }
 
 // Idle implements Framer.
-func (f *Events) Idle(at position.Position, heartbeat bool) (b []byte, last bool) {
-	if heartbeat || f.ambiguous {
-		b = f.appendCursor(nil, at)
+func (ev *Events) Idle(at position.Position, heartbeat bool) (b []byte, last bool) {
+	if heartbeat || ev.ambiguousID {
+		b = ev.appendCursor(nil, at)
 	}
 	if heartbeat && b == nil {
-		b = comment
+		b = heartbeatComment
 	}
 	return b, false
 }
 
-// Gap implements Framer. A client that takes no gap event is disconnected, and
-// learns of the gap from the reply to its old cursor.
-func (f *Events) Gap(at position.Position) ([]byte, bool) {
-	if !f.Gaps {
-		f.lost = true
+// Gap implements Framer. A client that does not accept gap events is disconnected, and learns of the gap
+// when it reconnects with its old cursor.
+func (ev *Events) Gap(at position.Position) ([]byte, bool) {
+	if !ev.Gaps {
+		ev.unreportedGap = true
 		return nil, true
 	}
-	f.told = at
+	ev.lastCursor = at
 	return sse.Event{Type: draft.ReservedType, ID: at.Cursor(), Data: gapData}.Append(nil), false
 }
 
-// Ready implements Framer. Any client that takes cursors gets one, since the last value's
-// id may be far back in the log.
-func (f *Events) Ready(at position.Position) []byte {
-	if !f.Readiness {
-		f.told = position.Position{}
-		return f.appendCursor(nil, at)
+// Ready implements Framer. Any client that accepts cursors gets one, since the last value's id may be far
+// back in the log.
+func (ev *Events) Ready(at position.Position) []byte {
+	if !ev.ReadyEvent {
+		ev.lastCursor = position.Position{}
+		return ev.appendCursor(nil, at)
 	}
-	f.told = at
+	ev.lastCursor = at
 	return sse.Event{Type: draft.ReservedType, ID: at.Cursor(), Data: draft.ReadyData}.Append(nil)
 }
 
 // End implements Framer.
-func (f *Events) End(at position.Position, reason feed.Reason) (b []byte) {
-	if !f.lost {
-		b = f.appendCursor(b, at)
+func (ev *Events) End(at position.Position, reason feed.Reason) (b []byte) {
+	if !ev.unreportedGap {
+		b = ev.appendCursor(b, at)
 	}
-	return appendDelay(b, reason)
+	return appendRetryDelay(b, reason)
 }
 
-// appendDelay spreads the return of clients whose streams end together.
-func appendDelay(b []byte, reason feed.Reason) []byte {
+// appendRetryDelay appends a random retry delay if the reason ends many streams together, so that their
+// clients do not all reconnect at once.
+func appendRetryDelay(b []byte, reason feed.Reason) []byte {
 	switch reason {
 	case feed.Shutdown, feed.Closed, feed.Lifetime, feed.Reset:
 		return sse.AppendRetry(b, RetryDelay())

@@ -12,37 +12,37 @@ import (
 	"github.com/mercure/mercure/internal/fault"
 )
 
-// maxWrite is the most that goes out in one write, and so all the memory that
-// a stalled client can hold.
+// maxWrite is the most bytes that are sent in one write, and so all the memory that a stalled client can
+// hold.
 const maxWrite = 64 << 10
 
-// A Framer gives a stream its wire format. The bytes that it returns are not
-// changed, and may be shared. last ends the stream.
+// A Framer gives a stream its wire format. The caller does not modify the returned bytes, so they may be
+// shared. If last is true, the stream ends.
 type Framer interface {
 	Update(e *record.Entry) (frame []byte, last bool)
 	// Idle is called when no update is ready.
 	Idle(at position.Position, heartbeat bool) (frame []byte, last bool)
 	Gap(at position.Position) (frame []byte, last bool)
-	// Ready is called when a subscriber that asked has had the current values.
+	// Ready is called when a subscriber that asked for current values has received them all.
 	Ready(at position.Position) []byte
 	End(at position.Position, reason feed.Reason) []byte
 }
 
-// progress says what a writer should do after writing a batch.
-type progress uint8
+// nextStep says what a writer should do after writing a batch.
+type nextStep uint8
 
 const (
-	more progress = iota // fill again
-	idle                 // wait to be woken
-	done                 // close
+	fillAgain nextStep = iota
+	waitForWake
+	closeStream
 )
 
 var buffers = sync.Pool{New: func() any { return new([]byte) }}
 
-// A batch is what goes out in one write. A lone frame is not copied.
+// A batch holds the bytes of one write. A single frame is not copied.
 type batch struct {
 	bytes  []byte
-	buffer *[]byte // from the pool, if bytes is in one
+	buffer *[]byte // the pooled buffer that holds bytes, if there is one
 }
 
 func (b *batch) add(p []byte) {
@@ -65,31 +65,31 @@ func (b *batch) release() {
 	*b = batch{}
 }
 
-// fill gathers whatever is pending. Every kind of writer gets its bytes here.
-func (s *Stream) fill(out *batch, now time.Duration) progress {
+// fill gathers pending output into out, up to maxWrite bytes. Every kind of writer gets its bytes here.
+func (s *Stream) fill(out *batch, now time.Duration) nextStep {
 	s.checkDeadline(now)
 	var (
 		updates int
 		oldest  time.Time
-		next    = more
+		next    = fillAgain
 	)
 	for len(out.bytes) < maxWrite {
-		if len(s.rest) > 0 {
-			n := min(len(s.rest), maxWrite-len(out.bytes))
-			out.add(s.rest[:n])
-			s.rest = s.rest[n:]
+		if len(s.pendingBytes) > 0 {
+			n := min(len(s.pendingBytes), maxWrite-len(out.bytes))
+			out.add(s.pendingBytes[:n])
+			s.pendingBytes = s.pendingBytes[n:]
 			continue
 		}
-		s.rest = nil
-		if s.body != nil {
-			s.rest, s.body = s.body.Frame(), nil
+		s.pendingBytes = nil
+		if s.pendingUpdate != nil {
+			s.pendingBytes, s.pendingUpdate = s.pendingUpdate.Frame(), nil
 			continue
 		}
-		if next != more {
+		if next != fillAgain {
 			break
 		}
 		var e *record.Entry
-		e, next = s.frame(now)
+		e, next = s.nextFrame(now)
 		if e == nil {
 			continue
 		}
@@ -99,58 +99,60 @@ func (s *Stream) fill(out *batch, now time.Duration) progress {
 		updates++
 	}
 	if updates > 0 {
-		s.manager.delivered(updates, oldest)
+		s.manager.recordDeliveries(updates, oldest)
 	}
-	if len(s.rest) > 0 || s.body != nil {
-		next = more
+	if len(s.pendingBytes) > 0 || s.pendingUpdate != nil {
+		next = fillAgain
 	}
-	if next == more {
+	if next == fillAgain {
 		s.source.NoteBacklog()
 	}
 	return next
 }
 
-// frame puts the next frame, if there is one, in s.rest.
-func (s *Stream) frame(now time.Duration) (e *record.Entry, next progress) {
+// nextFrame puts the next frame, if there is one, in s.pendingBytes. If the frame is for an update, it
+// returns that update.
+func (s *Stream) nextFrame(now time.Duration) (e *record.Entry, next nextStep) {
 	if s.ended {
-		return nil, done
+		return nil, closeStream
 	}
 	if s.bundle != nil {
-		return s.frameBundle(now)
+		return s.nextBundleFrame(now)
 	}
-	sub := s.sub()
+	sub := s.subscriber()
 	e, err := sub.Next()
 	last, reason := false, feed.Finished
 	switch {
 	case e != nil:
-		s.rest, last = s.framer.Update(e)
-		if s.topics {
-			s.rest, s.body = sse.AppendTopics(nil, sub.Interest().Topics(e)), e
+		s.pendingBytes, last = s.framer.Update(e)
+		if s.sendTopics {
+			s.pendingBytes, s.pendingUpdate = sse.AppendTopics(nil, sub.Interest().Topics(e)), e
 		}
 	case errors.Is(err, fault.ErrGap):
 		s.manager.Gaps.Add(1)
-		s.rest, last = s.framer.Gap(sub.Position())
+		s.pendingBytes, last = s.framer.Gap(sub.Position())
 		reason = feed.Lagged
 	case errors.Is(err, feed.ErrReady):
-		s.rest = s.framer.Ready(sub.Position())
+		s.pendingBytes = s.framer.Ready(sub.Position())
 	case errors.Is(err, feed.ErrEnded):
-		s.rest, s.ended = s.framer.End(sub.Position(), sub.Reason()), true
+		s.pendingBytes = s.framer.End(sub.Position(), sub.Reason())
+		s.ended = true
 	default:
-		next = idle
-		s.rest, last = s.framer.Idle(sub.Position(), s.takeHeartbeat())
+		next = waitForWake
+		s.pendingBytes, last = s.framer.Idle(sub.Position(), s.takeHeartbeat())
 	}
 	if last {
 		sub.End(reason)
-		next = more
+		next = fillAgain
 	}
 	return e, next
 }
 
-// takeHeartbeat reports whether one is due, which it then no longer is.
+// takeHeartbeat reports whether a heartbeat is due, and clears the flag.
 func (s *Stream) takeHeartbeat() bool {
-	if !s.beat.Load() {
+	if !s.heartbeatDue.Load() {
 		return false
 	}
-	s.beat.Store(false)
+	s.heartbeatDue.Store(false)
 	return true
 }

@@ -34,37 +34,37 @@ type Manager struct {
 	// Deliveries and Gaps count for all subscribers, HTTP or not.
 	Deliveries, Gaps atomic.Uint64
 
-	born    time.Time     // the start of its clock
-	closed  chan struct{} // closed by Close
-	sockets *sockets      // nil unless streams can be detached
+	startTime time.Time     // the zero point of Manager.now
+	closed    chan struct{} // closed by Close
+	sockets   *socketPool   // nil unless streams can be detached
 
 	warnNoDeadlines, warnTimeout, warnHidden sync.Once
 
 	mu        sync.Mutex
 	streams   map[*Stream]struct{}
-	admitted  uint64                // how many there have been
-	subjects  map[string]int        // how many streams each has, if that is limited
-	addresses map[netip.Addr]int    // the same
-	servers   map[*http.Server]bool // true once it is shutting down
+	admitted  uint64                // the number of streams admitted so far
+	subjects  map[string]int        // the number of streams per subject, if that is limited
+	addresses map[netip.Addr]int    // the number of streams per address, if that is limited
+	servers   map[*http.Server]bool // true once that server is shutting down
 	draining  bool                  // no server may open a stream
-	empty     chan struct{}         // closed when draining and no stream is left
+	drained   chan struct{}         // closed when draining and no stream is left
 }
 
 // NewManager returns a manager with no streams.
 func NewManager(config Config) (*Manager, error) {
 	m := &Manager{
-		Config: config, born: time.Now(), closed: make(chan struct{}), empty: make(chan struct{}),
+		Config: config, startTime: time.Now(), closed: make(chan struct{}), drained: make(chan struct{}),
 		streams: map[*Stream]struct{}{}, subjects: map[string]int{}, addresses: map[netip.Addr]int{}, servers: map[*http.Server]bool{},
 	}
 	var err error
 	if config.Detach {
-		m.sockets, err = newSockets()
+		m.sockets, err = newSocketPool()
 	}
 	return m, err
 }
 
-// now is a monotonic clock that is never zero.
-func (m *Manager) now() time.Duration { return time.Since(m.born) + 1 }
+// now reads a monotonic clock that is never zero.
+func (m *Manager) now() time.Duration { return time.Since(m.startTime) + 1 }
 
 // Len returns the number of open HTTP streams.
 func (m *Manager) Len() int {
@@ -73,7 +73,8 @@ func (m *Manager) Len() int {
 	return len(m.streams)
 }
 
-// RetryDelay returns a delay for a client that is sent away, different for each.
+// RetryDelay returns a random delay for a client that must reconnect, so that clients do not all return at
+// once.
 func RetryDelay() time.Duration { return time.Second + rand.N(4*time.Second) }
 
 func (m *Manager) admit(s *Stream, r *http.Request) error {
@@ -100,25 +101,25 @@ func (m *Manager) admit(s *Stream, r *http.Request) error {
 	if server := s.server; !known && server != nil {
 		// Server.Shutdown waits for handlers and does not cancel them.
 		m.servers[server] = false
-		server.RegisterOnShutdown(func() { m.finish(context.Background(), server) })
+		server.RegisterOnShutdown(func() { m.stopGradually(context.Background(), server) })
 	}
 	m.admitted++
-	s.number, s.opened = m.admitted, m.now()
+	s.number, s.openedAt = m.admitted, m.now()
 	m.streams[s] = struct{}{}
-	m.count(s, 1)
+	m.adjustCounts(s, 1)
 	return nil
 }
 
-func (m *Manager) count(s *Stream, n int) {
+func (m *Manager) adjustCounts(s *Stream, n int) {
 	if m.PerSubject > 0 && s.subject != "" {
-		add(m.subjects, s.subject, n)
+		addCount(m.subjects, s.subject, n)
 	}
 	if m.PerAddress > 0 {
-		add(m.addresses, s.address, n)
+		addCount(m.addresses, s.address, n)
 	}
 }
 
-func add[K comparable](counts map[K]int, key K, n int) {
+func addCount[K comparable](counts map[K]int, key K, n int) {
 	counts[key] += n
 	if counts[key] == 0 {
 		delete(counts, key)
@@ -132,15 +133,15 @@ func (m *Manager) remove(s *Stream) {
 		return
 	}
 	delete(m.streams, s)
-	m.count(s, -1)
+	m.adjustCounts(s, -1)
 	if m.draining && len(m.streams) == 0 {
-		close(m.empty)
+		close(m.drained)
 	}
 }
 
-// stop admits no more streams on a server, or on any if it is nil, and returns
-// those that are open.
-func (m *Manager) stop(server *http.Server) (open []*Stream) {
+// stopAdmitting refuses new streams on a server, or on all servers if it is nil, and returns the streams
+// that are open there.
+func (m *Manager) stopAdmitting(server *http.Server) (open []*Stream) {
 	m.mu.Lock()
 	defer m.mu.Unlock()
 	if server != nil {
@@ -148,7 +149,7 @@ func (m *Manager) stop(server *http.Server) (open []*Stream) {
 	} else if !m.draining {
 		m.draining = true
 		if len(m.streams) == 0 {
-			close(m.empty)
+			close(m.drained)
 		}
 	}
 	for s := range m.streams {
@@ -159,10 +160,10 @@ func (m *Manager) stop(server *http.Server) (open []*Stream) {
 	return open
 }
 
-// finish ends streams about a millisecond apart, and all within five seconds or
-// half of the time left, so that their clients do not come back all at once.
-func (m *Manager) finish(ctx context.Context, server *http.Server) {
-	open := m.stop(server)
+// stopGradually ends streams about a millisecond apart, and all within five seconds or half of the time
+// left, so that their clients do not come back all at once.
+func (m *Manager) stopGradually(ctx context.Context, server *http.Server) {
+	open := m.stopAdmitting(server)
 	window := min(time.Duration(len(open))*time.Millisecond, 5*time.Second)
 	if deadline, ok := ctx.Deadline(); ok {
 		window = min(window, time.Until(deadline)/2)
@@ -183,9 +184,9 @@ func (m *Manager) finish(ctx context.Context, server *http.Server) {
 
 // Drain ends every stream once it has been sent what is pending, and waits.
 func (m *Manager) Drain(ctx context.Context) error {
-	m.finish(ctx, nil)
+	m.stopGradually(ctx, nil)
 	select {
-	case <-m.empty:
+	case <-m.drained:
 	case <-m.closed:
 	case <-ctx.Done():
 		if m.Len() > 0 {
@@ -198,7 +199,7 @@ func (m *Manager) Drain(ctx context.Context) error {
 // Close ends every stream now. It must be called once only.
 func (m *Manager) Close() {
 	close(m.closed)
-	for _, s := range m.stop(nil) {
+	for _, s := range m.stopAdmitting(nil) {
 		s.stop(feed.Closed)
 	}
 	if m.sockets != nil {

@@ -10,7 +10,7 @@ import (
 	"github.com/mercure/mercure/internal/testkit"
 )
 
-func TestAStreamThatLeavesFreesItsPlaceOnce(t *testing.T) {
+func TestARemovedStreamFreesItsSlotOnce(t *testing.T) {
 	for name, config := range map[string]Config{"Max": {Max: 2}, "PerSubject": {PerSubject: 2}, "PerAddress": {PerAddress: 2}} {
 		m := testkit.Must(NewManager(config))
 		r := httptest.NewRequest(http.MethodGet, "/", nil)

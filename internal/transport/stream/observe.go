@@ -13,12 +13,12 @@ import (
 	"github.com/mercure/mercure/internal/fault"
 )
 
-// An Info is an HTTP stream at one moment.
+// An Info is a snapshot of an HTTP stream.
 type Info struct {
 	Number   uint64
 	Subject  string
 	Opened   time.Time
-	Behind   uint64
+	Behind   uint64 // about how many updates the stream has yet to send
 	Interest history.Interest
 }
 
@@ -33,8 +33,8 @@ func (m *Manager) List() []Info {
 		s.mu.Lock()
 		src := s.source
 		s.mu.Unlock()
-		if src != nil { // or it is still finding its place
-			list = append(list, Info{s.number, s.subject, m.born.Add(s.opened), src.Behind(), *src.Interest()})
+		if src != nil { // it is nil while the stream is still subscribing
+			list = append(list, Info{s.number, s.subject, m.startTime.Add(s.openedAt), src.Behind(), *src.Interest()})
 		}
 	}
 	return list
@@ -45,9 +45,9 @@ func (s *Stream) logOpen(ctx context.Context) {
 	if !log.Enabled(ctx, slog.LevelDebug) {
 		return
 	}
-	in := s.source.Interest()
+	interest := s.source.Interest()
 	log.DebugContext(ctx, "mercure: stream opened", "stream", s.number, "subject", s.subject,
-		"selectors", fault.List(in.Selectors.Texts()), "grant", fault.List(in.Grant().Texts()), "gap", s.Missed)
+		"selectors", fault.List(interest.Selectors.Texts()), "grant", fault.List(interest.Grant().Texts()), "gap", s.Missed)
 }
 
 func (s *Stream) logEnd() {

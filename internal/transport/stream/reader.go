@@ -11,16 +11,16 @@ import (
 	"github.com/mercure/mercure/internal/fault"
 )
 
-// A Reader is a subscriber in this process. It does for itself what an HTTP
-// client does by reconnecting.
+// A Reader is a subscriber in this process. Where an HTTP client would reconnect, a Reader resumes by
+// itself.
 type Reader struct {
-	ctx    context.Context
-	cancel context.CancelCauseFunc
-	query  feed.Query
-	gap    bool  // query.Cursor led to a gap that is yet to be reported
-	final  error // why it ended, if it did so by itself
+	ctx        context.Context
+	cancel     context.CancelCauseFunc
+	query      feed.Query
+	gapPending bool  // query.Cursor led to a gap that is yet to be reported
+	endErr     error // why the subscription ended, if it ended by itself
 
-	mu     sync.Mutex // guards changing stream against Close
+	mu     sync.Mutex // keeps Close from running while stream is replaced
 	stream *Stream
 }
 
@@ -28,7 +28,7 @@ var errReaderClosed = errors.New("the subscription was closed")
 
 // NewReader takes over a stream that was opened with q, until ctx ends.
 func NewReader(ctx context.Context, s *Stream, q feed.Query) *Reader {
-	r := &Reader{query: q, stream: s, gap: s.Missed}
+	r := &Reader{query: q, stream: s, gapPending: s.Missed}
 	r.ctx, r.cancel = context.WithCancelCause(ctx)
 	context.AfterFunc(r.ctx, r.Close)
 	return r
@@ -44,25 +44,25 @@ func (r *Reader) Close() {
 
 // Cursor returns where to resume.
 func (r *Reader) Cursor() string {
-	if r.gap {
+	if r.gapPending {
 		return r.query.Cursor
 	}
-	return r.stream.sub().Position().Cursor()
+	return r.stream.subscriber().Position().Cursor()
 }
 
-// Next waits for the next update. It returns nil, nil at a natural end.
+// Next waits for the next update. It returns nil, nil if the subscription ended normally.
 func (r *Reader) Next() (*record.Entry, error) {
 	for r.ctx.Err() == nil {
 		s := r.stream
-		if r.gap {
-			r.gap = false
+		if r.gapPending {
+			r.gapPending = false
 			return nil, fault.ErrGap
 		}
 		s.checkDeadline(s.manager.now())
-		e, err := s.sub().Next()
+		e, err := s.subscriber().Next()
 		switch {
 		case e != nil:
-			s.manager.delivered(1, e.ReceivedAt)
+			s.manager.recordDeliveries(1, e.ReceivedAt)
 			return e, nil
 		case err == nil:
 			select {
@@ -72,23 +72,23 @@ func (r *Reader) Next() (*record.Entry, error) {
 		case errors.Is(err, fault.ErrGap):
 			s.manager.Gaps.Add(1)
 			return nil, err
-		case s.sub().Reason() == feed.Reset && s.subject == "":
-			r.final = r.resume()
-			if r.final != nil {
+		case s.subscriber().Reason() == feed.Reset && s.subject == "":
+			r.endErr = r.resume()
+			if r.endErr != nil {
 				r.Close()
 			}
 		case r.ctx.Err() == nil:
-			r.final = ending(s.sub().Reason())
+			r.endErr = errorForReason(s.subscriber().Reason())
 			r.Close()
 		}
 	}
 	if errors.Is(context.Cause(r.ctx), errReaderClosed) {
-		return nil, r.final
+		return nil, r.endErr
 	}
 	return nil, r.ctx.Err()
 }
 
-func ending(reason feed.Reason) error {
+func errorForReason(reason feed.Reason) error {
 	switch reason {
 	case feed.Finished:
 		return nil
@@ -107,7 +107,7 @@ func ending(reason feed.Reason) error {
 func (r *Reader) resume() error {
 	old := r.stream
 	old.Close()
-	r.query.Cursor = old.sub().Position().Cursor()
+	r.query.Cursor = old.subscriber().Position().Cursor()
 	s, err := old.manager.Open(r.ctx, r.query, old.Deadline(), nil)
 	if errors.Is(err, fault.ErrClosed) {
 		return err
@@ -118,7 +118,7 @@ func (r *Reader) resume() error {
 	}
 	r.mu.Lock()
 	defer r.mu.Unlock()
-	r.stream, r.gap = s, s.Missed
+	r.stream, r.gapPending = s, s.Missed
 	if r.ctx.Err() != nil {
 		s.Close()
 	}

@@ -13,7 +13,7 @@ import (
 	"github.com/mercure/mercure/internal/transport/respwriter"
 )
 
-// CheckWriter refuses a writer that would hold a stream's bytes back.
+// CheckWriter refuses a writer that cannot be flushed, and so would hold a stream's bytes back.
 func CheckWriter(w http.ResponseWriter) error {
 	for {
 		switch wrapper := w.(type) {
@@ -33,12 +33,12 @@ func CheckWriter(w http.ResponseWriter) error {
 // ServeEvents writes a whole reply of server-sent events, and closes the stream. It
 // may return while the stream goes on, detached.
 func (s *Stream) ServeEvents(w http.ResponseWriter, r *http.Request, format draft.Format) {
-	s.topics = format.Topics
+	s.sendTopics = format.Topics
 	if s.bundle == nil {
 		events := &Events{Format: format}
-		s.framer, s.rest = events, events.open(s.sub().Position(), s.Missed)
+		s.framer, s.pendingBytes = events, events.open(s.subscriber().Position(), s.Missed)
 	}
-	s.manager.liftDeadlines(w)
+	s.manager.clearDeadlines(w)
 	if s.manager.sockets != nil && !s.source.Costly() {
 		if detached := s.detach(w, r); detached {
 			return
@@ -47,16 +47,16 @@ func (s *Stream) ServeEvents(w http.ResponseWriter, r *http.Request, format draf
 	s.serveInHandler(w, r)
 }
 
-// ServeCustom writes first and then the stream, to a reply that may have begun. It
-// closes the stream.
+// ServeCustom writes the bytes in first, and then the stream, to a reply that may have begun. It closes
+// the stream.
 func (s *Stream) ServeCustom(w http.ResponseWriter, r *http.Request, framer Custom, first []byte) {
-	s.framer, s.rest = framer, first
-	s.manager.liftDeadlines(w)
+	s.framer, s.pendingBytes = framer, first
+	s.manager.clearDeadlines(w)
 	s.serveInHandler(w, r)
 }
 
-// liftDeadlines turns off the server's timeouts, which are meant for ordinary replies.
-func (m *Manager) liftDeadlines(w http.ResponseWriter) {
+// clearDeadlines turns off the server's timeouts, which are meant for ordinary replies.
+func (m *Manager) clearDeadlines(w http.ResponseWriter) {
 	out := http.NewResponseController(w)
 	_ = out.SetReadDeadline(time.Time{})
 	if err := out.SetWriteDeadline(time.Time{}); errors.Is(err, http.ErrNotSupported) {
@@ -70,10 +70,10 @@ func (m *Manager) liftDeadlines(w http.ResponseWriter) {
 func (s *Stream) serveInHandler(w http.ResponseWriter, r *http.Request) {
 	m := s.manager
 	if conn := clientConnFrom(r.Context()); conn != nil && m.WriteTimeout > 0 {
-		if err := conn.Hold(m.WriteTimeout); err != nil {
+		if err := conn.acquireTimeout(m.WriteTimeout); err != nil {
 			m.warnHiddenSocket(err)
 		} else {
-			defer conn.Release()
+			defer conn.releaseTimeout()
 		}
 	}
 	if _, ok := r.Context().Deadline(); ok {
@@ -81,7 +81,7 @@ func (s *Stream) serveInHandler(w http.ResponseWriter, r *http.Request) {
 			m.Log.Warn("mercure: a timeout middleware covers the hub, so streams end early and clients must resume; mount the hub outside it")
 		})
 	}
-	s.pump(r.Context(), &responseSink{http.NewResponseController(w), w})
+	s.writeLoop(r.Context(), &responseSink{http.NewResponseController(w), w})
 }
 
 func (m *Manager) warnHiddenSocket(err error) {
@@ -90,22 +90,22 @@ func (m *Manager) warnHiddenSocket(err error) {
 	})
 }
 
-// start begins heartbeats and the watch on writes.
-func (s *Stream) start(cutOff func(time.Time) error) {
+// start begins heartbeats and the detection of stalled writes.
+func (s *Stream) start(setWriteDeadline func(time.Time) error) {
 	now := s.manager.now()
 	s.lastWrite.Store(int64(now))
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	s.serving, s.cutOff = true, cutOff
-	if !s.released {
-		s.schedule(now)
+	s.serving, s.setWriteDeadline = true, setWriteDeadline
+	if !s.closed {
+		s.resetTimer(now)
 	}
 }
 
-// pump is the writer that blocks: it runs on the handler's goroutine.
-func (s *Stream) pump(ctx context.Context, out sink) {
+// writeLoop is the blocking writer. It runs on the handler's goroutine.
+func (s *Stream) writeLoop(ctx context.Context, out sink) {
 	s.start(out.SetWriteDeadline)
-	defer s.finishPump(out)
+	defer s.finishWriteLoop(out)
 	// Waiting on the context too would make every wake-up a select, which costs
 	// a tenth of a delivery.
 	defer context.AfterFunc(ctx, func() {
@@ -129,20 +129,20 @@ func (s *Stream) pump(ctx context.Context, out sink) {
 			}
 		}
 		switch next {
-		case done:
+		case closeStream:
 			return
-		case idle:
+		case waitForWake:
 			<-s.wake
-		case more:
+		case fillAgain:
 		}
 	}
 }
 
-// finishPump makes sure that nothing touches the writer once the handler has
+// finishWriteLoop makes sure that nothing touches the writer once the handler has
 // returned, and that the server's own last write cannot block for ever.
-func (s *Stream) finishPump(out sink) {
+func (s *Stream) finishWriteLoop(out sink) {
 	s.mu.Lock()
-	s.cutOff = nil
+	s.setWriteDeadline = nil
 	s.mu.Unlock()
 	if reason := s.source.Reason(); s.manager.WriteTimeout > 0 && reason != feed.Closed && reason != feed.WriteTimeout {
 		_ = out.SetWriteDeadline(time.Now().Add(s.manager.WriteTimeout))

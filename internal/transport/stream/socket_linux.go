@@ -9,115 +9,115 @@ import (
 	"golang.org/x/sys/unix"
 )
 
-// A socket is the writer that never blocks. It has no goroutine: workers give
-// it turns, one at a time.
+// A socket is the non-blocking writer of a detached stream. It has no goroutine: the pool's workers call
+// its run method, one at a time.
 type socket struct {
-	pool    *sockets
-	stream  *Stream
-	next    *socket // in the pool's queue
-	unsent  []byte  // what the kernel would not take
-	fd      int
-	id      int32 // in pool.all
-	state   atomic.Int32
-	gone    atomic.Bool // the client has left, or is being cut off
-	chunked bool        // the reply is HTTP/1.1
-	closing bool        // unsent is the last of it
+	pool         *socketPool
+	stream       *Stream
+	next         *socket // the next socket in the pool's queue
+	unsent       []byte  // bytes that the kernel has not accepted yet
+	fd           int
+	id           int32 // its key in pool.byID
+	state        atomic.Int32
+	disconnected atomic.Bool // the client has left, or is being disconnected
+	chunked      bool        // the reply is HTTP/1.1
+	closing      bool        // the stream has ended, so the socket closes once unsent is written
 }
 
-// The states of a socket.
+// The states of a socket. schedule relies on their order.
 const (
-	resting  = iota
-	queued   // or in its turn, with no wake-up since the turn began
-	awakened // in its turn, and owed another
-	shut
+	socketIdle     = iota // waiting to be woken
+	socketQueued          // in the queue, or running with no wake-up since the run began
+	socketRunAgain        // woken while queued or running; a run in progress must be followed by another
+	socketClosed
 )
 
-// schedule gives the socket a turn, unless it is owed one already.
-func (k *socket) schedule() {
+// schedule makes sure that the socket runs again, unless it is closed.
+func (sock *socket) schedule() {
 	for {
-		state := k.state.Load()
-		if state >= awakened {
+		state := sock.state.Load()
+		if state >= socketRunAgain {
 			return
 		}
-		if raised := k.state.CompareAndSwap(state, state+1); !raised {
+		if swapped := sock.state.CompareAndSwap(state, state+1); !swapped {
 			continue
 		}
-		if state == resting {
-			k.pool.push(k)
+		if state == socketIdle {
+			sock.pool.push(sock)
 		}
 		return
 	}
 }
 
-// cutOff stands in for a write deadline. One in the future needs no action,
-// since no write blocks.
-func (k *socket) cutOff(deadline time.Time) error {
+// setWriteDeadline emulates a write deadline. A deadline in the future needs no action, since no write
+// blocks.
+func (sock *socket) setWriteDeadline(deadline time.Time) error {
 	if time.Until(deadline) <= 0 {
-		k.gone.Store(true)
-		k.schedule()
+		sock.disconnected.Store(true)
+		sock.schedule()
 	}
 	return nil
 }
 
-// rest ends a turn. The socket gets another if it was woken during this one.
-func (k *socket) rest() {
-	if rested := k.state.CompareAndSwap(queued, resting); !rested {
-		k.pool.push(k)
+// finishRun makes the socket idle, or queues it again if it was woken during this run.
+func (sock *socket) finishRun() {
+	if swapped := sock.state.CompareAndSwap(socketQueued, socketIdle); !swapped {
+		sock.pool.push(sock)
 	}
 }
 
-// turn makes at most one new write, so that a busy stream cannot hold a worker. scratch
-// spares it an allocation, and may be nil.
-func (k *socket) turn(scratch []byte) {
-	k.state.Store(queued)
-	if k.gone.Load() {
-		k.close()
+// run makes at most one new write, so that a busy stream cannot monopolize a worker. scratch saves an
+// allocation, and may be nil.
+func (sock *socket) run(scratch []byte) {
+	sock.state.Store(socketQueued)
+	if sock.disconnected.Load() {
+		sock.close()
 		return
 	}
-	next := more
-	if k.unsent != nil {
-		k.writeUnsent()
+	next := fillAgain
+	if sock.unsent != nil {
+		sock.writeUnsent()
 	} else {
-		next = k.writeNew(scratch)
+		next = sock.writeNew(scratch)
 	}
 	switch {
-	case k.gone.Load(), k.closing && k.unsent == nil, k.unsent != nil && k.pool.ctx.Err() != nil:
-		k.close()
-	case k.unsent == nil && next == more:
-		k.pool.push(k)
+	case sock.disconnected.Load(), sock.closing && sock.unsent == nil, sock.unsent != nil && sock.pool.ctx.Err() != nil:
+		sock.close()
+	case sock.unsent == nil && next == fillAgain:
+		sock.pool.push(sock)
 	default:
-		k.rest() // if the kernel is full, epoll will say when there is room
+		sock.finishRun() // if the kernel's buffer is full, epoll will report when there is room
 	}
 }
 
-// firstTurn runs in the handler, since there is seldom anything to wake a worker for. If the
+// firstRun runs on the handler's goroutine, since there is seldom enough to do to wake a worker. If the
 // application's observer panics there, net/http recovers, and a worker must close the socket.
-func (k *socket) firstTurn() {
+func (sock *socket) firstRun() {
 	panicked := true
 	defer func() {
 		if panicked {
-			k.gone.Store(true)
-			k.pool.push(k)
+			sock.disconnected.Store(true)
+			sock.pool.push(sock)
 		}
 	}()
-	k.turn(nil)
+	sock.run(nil)
 	panicked = false
 }
 
 // writeNew writes what is pending, and keeps what the kernel will not take.
-func (k *socket) writeNew(scratch []byte) progress {
+func (sock *socket) writeNew(scratch []byte) nextStep {
 	var b batch
 	defer b.release()
-	s, now := k.stream, k.stream.manager.now()
+	s, now := sock.stream, sock.stream.manager.now()
 	next := s.fill(&b, now)
-	k.closing = next == done
+	sock.closing = next == closeStream
 	p := b.bytes
-	if k.chunked {
+	if sock.chunked {
 		p = scratch[:0]
 		if len(b.bytes) > 0 {
 			p = appendChunk(p, b.bytes)
 		}
-		if k.closing {
+		if sock.closing {
 			p = append(p, lastChunk...)
 		}
 	}
@@ -125,39 +125,39 @@ func (k *socket) writeNew(scratch []byte) progress {
 		return next
 	}
 	s.lastWrite.Store(int64(now))
-	if n := k.write(p); n < len(p) {
-		k.unsent = bytes.Clone(p[n:])
+	if n := sock.write(p); n < len(p) {
+		sock.unsent = bytes.Clone(p[n:])
 		s.writing.Store(true)
-		if k.pool.awaitRoom(k) != nil {
-			k.gone.Store(true)
+		if sock.pool.watchWritable(sock) != nil {
+			sock.disconnected.Store(true)
 		}
 	}
 	return next
 }
 
-func (k *socket) writeUnsent() {
-	s, n := k.stream, k.write(k.unsent)
+func (sock *socket) writeUnsent() {
+	s, n := sock.stream, sock.write(sock.unsent)
 	if n > 0 {
 		s.lastWrite.Store(int64(s.manager.now()))
 	}
-	k.unsent = k.unsent[n:]
-	if len(k.unsent) == 0 {
-		k.unsent = nil
+	sock.unsent = sock.unsent[n:]
+	if len(sock.unsent) == 0 {
+		sock.unsent = nil
 		s.writing.Store(false)
 	}
 }
 
-// write returns how much the kernel took.
-func (k *socket) write(p []byte) int {
-	n, err := send(k.fd, p)
+// write returns the number of bytes that the kernel accepted.
+func (sock *socket) write(p []byte) int {
+	n, err := send(sock.fd, p)
 	for err == unix.EINTR {
-		n, err = send(k.fd, p)
+		n, err = send(sock.fd, p)
 	}
 	if err == 0 {
 		return n
 	}
 	if err != unix.EAGAIN {
-		k.gone.Store(true)
+		sock.disconnected.Store(true)
 	}
 	return 0
 }
@@ -171,9 +171,9 @@ func send(fd int, p []byte) (int, unix.Errno) {
 	return int(n), err
 }
 
-func (k *socket) close() {
-	k.state.Store(shut)
-	k.unsent = nil
-	k.stream.Close()
-	k.pool.remove(k)
+func (sock *socket) close() {
+	sock.state.Store(socketClosed)
+	sock.unsent = nil
+	sock.stream.Close()
+	sock.pool.remove(sock)
 }

@@ -8,12 +8,12 @@ import "net"
 // nothing below is called.
 
 type (
-	sockets struct{}
-	socket  struct{}
+	socketPool struct{}
+	socket     struct{}
 )
 
-func newSockets() (*sockets, error) { return nil, nil }
+func newSocketPool() (*socketPool, error) { return nil, nil }
 
-func (*sockets) adopt(*Stream, net.Conn, bool) bool { return false }
-func (*sockets) close()                             {}
-func (*socket) schedule()                           {}
+func (*socketPool) adopt(*Stream, net.Conn, bool) bool { return false }
+func (*socketPool) close()                             {}
+func (*socket) schedule()                              {}

@@ -14,34 +14,36 @@ import (
 	"github.com/mercure/mercure/internal/core/record"
 )
 
+// never is a time that the clock does not reach.
 const never = 100 * 365 * 24 * time.Hour
 
-// A Stream is a subscriber with a clock and a place to wait. Times in it are on the
+// A Stream is a subscriber together with its timer and the means to wake its writer. Its times are on the
 // manager's clock.
 type Stream struct {
-	// What every delivery touches comes first, to share cache lines.
+	// The fields that every delivery touches come first, to share cache lines.
 
 	source  source
 	manager *Manager
-	wake    chan struct{}          // has a value if a blocking writer should look again
-	socket  atomic.Pointer[socket] // set once it is detached, and woken in place of wake
-	pulse
-	output
+	wake    chan struct{}          // signals a blocking writer to check for output again
+	socket  atomic.Pointer[socket] // set once the stream is detached, and then woken in place of wake
+	writeActivity
+	writerState
 
-	// deadline is when it ends, for the reason overdue. Without one they are never and 0.
-	deadline time.Duration
-	overdue  feed.Reason
+	// deadline is when the stream ends, and deadlineReason is why.
+	// Without a deadline they are never and 0.
+	deadline       time.Duration
+	deadlineReason feed.Reason
 
 	// Missed says that the stream starts with a gap.
 	Missed bool
 	// OnClose, if set before the stream is served, is called when it ends.
 	OnClose func()
 
-	// number counts the manager's streams from 1, and is 0 for a subscriber that is not one.
-	number uint64
-	opened time.Duration
+	// number numbers the manager's HTTP streams from 1. It is 0 for an in-process subscriber.
+	number   uint64
+	openedAt time.Duration
 
-	// What the manager counts it under.
+	// The manager groups streams by these fields, for its limits and for shutdown.
 	subject string
 	address netip.Addr
 	server  *http.Server
@@ -49,7 +51,7 @@ type Stream struct {
 	lifecycle
 }
 
-// A source is a *feed.Sub, or a *feed.Bundle.
+// A source is a *feed.Subscriber or a *feed.Bundle.
 type source interface {
 	End(feed.Reason)
 	Finish(feed.Reason)
@@ -61,35 +63,37 @@ type source interface {
 	Close()
 }
 
-// sub returns the subscriber of a stream that is not a bundle.
-func (s *Stream) sub() *feed.Subscriber { return s.source.(*feed.Subscriber) }
+// subscriber returns the subscriber of a stream that is not a bundle.
+func (s *Stream) subscriber() *feed.Subscriber { return s.source.(*feed.Subscriber) }
 
-// pulse is what a stream's writer and its timer tell each other, without a lock.
-type pulse struct {
-	lastWrite atomic.Int64 // when a write last began or made progress
-	writing   atomic.Bool  // the client has yet to take the last write
-	beat      atomic.Bool  // a heartbeat is due
+// writeActivity is the state that a stream's writer and its timer share, without a lock.
+type writeActivity struct {
+	lastWrite    atomic.Int64 // when a write last began or made progress
+	writing      atomic.Bool  // the client has yet to take the last write
+	heartbeatDue atomic.Bool  // set by the timer, and cleared by the writer
 }
 
-// output is the writer's own.
-type output struct {
-	framer Framer // nil for a bundle
-	bundle *bundleWriter
-	rest   []byte // of a frame that did not fit in the last write
-	// body is an update whose shared frame is to follow rest, which has fields of this stream's own.
-	body   *record.Entry
-	topics bool // the client takes topic fields
-	ended  bool // the framer has had its last word
+// writerState is the state that only the stream's writer uses.
+type writerState struct {
+	framer       Framer // nil for a bundle
+	bundle       *bundleWriter
+	pendingBytes []byte // what remains to be written of the current frame
+	// pendingUpdate is an update whose shared frame must follow pendingBytes, which then holds the fields
+	// that are specific to this stream.
+	pendingUpdate *record.Entry
+	sendTopics    bool // the client asked for topic fields
+	ended         bool // the final frame has been produced
 }
 
-// lifecycle is how far a stream has come. mu guards it, and the setting of source.
+// lifecycle records whether a stream has started and ended. mu guards it, and also the assignment of
+// Stream.source.
 type lifecycle struct {
-	mu       sync.Mutex
-	timer    *time.Timer           // nil until something is due
-	cutOff   func(time.Time) error // sets the write deadline, while that is allowed
-	stopping feed.Reason           // asked for before source was set
-	serving  bool                  // a writer has started
-	released bool                  // Close has been called
+	mu               sync.Mutex
+	timer            *time.Timer           // nil until something is due
+	setWriteDeadline func(time.Time) error // nil while the writer's deadline may not be set
+	pendingStop      feed.Reason           // a stop that was requested before source was set
+	serving          bool                  // a writer has started
+	closed           bool                  // Close has been called
 }
 
 // Open starts a subscriber that ends at expires, if that is not zero. With a
@@ -108,7 +112,7 @@ func (m *Manager) Open(ctx context.Context, q feed.Query, expires time.Time, r *
 func (m *Manager) open(subject string, expires time.Time, r *http.Request, subscribe func(*Stream) (source, error)) (*Stream, error) {
 	s := &Stream{manager: m, subject: subject, wake: make(chan struct{}, 1), deadline: never}
 	if !expires.IsZero() {
-		s.deadline, s.overdue = m.now()+min(time.Until(expires), never), feed.Expired
+		s.deadline, s.deadlineReason = m.now()+min(time.Until(expires), never), feed.Expired
 	}
 	if r != nil {
 		s.limitLifetime()
@@ -123,8 +127,8 @@ func (m *Manager) open(subject string, expires time.Time, r *http.Request, subsc
 	}
 	s.mu.Lock()
 	s.source = src
-	stopping := s.stopping
-	s.schedule(m.now())
+	stopping := s.pendingStop
+	s.resetTimer(m.now())
 	s.mu.Unlock()
 	if r != nil {
 		s.logOpen(r.Context())
@@ -143,14 +147,14 @@ func (s *Stream) limitLifetime() {
 		return
 	}
 	if end := s.manager.now() + lifetime - rand.N(lifetime/5+1); end < s.deadline {
-		s.deadline, s.overdue = end, feed.Lifetime
+		s.deadline, s.deadlineReason = end, feed.Lifetime
 	}
 }
 
 // Wake implements history.Waker.
 func (s *Stream) Wake() {
-	if k := s.socket.Load(); k != nil {
-		k.schedule()
+	if sock := s.socket.Load(); sock != nil {
+		sock.schedule()
 		return
 	}
 	select {
@@ -161,43 +165,44 @@ func (s *Stream) Wake() {
 
 // Deadline returns when the stream will end at the latest, or the zero Time.
 func (s *Stream) Deadline() time.Time {
-	if s.overdue == 0 {
+	if s.deadlineReason == 0 {
 		return time.Time{}
 	}
-	return s.manager.born.Add(s.deadline - 1)
+	return s.manager.startTime.Add(s.deadline - 1)
 }
 
-// stop ends the stream for Shutdown or Closed.
+// stop ends the stream with the reason feed.Shutdown or feed.Closed.
 func (s *Stream) stop(reason feed.Reason) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	switch {
 	case s.source == nil:
-		s.stopping = reason
+		s.pendingStop = reason
 	case reason == feed.Shutdown:
 		s.source.Finish(reason)
 	default:
 		s.source.End(reason)
-		if s.cutOff != nil {
-			_ = s.cutOff(time.Now().Add(250 * time.Millisecond)) // enough for a clean end, if the client is reading
+		if s.setWriteDeadline != nil {
+			// This is long enough for a clean end, if the client is reading.
+			_ = s.setWriteDeadline(time.Now().Add(250 * time.Millisecond))
 		}
 	}
 }
 
-// schedule sets the stream's one timer. Writes never touch it: they note the
-// time, and the timer looks when it fires. s.mu is held.
-func (s *Stream) schedule(now time.Duration) {
+// resetTimer sets the stream's only timer. Writes never touch the timer: they record the time, which is
+// checked when the timer fires. The caller holds s.mu.
+func (s *Stream) resetTimer(now time.Duration) {
 	m, next := s.manager, never
 	if s.deadline > now {
 		next = s.deadline
 	} else {
-		s.source.End(s.overdue)
+		s.source.End(s.deadlineReason)
 	}
 	if s.serving {
 		last := time.Duration(s.lastWrite.Load())
 		if m.Heartbeat > 0 {
 			if last+m.Heartbeat <= now {
-				s.beat.Store(true)
+				s.heartbeatDue.Store(true)
 				s.Wake()
 				next = min(next, now+m.Heartbeat)
 			} else {
@@ -214,24 +219,24 @@ func (s *Stream) schedule(now time.Duration) {
 	switch {
 	case next >= never:
 	case s.timer == nil:
-		s.timer = time.AfterFunc(next-now, s.tick)
+		s.timer = time.AfterFunc(next-now, s.onTimer)
 	default:
 		s.timer.Reset(next - now)
 	}
 }
 
-func (s *Stream) tick() {
+func (s *Stream) onTimer() {
 	s.mu.Lock()
 	now, timeout := s.manager.now(), s.manager.WriteTimeout
 	stalled := timeout > 0 && s.writing.Load() && now-time.Duration(s.lastWrite.Load()) >= timeout
 	switch {
-	case s.released:
+	case s.closed:
 	case !stalled:
-		s.schedule(now)
+		s.resetTimer(now)
 	default:
 		s.source.End(feed.WriteTimeout)
-		if s.cutOff != nil {
-			_ = s.cutOff(time.Unix(1, 0))
+		if s.setWriteDeadline != nil {
+			_ = s.setWriteDeadline(time.Unix(1, 0))
 		}
 	}
 	s.mu.Unlock()
@@ -243,13 +248,13 @@ func (s *Stream) tick() {
 // Close takes the stream out of the hub. It may be called again, and from anywhere.
 func (s *Stream) Close() {
 	s.mu.Lock()
-	again := s.released
-	s.released = true
+	alreadyClosed := s.closed
+	s.closed = true
 	if s.timer != nil {
 		s.timer.Stop()
 	}
 	s.mu.Unlock()
-	if again {
+	if alreadyClosed {
 		return
 	}
 	s.source.End(feed.Gone)
@@ -261,14 +266,15 @@ func (s *Stream) Close() {
 	s.manager.remove(s)
 }
 
-// checkDeadline makes sure that a late timer lets nothing out after an expiry.
+// checkDeadline ends the stream if its deadline has passed, so that nothing is sent after an expiry even
+// if the timer fires late.
 func (s *Stream) checkDeadline(now time.Duration) {
 	if now >= s.deadline {
-		s.source.End(s.overdue)
+		s.source.End(s.deadlineReason)
 	}
 }
 
-func (m *Manager) delivered(n int, oldest time.Time) {
+func (m *Manager) recordDeliveries(n int, oldest time.Time) {
 	m.Deliveries.Add(uint64(n))
 	if m.Delivered != nil {
 		m.Delivered(n, time.Since(oldest))

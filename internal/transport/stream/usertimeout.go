@@ -10,23 +10,22 @@ import (
 	"time"
 )
 
-// errHiddenSocket says that a listener wraps its connections too well.
+// errHiddenSocket says that a listener wraps its connections in a type that cannot be unwrapped.
 var errHiddenSocket = errors.New("the connection gives no way to its socket")
 
-// A clientConn is the connection that a request came on. Its silence is limited only
-// while it carries a stream, since the application's other replies may have good
-// reason to stall.
+// A clientConn is the connection that a request came on. It has our TCP user timeout only while it serves
+// a stream, since the application's other replies may have good reason to stall.
 type clientConn struct {
 	conn net.Conn
 
-	mu      sync.Mutex
-	streams int           // those that want the limit; more than one under HTTP/2
-	before  time.Duration // the socket's own limit, while streams > 0
+	mu       sync.Mutex
+	streams  int           // the number of streams that need the timeout; may exceed one under HTTP/2
+	previous time.Duration // the socket's own timeout, saved while streams > 0
 }
 
 type clientConnKey struct{}
 
-// WithConn returns a context from which clientConnFrom gives the connection.
+// WithConn returns a context that holds the connection, for clientConnFrom.
 func WithConn(ctx context.Context, conn net.Conn) context.Context {
 	return context.WithValue(ctx, clientConnKey{}, &clientConn{conn: conn})
 }
@@ -37,38 +36,37 @@ func clientConnFrom(ctx context.Context) *clientConn {
 	return c
 }
 
-// Hold limits the peer's silence until Release, which must follow unless there
-// is an error.
-func (c *clientConn) Hold(limit time.Duration) error {
+// acquireTimeout limits how long the peer may acknowledge nothing. Unless it fails, the caller must call
+// releaseTimeout later.
+func (c *clientConn) acquireTimeout(limit time.Duration) error {
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	if c.streams == 0 {
-		before, err := setUserTimeout(c.conn, limit)
+		previous, err := setUserTimeout(c.conn, limit)
 		if err != nil {
 			return err
 		}
-		c.before = before
+		c.previous = previous
 	}
 	c.streams++
 	return nil
 }
 
-// Release undoes one Hold.
-func (c *clientConn) Release() {
+// releaseTimeout undoes one acquireTimeout. The last call restores the socket's own timeout.
+func (c *clientConn) releaseTimeout() {
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	c.streams--
 	if c.streams == 0 {
-		_, _ = setUserTimeout(c.conn, c.before) // it worked for Hold
+		_, _ = setUserTimeout(c.conn, c.previous) // the same call succeeded in acquireTimeout
 	}
 }
 
-// setUserTimeout sets how long the peer may acknowledge nothing, and returns what that
-// was. Zero leaves it to the kernel. It does nothing to a socket that is not TCP,
-// or on another system than Linux.
-func setUserTimeout(conn net.Conn, limit time.Duration) (before time.Duration, err error) {
-	const deepest = 16 // so that a wrapper that returns itself is no endless loop
-	for range deepest {
+// setUserTimeout sets how long the peer may acknowledge nothing, and returns the previous timeout. Zero
+// means the kernel's default. It does nothing to a socket that is not TCP, or on systems other than Linux.
+func setUserTimeout(conn net.Conn, limit time.Duration) (previous time.Duration, err error) {
+	const maxDepth = 16 // so that a wrapper that returns itself does not cause an endless loop
+	for range maxDepth {
 		if socket, ok := conn.(syscall.Conn); ok {
 			return swapUserTimeout(socket, limit), nil
 		}

@@ -8,8 +8,9 @@ import (
 	"golang.org/x/sys/unix"
 )
 
-// swapUserTimeout ignores errors, which come from a socket that is closed or not TCP.
-func swapUserTimeout(socket syscall.Conn, limit time.Duration) (before time.Duration) {
+// swapUserTimeout sets TCP_USER_TIMEOUT and returns its previous value. It ignores errors, which come from
+// a socket that is closed or not TCP.
+func swapUserTimeout(socket syscall.Conn, limit time.Duration) (previous time.Duration) {
 	raw, err := socket.SyscallConn()
 	if err != nil {
 		return 0
@@ -19,10 +20,10 @@ func swapUserTimeout(socket syscall.Conn, limit time.Duration) (before time.Dura
 		if err != nil {
 			return
 		}
-		before = time.Duration(old) * time.Millisecond
+		previous = time.Duration(old) * time.Millisecond
 		setDescriptorUserTimeout(int(fd), limit)
 	})
-	return before
+	return previous
 }
 
 // setDescriptorUserTimeout is setUserTimeout for a socket that will never need its old limit back.

@@ -25,23 +25,23 @@ func expectLimit(t *testing.T, conn net.Conn, want time.Duration) {
 }
 
 type (
-	embeds  struct{ net.Conn }
-	nested  struct{ *embeds }
-	conceal interface{ net.Conn }
-	hides   struct{ conceal }
-	loops   struct{ net.Conn }
+	embeddingConn  struct{ net.Conn }
+	nestedConn     struct{ *embeddingConn }
+	unexportedConn interface{ net.Conn }
+	opaqueConn     struct{ unexportedConn }
+	cyclicConn     struct{ net.Conn }
 )
 
-func (l loops) NetConn() net.Conn { return l }
+func (l cyclicConn) NetConn() net.Conn { return l }
 
 func TestSocketIsFoundThroughWrappers(t *testing.T) {
 	conn := dial(t)
-	for i, wrapper := range []net.Conn{embeds{conn}, nested{&embeds{conn}}, tls.Client(&embeds{conn}, nil)} {
+	for i, wrapper := range []net.Conn{embeddingConn{conn}, nestedConn{&embeddingConn{conn}}, tls.Client(&embeddingConn{conn}, nil)} {
 		limit := time.Duration(i+1) * time.Second
 		testkit.Must(setUserTimeout(wrapper, limit))
 		expectLimit(t, conn, limit)
 	}
-	for _, wrapper := range []net.Conn{hides{conn}, loops{conn}, nested{}, embeds{}, nil} {
+	for _, wrapper := range []net.Conn{opaqueConn{conn}, cyclicConn{conn}, nestedConn{}, embeddingConn{}, nil} {
 		if _, err := setUserTimeout(wrapper, time.Second); !errors.Is(err, errHiddenSocket) {
 			t.Errorf("%T gave %v", wrapper, err)
 		}
@@ -52,9 +52,9 @@ func TestLimitLastsUntilTheLastStreamEnds(t *testing.T) {
 	conn := dial(t)
 	testkit.Must(setUserTimeout(conn, time.Hour))
 	c := clientConnFrom(WithConn(t.Context(), conn))
-	testkit.Check(t, errors.Join(c.Hold(time.Second), c.Hold(time.Second)))
-	c.Release()
+	testkit.Check(t, errors.Join(c.acquireTimeout(time.Second), c.acquireTimeout(time.Second)))
+	c.releaseTimeout()
 	expectLimit(t, conn, time.Second)
-	c.Release()
+	c.releaseTimeout()
 	expectLimit(t, conn, time.Hour)
 }

@@ -8,7 +8,7 @@ import (
 	"github.com/mercure/mercure/internal/testkit"
 )
 
-func TestTheFewestSlipsAreNamed(t *testing.T) {
+func TestTheFewestMistakesAreNamed(t *testing.T) {
 	compiler := &match.Compiler{Base: testkit.Must(match.NewBase("https://example.com/hub")), MaxSelectors: 1, MaxBytes: 100}
 	for _, c := range []struct {
 		selector, topic string
@@ -25,7 +25,7 @@ func TestTheFewestSlipsAreNamed(t *testing.T) {
 		{"/a", "/b", nil},
 	} {
 		set := testkit.Must(compiler.Compile([]match.Spec{match.Read(match.Template, c.selector)}))
-		m, _ := nearestMiss(compiler, set, []string{c.topic})
+		m, _ := findNearMiss(compiler, set, []string{c.topic})
 		if len(m.why) != len(c.want) {
 			t.Errorf("%s and %s: got %q, want %q", c.selector, c.topic, m.why, c.want)
 			continue

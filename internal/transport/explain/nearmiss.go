@@ -14,10 +14,11 @@ type pair struct {
 	topic string
 }
 
-// A slip is a common mistake. mend returns the pair as it would be without it.
-type slip struct {
-	why  string
-	mend func(pair) pair
+// A mistake is a common reason why a pair does not match. fix returns the pair as it would be without the
+// mistake.
+type mistake struct {
+	why string
+	fix func(pair) pair
 }
 
 var (
@@ -26,7 +27,7 @@ var (
 	plainVariable  = regexp.MustCompile(`\{(\w)`)
 )
 
-// both returns a mend that changes the selector and the topic alike.
+// both returns a fix that changes the selector and the topic alike.
 func both(change func(string) string) func(pair) pair {
 	return func(p pair) pair {
 		p.Text, p.topic = change(p.Text), change(p.topic)
@@ -34,7 +35,7 @@ func both(change func(string) string) func(pair) pair {
 	}
 }
 
-// asTemplate returns a mend that rewrites a selector as a URI Template, if that changes it.
+// asTemplate returns a fix that rewrites a selector as a URI Template, if rewrite changes its text.
 func asTemplate(rewrite func(string) string) func(pair) pair {
 	return func(p pair) pair {
 		if text := rewrite(p.Text); text != p.Text && p.Kind != match.URLPattern {
@@ -44,7 +45,8 @@ func asTemplate(rewrite func(string) string) func(pair) pair {
 	}
 }
 
-// withoutOrigins returns a mend for a pair of which just so many are absolute URLs.
+// withoutOrigins returns a fix that removes the origins from a pair, if exactly the given number of its
+// two strings are absolute URLs.
 func withoutOrigins(absolute int) func(pair) pair {
 	return func(p pair) pair {
 		if len(origin.FindStringIndex(p.Text))+len(origin.FindStringIndex(p.topic)) != 2*absolute {
@@ -61,8 +63,8 @@ func unescape(s string) string {
 	return s
 }
 
-// The more specific come first.
-var slips = []slip{
+// mistakes lists the more specific mistakes first.
+var mistakes = []mistake{
 	{"one is an absolute URL and the other is relative, and the hub compares them as they are written", withoutOrigins(1)},
 	{"they differ in their scheme, host or port", withoutOrigins(2)},
 	{"they differ in a trailing slash", both(func(s string) string { return strings.TrimSuffix(s, "/") })},
@@ -80,11 +82,11 @@ var slips = []slip{
 		return p
 	}},
 	{"they differ in percent-encoding, so one may be escaped once too often", func(p pair) pair {
-		mended := both(unescape)(p)
-		if mended.Text != p.Text && mended.Kind == match.Exact {
-			mended.Kind = match.Template // its braces may have been escaped
+		fixed := both(unescape)(p)
+		if fixed.Text != p.Text && fixed.Kind == match.Exact {
+			fixed.Kind = match.Template // its braces may have been escaped
 		}
-		return mended
+		return fixed
 	}},
 	{`{name} stops at a "/" and at other reserved characters such as "@" and ":"; {+name} does not`, func(p pair) pair {
 		if p.Kind == match.Template {
@@ -94,48 +96,50 @@ var slips = []slip{
 	}},
 }
 
-// A miss is a selector that would match a topic but for some slips.
-type miss struct {
+// A nearMiss is a selector that would match a topic if some mistakes were fixed.
+type nearMiss struct {
 	selector, topic string
 	why             []string
 }
 
-// The search is bounded, since both lists may be a client's.
+// The search is bounded, since both the selectors and the topics may come from a client.
 const (
-	mostSelectors = 32
-	mostTopics    = 4
+	maxSelectors = 32
+	maxTopics    = 4
 )
 
-// nearestMiss looks for a pair that one slip keeps apart, and then for one that two do.
-func nearestMiss(c *match.Compiler, set match.Set, topics []string) (miss, bool) {
+// findNearMiss looks for a pair that would match with one mistake fixed, and then for one that would with
+// two.
+func findNearMiss(c *match.Compiler, set match.Set, topics []string) (nearMiss, bool) {
 	var pairs []pair
-	for _, s := range set.List[:min(len(set.List), mostSelectors)] {
-		for _, topic := range topics[:min(len(topics), mostTopics)] {
+	for _, s := range set.List[:min(len(set.List), maxSelectors)] {
+		for _, topic := range topics[:min(len(topics), maxTopics)] {
 			pairs = append(pairs, pair{s.Spec, topic})
 		}
 	}
 	for _, depth := range []int{1, 2} {
 		for _, p := range pairs {
-			if why := mend(c, p, slips, depth); why != nil {
-				return miss{p.Text, p.topic, why}, true
+			if why := findMistakes(c, p, mistakes, depth); why != nil {
+				return nearMiss{p.Text, p.topic, why}, true
 			}
 		}
 	}
-	return miss{}, false
+	return nearMiss{}, false
 }
 
-// mend returns just so many of the slips without which the pair matches, or nil.
-func mend(c *match.Compiler, p pair, slips []slip, depth int) []string {
-	for i, s := range slips {
-		mended := s.mend(p)
+// findMistakes returns the descriptions of exactly depth mistakes whose fixes together make the pair
+// match, or nil.
+func findMistakes(c *match.Compiler, p pair, mistakes []mistake, depth int) []string {
+	for i, m := range mistakes {
+		fixed := m.fix(p)
 		switch {
-		case mended == p:
+		case fixed == p:
 		case depth > 1:
-			if rest := mend(c, mended, slips[i+1:], depth-1); rest != nil {
-				return append([]string{s.why}, rest...)
+			if rest := findMistakes(c, fixed, mistakes[i+1:], depth-1); rest != nil {
+				return append([]string{m.why}, rest...)
 			}
-		case matches(c, mended):
-			return []string{s.why}
+		case matches(c, fixed):
+			return []string{m.why}
 		}
 	}
 	return nil

@@ -14,10 +14,11 @@ import (
 	"github.com/mercure/mercure/link"
 )
 
-// parse splits the escaped path that follows Segment, so that an escaped slash
-// stays inside its segment.
-func (sh Shape) parse(rest string) (segments []string, single bool, err error) {
-	if rest = strings.TrimSuffix(rest, "/"); rest != "" {
+// parsePath splits the escaped path that follows Segment, so that an escaped slash stays inside its
+// segment. single says that the path names one subscription and not a collection.
+func (sh Shape) parsePath(rest string) (segments []string, single bool, err error) {
+	rest = strings.TrimSuffix(rest, "/")
+	if rest != "" {
 		segments = strings.Split(rest[1:], "/")
 	}
 	for i, segment := range segments {
@@ -38,7 +39,7 @@ func (sh Shape) parse(rest string) (segments []string, single bool, err error) {
 // Serve answers a request to the subscription API. rest is the escaped path
 // after Segment, and hub is the target of the Link header.
 func (t *Tracker) Serve(w http.ResponseWriter, r *http.Request, rest, hub string, rights *token.Rights) error {
-	segments, single, err := t.parse(rest)
+	segments, single, err := t.parsePath(rest)
 	if err != nil {
 		return err
 	}

@@ -6,24 +6,24 @@ import (
 	"sync"
 )
 
-// maxBacklog is where a backlog starts to leave out subscriptions that began
-// and ended while they waited. Past it, it grows only with those that are open.
+// maxBacklog is the length at which a backlog starts to drop subscriptions whose join and leave would both
+// be in the queue. Beyond that length, it grows only with subscriptions that are open.
 const maxBacklog = 10_000
 
-// A change is a join or a leave, or a mark that someone waits at.
+// A change is a join, a leave, or a marker that a call of flush is waiting for.
 type change struct {
 	sub     *Subscription
-	active  bool
-	reached chan struct{}
+	active  bool          // true for a join
+	flushed chan struct{} // set only in a marker; the consumer closes it when it gets there
 }
 
 // A backlog is a queue of changes that never blocks its writer.
 type backlog struct {
-	ready chan struct{}
+	ready chan struct{} // wakes the consumer
 
 	mu    sync.Mutex
 	queue list.List
-	joins map[*Subscription]*list.Element
+	joins map[*Subscription]*list.Element // the joins that are still in the queue
 }
 
 func newBacklog() *backlog {
@@ -66,17 +66,17 @@ func (b *backlog) pop() (change, bool) {
 	return c, true
 }
 
-// flush waits until all that was pushed before has been dealt with.
+// flush waits until the consumer has handled every change that was pushed before the call.
 func (b *backlog) flush(ctx context.Context) error {
-	reached := make(chan struct{})
-	mark := b.push(change{reached: reached})
+	flushed := make(chan struct{})
+	marker := b.push(change{flushed: flushed})
 	select {
-	case <-reached:
+	case <-flushed:
 		return nil
 	case <-ctx.Done():
 		b.mu.Lock()
 		defer b.mu.Unlock()
-		b.queue.Remove(mark)
+		b.queue.Remove(marker)
 		return ctx.Err()
 	}
 }

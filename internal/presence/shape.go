@@ -15,13 +15,13 @@ const Segment = "/subscriptions"
 
 const jsonLDContext = "https://mercure.rocks/"
 
-// Shape is how one draft writes subscriptions.
+// Shape is the format in which one draft writes subscriptions.
 type Shape struct {
 	Draft int    // 5, 7 or 8
-	Path  string // the hub's
+	Path  string // the hub's path
 }
 
-// document has the members of every draft; each shape fills its own.
+// A document has the JSON fields of every draft; each Shape fills in only its own.
 type document struct {
 	Context       string          `json:"@context,omitempty"`
 	OldID         string          `json:"@id,omitempty"`
@@ -54,8 +54,8 @@ func (sh Shape) url(segments ...string) string {
 	return b.String()
 }
 
-// segments returns a subscription's place in the API. Draft -05 has no API, so
-// it gets that of -07.
+// segments returns the segments of a subscription's path in the API. Draft -05 has no API, so it uses that
+// of -07.
 func (sh Shape) segments(s *Subscription) []string {
 	if sh.Draft == 8 {
 		return []string{s.matchType(), s.Text, s.Subscriber}

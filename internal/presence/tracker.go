@@ -1,5 +1,5 @@
-// Package presence tracks who is subscribed, on all nodes. Joins and leaves are
-// records in the log, and each node's roster is what it has read there.
+// Package presence tracks who is subscribed, on all nodes. Joins and leaves are records in the log, and
+// each node builds its list of subscriptions from the records that it has read.
 package presence
 
 import (
@@ -25,9 +25,9 @@ import (
 )
 
 const (
-	beatInterval = 5 * time.Second
-	deadAfter    = 4                      // beats
-	askInterval  = 500 * time.Millisecond // at least
+	heartbeatInterval = 5 * time.Second
+	deadAfter         = 4                      // the number of missed heartbeats after which a node counts as dead
+	requestInterval   = 500 * time.Millisecond // the shortest time between two requests for state
 )
 
 // A Hook is told of a join or a leave.
@@ -41,36 +41,40 @@ type Tracker struct {
 	feed    *feed.Feed
 	journal *journal.Journal
 	hook    Hook
-	outbox  *backlog
+	outbox  *backlog // our joins and leaves that have yet to be written
 	ctx     context.Context
 	cancel  context.CancelFunc
 	wg      sync.WaitGroup
 
-	announced map[key]*Subscription // what the log has of ours; the writer's own
+	// announced holds our subscriptions that are in the log. Only the writing goroutine uses it.
+	announced map[subscriptionKey]*Subscription
 
-	mu     sync.Mutex
-	hooks  *backlog // nil without a hook
-	nodes  map[string]*node
-	due    duties
-	unsure bool      // there may be subscriptions that we have not heard of
-	asked  time.Time // when our question came back
-	heard  time.Time // when a record of our own last did
+	mu              sync.Mutex
+	hookQueue       *backlog // the changes that the hook has yet to see; nil without a hook
+	nodes           map[string]*node
+	pending         pendingWork
+	mayBeIncomplete bool      // there may be subscriptions that we have not heard of
+	requestSeenAt   time.Time // when we read our own request for state back from the log
+	ownRecordSeenAt time.Time // when we last read one of our own records back from the log
 }
 
-// duties are what reading the log has left for the writer to do.
-type duties struct {
-	ask, answer, reap, beat bool
-	// revive has our subscriptions that another node has ended, taking us for dead.
-	// reviveAll says that this may have happened to any.
-	revive    []key
-	reviveAll bool
+// pendingWork is what reading the log has left for the writing goroutine to do.
+type pendingWork struct {
+	requestState bool // ask every node for its state
+	sendState    bool // send our state, because a node has asked for it
+	endOrphans   bool // write leaves for the subscriptions of dead nodes
+	heartbeat    bool // send a heartbeat now
+	// rejoin lists our subscriptions that another node has ended because it took this node for dead.
+	// rejoinAll says that this may have happened to any of them.
+	rejoin    []subscriptionKey
+	rejoinAll bool
 }
 
 // New returns a tracker, to be given to a feed as its Watcher and then started.
 func New(shape Shape, hook Hook, log *slog.Logger) *Tracker {
-	t := &Tracker{Shape: shape, id: rand.Text(), log: log, hook: hook, outbox: newBacklog(), announced: map[key]*Subscription{}}
+	t := &Tracker{Shape: shape, id: rand.Text(), log: log, hook: hook, outbox: newBacklog(), announced: map[subscriptionKey]*Subscription{}}
 	if hook != nil {
-		t.hooks = newBacklog()
+		t.hookQueue = newBacklog()
 	}
 	return t
 }
@@ -79,27 +83,28 @@ func New(shape Shape, hook Hook, log *slog.Logger) *Tracker {
 func (t *Tracker) Start(j *journal.Journal, f *feed.Feed) {
 	t.journal, t.feed = j, f
 	t.ctx, t.cancel = context.WithCancel(context.Background())
-	t.wg.Go(t.write)
+	t.wg.Go(t.writeLoop)
 	if t.hook != nil {
 		t.wg.Go(t.callHooks)
 	}
 }
 
-// Join announces a connection's subscriptions, and returns how to end them.
-// Neither waits for the store.
+// Join announces a connection's subscriptions, and returns a function that ends them. Neither waits for
+// the store.
 func (t *Tracker) Join(rights *token.Rights, selectors match.Set) (leave func()) {
 	var (
 		subs       []*Subscription
-		seen       = map[key]bool{}
+		seen       = map[subscriptionKey]bool{}
 		subscriber = record.NewID()
 	)
 	for _, s := range selectors.List {
 		sub := &Subscription{t.id, subscriber, rights.Subject, s.Kind, s.Text, rights.Payload(s.Text)}
 		if sub.Payload != nil && !json.Valid(slices.Concat([]byte("[[["), sub.Payload, []byte("]]]"))) {
-			sub.Payload = nil // nested so deeply that a note could not be read back
+			sub.Payload = nil // it is nested so deeply that a message could not be read back
 		}
 		if !seen[sub.key()] {
-			seen[sub.key()], subs = true, append(subs, sub)
+			seen[sub.key()] = true
+			subs = append(subs, sub)
 			t.outbox.push(change{sub: sub, active: true})
 		}
 	}
@@ -134,7 +139,7 @@ func (t *Tracker) List(ctx context.Context, keep func(*Subscription) bool) ([]*S
 }
 
 func (t *Tracker) catchUp(ctx context.Context) error {
-	ctx, cancel := context.WithTimeout(ctx, 3*beatInterval)
+	ctx, cancel := context.WithTimeout(ctx, 3*heartbeatInterval)
 	defer cancel()
 	defer context.AfterFunc(t.ctx, cancel)()
 	err := t.journal.Sync(ctx)
@@ -161,14 +166,14 @@ func (t *Tracker) catchUp(ctx context.Context) error {
 
 func (t *Tracker) callHooks() {
 	for t.ctx.Err() == nil {
-		switch c, ok := t.hooks.pop(); {
+		switch c, ok := t.hookQueue.pop(); {
 		case !ok:
 			select {
-			case <-t.hooks.ready:
+			case <-t.hookQueue.ready:
 			case <-t.ctx.Done():
 			}
-		case c.reached != nil:
-			close(c.reached)
+		case c.flushed != nil:
+			close(c.flushed)
 		default:
 			t.callHook(c)
 		}
@@ -193,16 +198,16 @@ func (t *Tracker) Drain(ctx context.Context) error {
 	defer cancel()
 	defer context.AfterFunc(t.ctx, cancel)()
 	t.mu.Lock()
-	t.due.beat = true // spares the next node to start from waiting for us
+	t.pending.heartbeat = true // so that the next node to start need not wait for us
 	t.mu.Unlock()
-	bounded, stop := context.WithTimeout(ctx, beatInterval)
+	bounded, stop := context.WithTimeout(ctx, heartbeatInterval)
 	defer stop()
 	if t.outbox.flush(bounded) != nil && ctx.Err() == nil {
 		t.log.Warn("mercure: this node's leaves could not be stored; other nodes will announce them")
 	}
 	err := ctx.Err()
 	if err == nil && t.hook != nil {
-		err = t.hooks.flush(ctx)
+		err = t.hookQueue.flush(ctx)
 	}
 	if t.ctx.Err() != nil {
 		return nil

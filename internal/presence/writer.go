@@ -13,70 +13,71 @@ import (
 // A batch of events, or a part of the state, stops growing at about this size.
 const batchBytes = 128 << 10
 
-func size(s *Subscription) int { return 200 + len(s.Subject) + len(s.Text) + len(s.Payload) }
+func estimatedSize(s *Subscription) int { return 200 + len(s.Subject) + len(s.Text) + len(s.Payload) }
 
-// write is the only goroutine that speaks for this node, so a count or a state
-// that it sends is true at its place in the log.
-func (t *Tracker) write() {
-	ticker := time.NewTicker(beatInterval)
+// writeLoop is the only goroutine that writes this node's presence records, so a count or a state that it
+// sends is accurate at its position in the log.
+func (t *Tracker) writeLoop() {
+	ticker := time.NewTicker(heartbeatInterval)
 	defer ticker.Stop()
-	// This is not nil for a while after an ask. In a short history the answers push one
-	// another out, and each node that misses one asks again.
-	var askAgain <-chan time.Time
+	// requestCooldown is not nil for a while after a request for state, and delays the next one. In a
+	// short history the replies push one another out, and each node that misses one asks again.
+	var requestCooldown <-chan time.Time
 	for {
-		beat := false
+		heartbeatDue := false
 		select {
-		case <-askAgain:
-			askAgain = nil
+		case <-requestCooldown:
+			requestCooldown = nil
 		case <-t.outbox.ready:
 		case <-ticker.C:
-			beat = t.anyone()
+			heartbeatDue = t.hasSubscriptions()
 		case <-t.ctx.Done():
 			return
 		}
-		reached := t.sendChanges()
+		flushed := t.sendChanges()
 
 		t.mu.Lock()
-		due := t.due
-		t.due = duties{}
-		if askAgain != nil {
-			t.due.ask, due.ask = due.ask, false
+		work := t.pending
+		t.pending = pendingWork{}
+		if requestCooldown != nil {
+			t.pending.requestState, work.requestState = work.requestState, false
 		}
 		var orphans []*Subscription
-		if due.reap {
+		if work.endOrphans {
 			orphans = t.orphans()
 		}
 		t.mu.Unlock()
 
-		var revived []*Subscription
-		for _, k := range due.revive {
+		var rejoined []*Subscription
+		for _, k := range work.rejoin {
 			if sub := t.announced[k]; sub != nil {
-				revived = append(revived, sub)
+				rejoined = append(rejoined, sub)
 			}
 		}
-		if due.reviveAll {
-			revived = slices.Collect(maps.Values(t.announced))
+		if work.rejoinAll {
+			rejoined = slices.Collect(maps.Values(t.announced))
 		}
-		t.sendEvents(revived, true)
+		t.sendEvents(rejoined, true)
 		t.sendEvents(orphans, false)
-		if due.ask {
-			t.send(t.silent(note{Op: opAsk}))
-			askAgain = time.After(askInterval)
+		if work.requestState {
+			t.send(t.messageEntry(message{Op: opRequestState}))
+			requestCooldown = time.After(requestInterval)
 		}
-		if due.answer {
+		if work.sendState {
 			t.sendState()
 		}
-		if beat || due.beat {
-			t.send(t.silent(note{Op: opBeat, Count: len(t.announced)}))
+		if heartbeatDue || work.heartbeat {
+			t.send(t.messageEntry(message{Op: opHeartbeat, Count: len(t.announced)}))
 		}
-		if reached != nil {
-			close(reached)
+		if flushed != nil {
+			close(flushed)
 		}
 	}
 }
 
-// anyone reports whether there is a subscription to vouch for or to watch over.
-func (t *Tracker) anyone() bool {
+// hasSubscriptions reports whether any node has a subscription. Heartbeats are needed only then: to show
+// that this node is alive, or to detect that another is not.
+func (t *Tracker) hasSubscriptions() bool {
 	t.mu.Lock()
 	defer t.mu.Unlock()
 	for _, n := range t.nodes {
@@ -87,8 +88,9 @@ func (t *Tracker) anyone() bool {
 	return len(t.announced) > 0
 }
 
-// sendChanges sends one batch, and returns the mark that it stopped at, if any.
-func (t *Tracker) sendChanges() (reached chan struct{}) {
+// sendChanges sends one batch from the outbox. If it stopped at a flush marker, it returns the channel of
+// that marker.
+func (t *Tracker) sendChanges() (flushed chan struct{}) {
 	var entries []*record.Entry
 	for bytes := 0; bytes < batchBytes; {
 		c, ok := t.outbox.pop()
@@ -96,7 +98,8 @@ func (t *Tracker) sendChanges() (reached chan struct{}) {
 			break
 		}
 		t.outbox.signal() // there may be more
-		if reached = c.reached; reached != nil {
+		flushed = c.flushed
+		if flushed != nil {
 			break
 		}
 		if c.active {
@@ -104,18 +107,21 @@ func (t *Tracker) sendChanges() (reached chan struct{}) {
 		} else {
 			delete(t.announced, c.sub.key())
 		}
-		entries, bytes = append(entries, t.event(c.sub, c.active)), bytes+size(c.sub)
+		entries = append(entries, t.eventEntry(c.sub, c.active))
+		bytes += estimatedSize(c.sub)
 	}
 	t.send(entries...)
-	return reached
+	return flushed
 }
 
 // batches splits subscriptions by size.
 func batches(subs []*Subscription) (all [][]*Subscription) {
 	start, bytes := 0, 0
 	for i, sub := range subs {
-		if bytes += size(sub); bytes >= batchBytes || i == len(subs)-1 {
-			all, start, bytes = append(all, subs[start:i+1]), i+1, 0
+		bytes += estimatedSize(sub)
+		if bytes >= batchBytes || i == len(subs)-1 {
+			all = append(all, subs[start:i+1])
+			start, bytes = i+1, 0
 		}
 	}
 	return all
@@ -125,7 +131,7 @@ func (t *Tracker) sendEvents(subs []*Subscription, active bool) {
 	for _, batch := range batches(subs) {
 		var entries []*record.Entry
 		for _, sub := range batch {
-			entries = append(entries, t.event(sub, active))
+			entries = append(entries, t.eventEntry(sub, active))
 		}
 		t.send(entries...)
 	}
@@ -133,23 +139,25 @@ func (t *Tracker) sendEvents(subs []*Subscription, active bool) {
 
 func (t *Tracker) sendState() {
 	for _, part := range batches(slices.Collect(maps.Values(t.announced))) {
-		t.send(t.silent(note{Op: opPart, Subs: part}))
+		t.send(t.messageEntry(message{Op: opStatePart, Subs: part}))
 	}
-	t.send(t.silent(note{Op: opState, Count: len(t.announced)}))
+	t.send(t.messageEntry(message{Op: opStateEnd, Count: len(t.announced)}))
 }
 
-func (t *Tracker) encode(m note) string {
+func (t *Tracker) encode(m message) string {
 	m.From = t.id
 	text, _ := json.Marshal(m) // payloads were checked when they came in
 	return string(text)
 }
 
-func (t *Tracker) silent(m note) *record.Entry {
+// messageEntry returns a record that only trackers read, and no subscriber receives.
+func (t *Tracker) messageEntry(m message) *record.Entry {
 	return record.New(record.PresenceNote, record.Update{}, t.encode(m))
 }
 
-func (t *Tracker) event(sub *Subscription, active bool) *record.Entry {
-	m := note{Op: opLeave, Subs: []*Subscription{sub}}
+// eventEntry returns the record of a join or a leave, which is also an update for subscribers.
+func (t *Tracker) eventEntry(sub *Subscription, active bool) *record.Entry {
+	m := message{Op: opLeave, Subs: []*Subscription{sub}}
 	if active {
 		m.Op = opJoin
 	}
@@ -164,11 +172,11 @@ func (t *Tracker) send(entries ...*record.Entry) {
 				return
 			}
 			if entries[0].ID == "" {
-				break // a note does no harm twice
+				break // these are not events, so storing them twice does no harm
 			}
-			// The failure may have hidden a success, and an event must not be repeated.
-			// An empty note goes first, to wait behind a write that is still under way.
-			if t.journal.Append(t.ctx, t.silent(note{})) != nil {
+			// The append may have succeeded despite the error, and an event must not be repeated.
+			// Appending an empty message first waits for any write that is still under way.
+			if t.journal.Append(t.ctx, t.messageEntry(message{})) != nil {
 				continue
 			}
 			_, stored, err := t.journal.Find(t.ctx, entries[0].ID)

@@ -1,0 +1,245 @@
+package presence
+
+import (
+	"encoding/json"
+	"time"
+
+	"github.com/mercure/mercure/internal/core/record"
+	"github.com/mercure/mercure/internal/match"
+)
+
+// A Subscription is one connection's interest in one selector. It is immutable,
+// and its JSON form is stored.
+type Subscription struct {
+	Node       string          `json:"node"`
+	Subscriber string          `json:"subscriber"`
+	Subject    string          `json:"subject,omitempty"`
+	Kind       match.Kind      `json:"kind"`
+	Text       string          `json:"text"`
+	Payload    json.RawMessage `json:"payload,omitempty"`
+}
+
+type subscriptionKey struct{ subscriber, matchType, text string }
+
+func (s *Subscription) key() subscriptionKey {
+	return subscriptionKey{s.Subscriber, s.matchType(), s.Text}
+}
+
+// A message is what a presence record tells every tracker. It is stored as JSON in the record's Note.
+type message struct {
+	Op    string          `json:"op"`
+	From  string          `json:"from"`
+	Subs  []*Subscription `json:"subs,omitempty"`
+	Count int             `json:"count,omitempty"`
+}
+
+const (
+	opJoin         = "join"
+	opLeave        = "leave"
+	opHeartbeat    = "beat"  // the node is alive, and has Count subscriptions
+	opRequestState = "ask"   // every node should send its state
+	opStatePart    = "part"  // Subs holds some of the node's subscriptions
+	opStateEnd     = "state" // all parts have been sent, and they replace what was known of the node
+)
+
+// A node is what the log has told us about one hub.
+type node struct {
+	subs             map[subscriptionKey]*Subscription
+	parts            map[subscriptionKey]*Subscription // the parts of its state read so far, until opStateEnd
+	complete         bool                              // subs holds all of the node's subscriptions
+	missedHeartbeats int                               // the number of our own heartbeats since the node last wrote
+}
+
+func (t *Tracker) node(id string) *node {
+	if t.nodes[id] == nil {
+		t.nodes[id] = &node{subs: map[subscriptionKey]*Subscription{}}
+	}
+	return t.nodes[id]
+}
+
+// Restart implements feed.Watcher.
+func (t *Tracker) Restart(recent []*record.Entry) {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	if t.nodes == nil {
+		t.load(recent)
+		t.pending = pendingWork{} // we do not answer requests from before this node started
+		t.mayBeIncomplete = len(recent) > 0
+	} else {
+		for _, n := range t.nodes {
+			n.complete = false
+		}
+		t.mayBeIncomplete = true
+	}
+	// If this node was silent for long enough, another may have taken it for dead, and the records that we
+	// missed may include leaves for our own subscriptions.
+	if !t.ownRecordSeenAt.IsZero() && time.Since(t.ownRecordSeenAt) >= (deadAfter-1)*heartbeatInterval {
+		t.pending.rejoinAll = true
+	}
+	t.requestSeenAt = time.Time{}
+	t.pending.requestState = t.mayBeIncomplete
+	t.outbox.signal()
+}
+
+// load builds the initial list of subscriptions. The hook is not called for past joins and leaves, only
+// for the subscriptions that remain after them.
+func (t *Tracker) load(recent []*record.Entry) {
+	hooks := t.hookQueue
+	t.nodes, t.hookQueue = map[string]*node{}, nil
+	for _, e := range recent {
+		if e.IsPresence() {
+			t.apply(e)
+		}
+	}
+	t.hookQueue = hooks
+	for _, n := range t.nodes {
+		for _, sub := range n.subs {
+			t.notify(sub, true)
+		}
+	}
+}
+
+// Apply implements feed.Watcher.
+func (t *Tracker) Apply(e *record.Entry) {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	t.apply(e)
+	if t.pending.requestState || t.pending.sendState || t.pending.endOrphans || t.pending.rejoin != nil {
+		t.outbox.signal()
+	}
+}
+
+func (t *Tracker) apply(e *record.Entry) {
+	var m message
+	if json.Unmarshal([]byte(e.Note), &m) != nil {
+		return
+	}
+	from := t.node(m.From)
+	from.missedHeartbeats = 0
+	if m.From == t.id {
+		t.ownRecordSeenAt = time.Now()
+	}
+	for _, sub := range m.Subs {
+		if sub != nil {
+			t.applySub(m, from, sub)
+		}
+	}
+	switch m.Op {
+	case opRequestState:
+		t.pending.sendState = true
+		if m.From == t.id && t.requestSeenAt.IsZero() {
+			t.requestSeenAt = time.Now()
+		}
+	case opStateEnd:
+		if len(from.parts) == m.Count {
+			t.replaceState(from)
+		}
+		from.parts = nil
+		fallthrough
+	case opHeartbeat:
+		from.complete = len(from.subs) == m.Count
+		// Only a heartbeat prompts a request for state; the reply to an earlier request never does.
+		t.pending.requestState = t.pending.requestState || !from.complete && m.Op == opHeartbeat
+	}
+	if m.Op == opHeartbeat && m.From == t.id {
+		t.countMissedHeartbeats()
+	}
+}
+
+func (t *Tracker) applySub(m message, from *node, sub *Subscription) {
+	switch m.Op {
+	case opJoin:
+		t.add(from, sub)
+	case opLeave:
+		t.remove(t.node(sub.Node), sub.key())
+		if sub.Node == t.id && m.From != t.id {
+			t.pending.rejoin = append(t.pending.rejoin, sub.key()) // another node took this one for dead
+		}
+	case opStatePart:
+		if from.parts == nil {
+			from.parts = map[subscriptionKey]*Subscription{}
+		}
+		from.parts[sub.key()] = sub
+	}
+}
+
+func (t *Tracker) add(n *node, sub *Subscription) {
+	if n.subs[sub.key()] == nil {
+		n.subs[sub.key()] = sub
+		t.notify(sub, true)
+	}
+}
+
+func (t *Tracker) remove(n *node, k subscriptionKey) {
+	if sub := n.subs[k]; sub != nil {
+		delete(n.subs, k)
+		t.notify(sub, false)
+	}
+}
+
+func (t *Tracker) replaceState(n *node) {
+	for k := range n.subs {
+		if n.parts[k] == nil {
+			t.remove(n, k)
+		}
+	}
+	for _, sub := range n.parts {
+		t.add(n, sub)
+	}
+}
+
+func (t *Tracker) notify(sub *Subscription, active bool) {
+	if t.hookQueue != nil {
+		t.hookQueue.push(change{sub: sub, active: active})
+	}
+}
+
+// countMissedHeartbeats is called for each of our own heartbeats that we read back from the log. Measuring
+// the silence of other nodes this way means that none looks dead because the store is down or we are
+// behind.
+func (t *Tracker) countMissedHeartbeats() {
+	for id, n := range t.nodes {
+		if id == t.id {
+			continue
+		}
+		n.missedHeartbeats++
+		if n.missedHeartbeats >= deadAfter && len(n.subs) == 0 {
+			delete(t.nodes, id)
+		} else if n.missedHeartbeats >= deadAfter {
+			t.pending.endOrphans = true
+		}
+	}
+}
+
+// orphans returns the subscriptions of dead nodes that this node should end. The live node with the lowest
+// id acts first, so that each subscription gets only one leave.
+func (t *Tracker) orphans() (subs []*Subscription) {
+	limit := deadAfter
+	for id, n := range t.nodes {
+		if id < t.id && n.missedHeartbeats < deadAfter {
+			limit = deadAfter + 2
+		}
+	}
+	for _, n := range t.nodes {
+		if n.missedHeartbeats >= limit {
+			for _, sub := range n.subs {
+				subs = append(subs, sub)
+			}
+		}
+	}
+	return subs
+}
+
+// settled reports whether the other nodes have had time to answer our request for their state.
+func (t *Tracker) settled() bool {
+	if t.mayBeIncomplete && !t.requestSeenAt.IsZero() {
+		wait := time.Second
+		for _, n := range t.nodes {
+			if !n.complete {
+				wait = heartbeatInterval
+			}
+		}
+		t.mayBeIncomplete = time.Since(t.requestSeenAt) < wait
+	}
+	return !t.mayBeIncomplete
+}

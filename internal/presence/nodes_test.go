@@ -1,0 +1,90 @@
+package presence
+
+import (
+	"encoding/json"
+	"log/slog"
+	"testing"
+
+	"github.com/mercure/mercure/internal/core/record"
+	"github.com/mercure/mercure/internal/testkit"
+)
+
+// newTracker returns a tracker that is not started, and so knows only the messages that are applied to it.
+func newTracker(id string) *Tracker {
+	t := New(Shape{Draft: 7, Path: "/hub"}, nil, slog.New(slog.DiscardHandler))
+	t.id = id
+	t.Restart(nil)
+	return t
+}
+
+func applyMessages(t *Tracker, messages ...message) {
+	for _, m := range messages {
+		t.Apply(record.New(record.PresenceNote, record.Update{}, string(testkit.Must(json.Marshal(m)))))
+	}
+}
+
+func subsOnNodeA(subscriber string) []*Subscription {
+	return []*Subscription{{Node: "a", Subscriber: subscriber, Text: "/room"}}
+}
+
+func TestOnlyAWholeStateReplacesWhatWasKnown(t *testing.T) {
+	tracker := newTracker("b")
+	has := func(subscriber string) bool { return tracker.nodes["a"].subs[subsOnNodeA(subscriber)[0].key()] != nil }
+	applyMessages(tracker, message{Op: opJoin, From: "a", Subs: subsOnNodeA("ann")}, message{Op: opHeartbeat, From: "a", Count: 2})
+	if !tracker.pending.requestState {
+		t.Error("a count that differs from the roster's raised no question")
+	}
+	bob := message{Op: opStatePart, From: "a", Subs: subsOnNodeA("bob")}
+	cyd := message{Op: opStatePart, From: "a", Subs: subsOnNodeA("cyd")}
+	end := message{Op: opStateEnd, From: "a", Count: 2}
+	applyMessages(tracker, cyd, end)
+	if !has("ann") || has("cyd") {
+		t.Error("half of a state was believed")
+	}
+	applyMessages(tracker, bob, cyd, end)
+	if has("ann") || !has("bob") || !has("cyd") {
+		t.Error("a whole state was not believed")
+	}
+}
+
+func TestTheLiveNodeWithTheLeastIDEndsADeadNodesSubscriptionsFirst(t *testing.T) {
+	for id, want := range map[string]int{"b": deadAfter, "c": deadAfter + 2} {
+		tracker := newTracker(id)
+		applyMessages(tracker, message{Op: opJoin, From: "a", Subs: subsOnNodeA("ann")})
+		heartbeats := 0
+		for ; len(tracker.orphans()) == 0 && heartbeats < 100; heartbeats++ {
+			applyMessages(tracker, message{Op: opHeartbeat, From: "b"}, message{Op: opHeartbeat, From: "c"})
+		}
+		if heartbeats != want {
+			t.Errorf("%s acts after %d beats, want %d", id, heartbeats, want)
+		}
+	}
+}
+
+func TestAFullBacklogLeavesOutOnlyThoseThatCameAndWent(t *testing.T) {
+	b := newBacklog()
+	announced, open := new(Subscription), new(Subscription)
+	b.push(change{sub: announced, active: true})
+	b.pop()
+	for range 2 * maxBacklog {
+		shortLived := new(Subscription)
+		b.push(change{sub: shortLived, active: true})
+		b.push(change{sub: shortLived})
+	}
+	b.push(change{sub: open, active: true})
+	b.push(change{sub: announced})
+	if b.queue.Len() > maxBacklog+2 {
+		t.Errorf("it holds %d changes", b.queue.Len())
+	}
+	remaining := map[*Subscription]bool{announced: true}
+	for c, ok := b.pop(); ok; c, ok = b.pop() {
+		if c.active {
+			remaining[c.sub] = true
+		} else {
+			delete(remaining, c.sub)
+		}
+	}
+	if len(remaining) != 1 || !remaining[open] {
+		t.Errorf("its changes leave %d subscriptions, want only the open one", len(remaining))
+	}
+}

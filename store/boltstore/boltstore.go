@@ -35,8 +35,8 @@ type Store struct {
 	settings shared.Settings
 	db       *bbolt.DB
 	head     shared.Head
-	// refused is the size of the last append if that failed, and otherwise 0.
-	refused atomic.Int64
+	// failedAppendBytes is the size of the last append if that failed, and otherwise 0.
+	failedAppendBytes atomic.Int64
 }
 
 // Open opens or creates the file, after reading all of it to check it. A file
@@ -83,7 +83,7 @@ func (s *Store) open(path string) (err error) {
 }
 
 // syncDirectory makes a new file's name as durable as its content. Some systems cannot
-// sync a directory, and one may not be ours to read, so it is only tried.
+// sync a directory, and the process may not be allowed to read it, so errors are ignored.
 func syncDirectory(path string) {
 	if dir, err := os.Open(path); err == nil {
 		_ = dir.Sync()
@@ -95,7 +95,7 @@ func syncDirectory(path string) {
 func (s *Store) Close() error { return s.db.Close() }
 
 func (s *Store) update(change func(*log) error) (x mercure.Extent, err error) {
-	due := false
+	needsTrim := false
 	err = s.db.Update(func(tx *bbolt.Tx) error {
 		l, err := openLog(tx, s.settings.Name)
 		if err != nil {
@@ -104,41 +104,41 @@ func (s *Store) update(change func(*log) error) (x mercure.Extent, err error) {
 		if err := change(l); err != nil {
 			return err
 		}
-		if err := errors.Join(l.trim(s.settings.Retention), l.values.finish(s.settings.Retention, l.newRecords)); err != nil {
+		if err := errors.Join(l.trim(s.settings.Retention), l.values.evictAndSave(s.settings.Retention, l.newRecords)); err != nil {
 			return err
 		}
-		x, due = l.extent(), l.due(s.settings.Retention)
+		x, needsTrim = l.extent(), l.needsTrim(s.settings.Retention)
 		return l.save()
 	})
 	if err == nil {
 		s.head.Set(x.Epoch, x.Head)
 	}
-	if err == nil && due {
-		s.head.Doubt() // so that the hub reads again, which drops some more
+	if err == nil && needsTrim {
+		s.head.MarkStale() // so that the hub reads again, which drops some more
 	}
 	return x, err
 }
 
-// view reads the log, after dropping some of what is due to go.
+// view reads the log, after dropping a bounded number of expired records.
 func (s *Store) view(read func(*log) error) (x mercure.Extent, err error) {
-	due := false
-	look := func(trimmed bool) error {
+	needsTrim := false
+	tryRead := func(trimmed bool) error {
 		return s.db.View(func(tx *bbolt.Tx) error {
 			l, err := openLog(tx, s.settings.Name)
 			if err != nil {
 				return err
 			}
-			x, due = l.extent(), !trimmed && l.due(s.settings.Retention)
-			if due {
+			x, needsTrim = l.extent(), !trimmed && l.needsTrim(s.settings.Retention)
+			if needsTrim {
 				return nil
 			}
 			return read(l)
 		})
 	}
-	err = look(false)
-	if err == nil && due {
+	err = tryRead(false)
+	if err == nil && needsTrim {
 		_, _ = s.update(func(*log) error { return nil }) // a full disk must not stop reading
-		err = look(true)
+		err = tryRead(true)
 	}
 	return x, wrap(err)
 }
@@ -159,14 +159,14 @@ func (s *Store) Append(_ context.Context, records []mercure.Record) (mercure.Ext
 			size += len(r.Data)
 		}
 	}
-	s.refused.Store(int64(size))
+	s.failedAppendBytes.Store(int64(size))
 	return x, wrap(err)
 }
 
-// Check implements [mercure.StoreChecker]. Once an append has failed, it tries whether
-// the file has room for as much, since a smaller one may fit on a full disk.
+// Check implements [mercure.StoreChecker]. Once an append has failed, it tests whether the
+// file has room for a write of that size, since a smaller write may fit on a full disk.
 func (s *Store) Check(context.Context) (warnings []string, err error) {
-	size := s.refused.Load()
+	size := s.failedAppendBytes.Load()
 	if size == 0 {
 		return nil, nil
 	}
@@ -175,14 +175,14 @@ func (s *Store) Check(context.Context) (warnings []string, err error) {
 		err = s.db.Update(func(tx *bbolt.Tx) error { return tx.Bucket(rootBucket).Delete(probeKey) })
 	}
 	if err == nil {
-		s.refused.CompareAndSwap(size, 0)
+		s.failedAppendBytes.CompareAndSwap(size, 0)
 	}
 	return nil, wrap(err)
 }
 
 // Read implements [mercure.Store].
 func (s *Store) Read(_ context.Context, r mercure.Range) (records []mercure.Record, x mercure.Extent, err error) {
-	s.head.Reading()
+	s.head.ClearStale()
 	x, err = s.view(func(l *log) (err error) { records, err = l.read(r); return err })
 	return records, x, err
 }

@@ -19,21 +19,22 @@ import (
 const format = "1"
 
 var (
-	rootBucket  = []byte("mercure")
-	formatKey   = []byte("format")
-	probeKey    = []byte("probe")
-	stateKey    = []byte("state")
-	idsBucket   = []byte("ids")
-	laneBuckets = [2][]byte{[]byte("updates"), []byte("presence")}
+	rootBucket       = []byte("mercure")
+	formatKey        = []byte("format")
+	probeKey         = []byte("probe")
+	stateKey         = []byte("state")
+	idsBucket        = []byte("ids")
+	classBucketNames = [2][]byte{[]byte("updates"), []byte("presence")}
 )
 
 func logBucket(name string) []byte { return []byte("log:" + name) }
 
+// state is what a log stores under stateKey. Its retention classes are updates (0) and presence records (1).
 type state struct {
 	Epoch     uint64      `json:"epoch"`
 	Head      uint64      `json:"head"`
 	Ancestors [][2]uint64 `json:"ancestors"`
-	Lanes     [2]struct {
+	Classes   [2]struct {
 		Count   int    `json:"count"`
 		Bytes   int64  `json:"bytes"`
 		Dropped uint64 `json:"dropped"`
@@ -43,10 +44,10 @@ type state struct {
 // A log is one named log, within one transaction.
 type log struct {
 	state
-	bucket, ids *bbolt.Bucket
-	lanes       [2]*bbolt.Bucket
-	values      values
-	// What this transaction has appended.
+	bucket, ids  *bbolt.Bucket
+	classBuckets [2]*bbolt.Bucket
+	values       values
+	// The number and total size of the records that this transaction has appended.
 	newRecords, newBytes int
 }
 
@@ -59,7 +60,7 @@ func createLog(tx *bbolt.Tx, name string) error {
 	if err != nil {
 		return err
 	}
-	for _, name := range [][]byte{idsBucket, laneBuckets[0], laneBuckets[1]} {
+	for _, name := range [][]byte{idsBucket, classBucketNames[0], classBucketNames[1]} {
 		if _, err := bucket.CreateBucket(name); err != nil {
 			return err
 		}
@@ -69,7 +70,7 @@ func createLog(tx *bbolt.Tx, name string) error {
 
 func openLog(tx *bbolt.Tx, name string) (*log, error) {
 	b := tx.Bucket(rootBucket).Bucket(logBucket(name))
-	l := &log{bucket: b, ids: b.Bucket(idsBucket), lanes: [2]*bbolt.Bucket{b.Bucket(laneBuckets[0]), b.Bucket(laneBuckets[1])}}
+	l := &log{bucket: b, ids: b.Bucket(idsBucket), classBuckets: [2]*bbolt.Bucket{b.Bucket(classBucketNames[0]), b.Bucket(classBucketNames[1])}}
 	return l, errors.Join(json.Unmarshal(b.Get(stateKey), &l.state), l.values.open(b))
 }
 
@@ -89,7 +90,7 @@ func (l *log) newEpoch() {
 }
 
 func (l *log) extent() mercure.Extent {
-	x := mercure.Extent{Epoch: l.Epoch, Head: l.Head, Dropped: l.Lanes[0].Dropped, DroppedPresence: l.Lanes[1].Dropped, Ancestors: map[uint64]uint64{}, Evicted: l.values.Evicted}
+	x := mercure.Extent{Epoch: l.Epoch, Head: l.Head, Dropped: l.Classes[0].Dropped, DroppedPresence: l.Classes[1].Dropped, Ancestors: map[uint64]uint64{}, Evicted: l.values.Evicted}
 	for _, a := range l.Ancestors {
 		x.Ancestors[a[0]] = a[1]
 	}
@@ -101,47 +102,49 @@ func seqKey(seq uint64) []byte { return binary.BigEndian.AppendUint64(nil, seq) 
 // idKey sorts the records of one id together, oldest first.
 func idKey(id []byte, key []byte) []byte { return bytes.Join([][]byte{id, key}, []byte{0}) }
 
-// A value is a stored record: a checksum, the time, the id's length, the id and the data.
-type value []byte
+// A storedRecord is a record as the file holds it: a checksum, the time, the id's length, the id and the data.
+type storedRecord []byte
 
-const valueHeader = 4 + 8 + 2
+const recordHeaderSize = 4 + 8 + 2
 
-func newValue(r mercure.Record, at time.Time) value {
-	v := binary.BigEndian.AppendUint64(make([]byte, 4, valueHeader+len(r.ID)+len(r.Data)), uint64(at.UnixMilli()))
+func encodeRecord(r mercure.Record, at time.Time) storedRecord {
+	v := binary.BigEndian.AppendUint64(make([]byte, 4, recordHeaderSize+len(r.ID)+len(r.Data)), uint64(at.UnixMilli()))
 	v = append(append(binary.BigEndian.AppendUint16(v, uint16(len(r.ID))), r.ID...), r.Data...)
 	binary.BigEndian.PutUint32(v, crc32.ChecksumIEEE(v[4:]))
 	return v
 }
 
-func (v value) check(key []byte) error {
-	if len(key) != 8 || len(v) < valueHeader || binary.BigEndian.Uint32(v) != crc32.ChecksumIEEE(v[4:]) {
+func (v storedRecord) check(key []byte) error {
+	if len(key) != 8 || len(v) < recordHeaderSize || binary.BigEndian.Uint32(v) != crc32.ChecksumIEEE(v[4:]) {
 		return fmt.Errorf("the record %x fails its checksum", key)
 	}
 	return nil
 }
 
-func (v value) id() []byte   { return v[valueHeader:][:binary.BigEndian.Uint16(v[12:])] }
-func (v value) data() []byte { return v[valueHeader+len(v.id()):] }
+func (v storedRecord) id() []byte   { return v[recordHeaderSize:][:binary.BigEndian.Uint16(v[12:])] }
+func (v storedRecord) data() []byte { return v[recordHeaderSize+len(v.id()):] }
 
-func (v value) older(age time.Duration) bool {
+func (v storedRecord) olderThan(age time.Duration) bool {
 	return age > 0 && time.Since(time.UnixMilli(int64(binary.BigEndian.Uint64(v[4:])))) > age
 }
 
 func (l *log) append(records []mercure.Record) error {
 	now := time.Now()
 	for i, r := range records {
-		lane := 0
+		class := 0
 		if r.Presence {
-			lane = 1
+			class = 1
 		}
 		l.Head++
-		l.newRecords, l.newBytes = l.newRecords+1, l.newBytes+len(r.Data)
-		l.Lanes[lane].Count++
-		l.Lanes[lane].Bytes += int64(len(r.Data))
+		l.newRecords++
+		l.newBytes += len(r.Data)
+		l.Classes[class].Count++
+		l.Classes[class].Bytes += int64(len(r.Data))
 		records[i].Seq = l.Head
 		key := seqKey(l.Head)
-		l.lanes[lane].FillPercent, l.ids.FillPercent = 1, 0.9 // keys come in order, and minted ids nearly
-		if err := l.lanes[lane].Put(key, newValue(r, now)); err != nil {
+		l.classBuckets[class].FillPercent = 1 // keys arrive in order
+		l.ids.FillPercent = 0.9               // generated ids arrive nearly in order
+		if err := l.classBuckets[class].Put(key, encodeRecord(r, now)); err != nil {
 			return err
 		}
 		if r.Key != "" {
@@ -159,16 +162,16 @@ func (l *log) append(records []mercure.Record) error {
 	return nil
 }
 
-// expired reports whether the retention drops the oldest record of a lane.
-func (l *log) expired(lane int, oldest value, r mercure.Retention) bool {
-	kept := l.Lanes[lane]
-	return kept.Count > 1 && (kept.Count > r.Count || kept.Bytes > r.Bytes) || oldest.older(r.Age)
+// expired reports whether the retention drops the oldest record of a retention class.
+func (l *log) expired(class int, oldest storedRecord, r mercure.Retention) bool {
+	kept := l.Classes[class]
+	return kept.Count > 1 && (kept.Count > r.Count || kept.Bytes > r.Bytes) || oldest.olderThan(r.Age)
 }
 
-// due reports whether trim has something to do.
-func (l *log) due(r mercure.Retention) bool {
-	for i, lane := range l.lanes {
-		if _, v := lane.Cursor().First(); v != nil && l.expired(i, v, r) {
+// needsTrim reports whether trim has something to do.
+func (l *log) needsTrim(r mercure.Retention) bool {
+	for i, bucket := range l.classBuckets {
+		if _, v := bucket.Cursor().First(); v != nil && l.expired(i, v, r) {
 			return true
 		}
 	}
@@ -176,21 +179,23 @@ func (l *log) due(r mercure.Retention) bool {
 }
 
 func (l *log) trim(r mercure.Retention) error {
-	for i, bucket := range l.lanes {
+	for i, bucket := range l.classBuckets {
 		// Deleting under a cursor makes it skip, so the keys are gathered first.
-		var doomed [][2][]byte
-		lane, c, bytesLeft := &l.Lanes[i], bucket.Cursor(), shared.TrimBytes+l.newBytes
+		var toDelete [][2][]byte
+		class := &l.Classes[i]
+		c := bucket.Cursor()
+		bytesLeft := shared.TrimBytes + l.newBytes
 		for key, v := c.First(); key != nil; key, v = c.Next() {
-			if !l.expired(i, v, r) || len(doomed) == shared.TrimRecords+l.newRecords || bytesLeft <= 0 {
+			if !l.expired(i, v, r) || len(toDelete) == shared.TrimRecords+l.newRecords || bytesLeft <= 0 {
 				break
 			}
-			bytesLeft -= len(value(v).data())
-			lane.Count--
-			lane.Bytes -= int64(len(value(v).data()))
-			lane.Dropped = binary.BigEndian.Uint64(key)
-			doomed = append(doomed, [2][]byte{key, idKey(value(v).id(), key)})
+			bytesLeft -= len(storedRecord(v).data())
+			class.Count--
+			class.Bytes -= int64(len(storedRecord(v).data()))
+			class.Dropped = binary.BigEndian.Uint64(key)
+			toDelete = append(toDelete, [2][]byte{key, idKey(storedRecord(v).id(), key)})
 		}
-		for _, keys := range doomed {
+		for _, keys := range toDelete {
 			if err := errors.Join(bucket.Delete(keys[0]), l.ids.Delete(keys[1])); err != nil {
 				return err
 			}
@@ -204,8 +209,8 @@ func (l *log) read(r mercure.Range) (records []mercure.Record, err error) {
 		cursors      [2]*bbolt.Cursor
 		keys, values [2][]byte
 	)
-	for i, lane := range l.lanes {
-		cursors[i] = lane.Cursor()
+	for i, bucket := range l.classBuckets {
+		cursors[i] = bucket.Cursor()
 		keys[i], values[i] = cursors[i].Seek(seqKey(min(r.After, l.Head) + 1))
 	}
 	for (keys[0] != nil || keys[1] != nil) && len(records) < r.Count && r.Bytes > 0 {
@@ -213,7 +218,7 @@ func (l *log) read(r mercure.Range) (records []mercure.Record, err error) {
 		if keys[0] == nil || keys[1] != nil && bytes.Compare(keys[1], keys[0]) < 0 {
 			i = 1
 		}
-		v := value(values[i])
+		v := storedRecord(values[i])
 		if err := v.check(keys[i]); err != nil {
 			return nil, err
 		}

@@ -16,8 +16,8 @@ const (
 	maxDepth      = 64
 )
 
-// verifyPages finds the damage that bbolt would meet by never returning: a page
-// that claims to be endless, and a branch that leads back to itself.
+// verifyPages finds the damage that would make bbolt hang: a page that claims
+// to extend past the end of the file, and a branch that leads back to itself.
 func verifyPages(tx *bbolt.Tx, file io.ReaderAt) error {
 	size := int64(tx.DB().Info().PageSize)
 	pages, parents := int(tx.Size()/size), map[int]int{}

@@ -7,6 +7,6 @@ import (
 	"syscall"
 )
 
-// unlock frees a file that bbolt gave up on after mapping it. The mapping would keep
-// its lock for as long as the process lives, closed or not.
+// unlock releases the lock on a file that bbolt mapped before it panicked. The mapping would
+// otherwise keep the lock until the process exits, even after the file is closed.
 func unlock(file *os.File) { _ = syscall.Flock(int(file.Fd()), syscall.LOCK_UN) }

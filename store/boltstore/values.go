@@ -16,8 +16,8 @@ import (
 var (
 	valuesBucket = []byte("values")
 	keysBucket   = []byte("keys")
-	// tallyKey is apart from stateKey, which the first release rewrites with what it knows.
-	tallyKey = []byte("tally")
+	// valueStatsKey is separate from stateKey, which the first release rewrites with only the fields that it knows.
+	valueStatsKey = []byte("tally")
 )
 
 // values are a log's current values, within one transaction.
@@ -27,8 +27,8 @@ type values struct {
 	Evicted uint64 `json:"evicted"`
 
 	log *bbolt.Bucket
-	// bySeq has each value as a record whose id is its key, and byKey its sequence number.
-	// Both are nil until the first is set.
+	// bySeq holds each value as a record whose id is the value's key. byKey maps a key to its
+	// sequence number. Both are nil until the first value is set.
 	bySeq, byKey *bbolt.Bucket
 	changed      bool
 }
@@ -38,10 +38,10 @@ func (vs *values) open(log *bbolt.Bucket) error {
 	if vs.bySeq == nil {
 		return nil
 	}
-	return json.Unmarshal(log.Get(tallyKey), vs)
+	return json.Unmarshal(log.Get(valueStatsKey), vs)
 }
 
-// apply takes a record that has a Key and a Seq.
+// apply sets or removes the value of a record, which must have a Key and a Seq.
 func (vs *values) apply(r mercure.Record, at time.Time) (err error) {
 	if vs.bySeq == nil {
 		var keysErr error
@@ -60,19 +60,20 @@ func (vs *values) apply(r mercure.Record, at time.Time) (err error) {
 	}
 	vs.Count++
 	vs.Bytes += int64(len(r.Data))
-	stored := newValue(mercure.Record{ID: r.Key, Data: r.Data}, at)
+	stored := encodeRecord(mercure.Record{ID: r.Key, Data: r.Data}, at)
 	return errors.Join(vs.bySeq.Put(seqKey(r.Seq), stored), vs.byKey.Put([]byte(r.Key), seqKey(r.Seq)))
 }
 
 func (vs *values) remove(seq []byte) error {
-	v := value(vs.bySeq.Get(seq))
+	v := storedRecord(vs.bySeq.Get(seq))
 	vs.Count--
 	vs.Bytes -= int64(len(v.data()))
 	return errors.Join(vs.bySeq.Delete(seq), vs.byKey.Delete(v.id()))
 }
 
-// finish evicts up to so many more than the usual bound, and saves the tally.
-func (vs *values) finish(r mercure.Retention, appended int) error {
+// evictAndSave evicts the oldest values while they exceed the retention, but at most
+// TrimRecords + appended of them. It then saves the counters.
+func (vs *values) evictAndSave(r mercure.Retention, appended int) error {
 	if !vs.changed {
 		return nil
 	}
@@ -87,21 +88,21 @@ func (vs *values) finish(r mercure.Retention, appended int) error {
 	if err != nil {
 		return err
 	}
-	return vs.log.Put(tallyKey, text)
+	return vs.log.Put(valueStatsKey, text)
 }
 
-// read is for a range that starts within the log.
+// read returns the values in a range. r.After must not be past the log's head.
 func (vs *values) read(r mercure.Range) (records []mercure.Record, err error) {
 	if vs.bySeq == nil {
 		return nil, nil
 	}
 	c := vs.bySeq.Cursor()
 	for key, v := c.Seek(seqKey(r.After + 1)); key != nil && len(records) < r.Count && r.Bytes > 0; key, v = c.Next() {
-		if err := value(v).check(key); err != nil {
+		if err := storedRecord(v).check(key); err != nil {
 			return nil, err
 		}
-		records = append(records, mercure.Record{Seq: binary.BigEndian.Uint64(key), Data: string(value(v).data())})
-		r.Bytes -= len(value(v).data())
+		records = append(records, mercure.Record{Seq: binary.BigEndian.Uint64(key), Data: string(storedRecord(v).data())})
+		r.Bytes -= len(storedRecord(v).data())
 	}
 	return records, nil
 }
@@ -113,14 +114,14 @@ func (vs *values) verify() error {
 	var stored, indexed int
 	err := walk(vs.bySeq, func(key, v []byte) error {
 		stored++
-		return value(v).check(key)
+		return storedRecord(v).check(key)
 	})
 	if err != nil {
 		return err
 	}
 	err = walk(vs.byKey, func(key, seq []byte) error {
 		indexed++
-		if v := value(vs.bySeq.Get(seq)); v == nil || string(v.id()) != string(key) {
+		if v := storedRecord(vs.bySeq.Get(seq)); v == nil || string(v.id()) != string(key) {
 			return errors.New("a current value is out of place")
 		}
 		return nil

@@ -17,8 +17,8 @@ func damaged(cause error) error {
 	return fmt.Errorf("the file is damaged, or is not a bbolt file (%w); restore it or move it away", cause)
 }
 
-// verify reads the whole file without the right to write to it. bbolt trusts
-// its pages, and meets damage with a panic or a fault, so both are caught here.
+// verify opens the file read-only and checks all of it. bbolt trusts its pages, so
+// damage causes a panic or a memory fault. Both are caught here.
 func verify(path string) (err error) {
 	info, err := os.Stat(path)
 	if errors.Is(err, fs.ErrNotExist) || err == nil && info.Size() == 0 {
@@ -62,7 +62,7 @@ func verify(path string) (err error) {
 func verifyContent(tx *bbolt.Tx) (err error) {
 	root := tx.Bucket(rootBucket)
 	if root == nil && tx.ID() <= 1 {
-		return nil // it was created, and nothing more
+		return nil // the file was created, and never written to
 	} else if root == nil {
 		return errors.New("the file holds another program's data, or is damaged; give the hub a file of its own")
 	}
@@ -77,7 +77,7 @@ func verifyContent(tx *bbolt.Tx) (err error) {
 		return l.verify()
 	})
 	if err == nil {
-		for problem := range tx.Check(bbolt.WithKVStringer(unread{})) {
+		for problem := range tx.Check(bbolt.WithKVStringer(placeholderStringer{})) {
 			err = problem
 		}
 	}
@@ -87,12 +87,13 @@ func verifyContent(tx *bbolt.Tx) (err error) {
 	return nil
 }
 
-// unread keeps Check, whose goroutine we cannot guard, from reading a damaged key
-// to its end in order to print it. The walk before it has touched every key's start.
-type unread struct{}
+// placeholderStringer keeps tx.Check from reading a damaged key to its end in order to print it,
+// since we cannot recover from a fault in Check's goroutine. The walk that comes before Check
+// has already read the start of every key.
+type placeholderStringer struct{}
 
-func (unread) KeyToString([]byte) string   { return "a key" }
-func (unread) ValueToString([]byte) string { return "a value" }
+func (placeholderStringer) KeyToString([]byte) string   { return "a key" }
+func (placeholderStringer) ValueToString([]byte) string { return "a value" }
 
 // walk calls check for each entry, and makes sure that a search finds it too.
 func walk(bucket *bbolt.Bucket, check func(key, v []byte) error) error {
@@ -108,14 +109,15 @@ func (l *log) verify() error {
 	if err := walk(l.ids, func(_, _ []byte) error { return nil }); err != nil {
 		return err
 	}
-	for i, lane := range l.lanes {
+	for i, bucket := range l.classBuckets {
 		count := 0
-		err := walk(lane, func(key, v []byte) error {
-			if err := value(v).check(key); err != nil {
+		err := walk(bucket, func(key, v []byte) error {
+			if err := storedRecord(v).check(key); err != nil {
 				return err
 			}
-			seq, id := binary.BigEndian.Uint64(key), string(value(v).id())
-			if count++; seq > l.Head || seq <= l.Lanes[i].Dropped || id != "" && l.find(id) == 0 {
+			seq, id := binary.BigEndian.Uint64(key), string(storedRecord(v).id())
+			count++
+			if seq > l.Head || seq <= l.Classes[i].Dropped || id != "" && l.find(id) == 0 {
 				return fmt.Errorf("the record %d is out of place", seq)
 			}
 			return nil
@@ -123,8 +125,8 @@ func (l *log) verify() error {
 		if err != nil {
 			return err
 		}
-		if count != l.Lanes[i].Count {
-			return fmt.Errorf("it has %d records and should have %d", count, l.Lanes[i].Count)
+		if count != l.Classes[i].Count {
+			return fmt.Errorf("it has %d records and should have %d", count, l.Classes[i].Count)
 		}
 	}
 	return l.values.verify()

@@ -14,51 +14,51 @@ import (
 	"github.com/mercure/mercure/store/internal/shared"
 )
 
-// A call is one statement in a transaction of its own, all in one round trip. It
-// prepares nothing, so it works behind a pooler however the pool is set up.
+// A call is one statement in a transaction of its own, all sent in one round trip. It uses no
+// named prepared statement, so it works behind a pooler however the pool is set up.
 type call struct {
 	sql string
-	// scalars are its first parameters, as text. nil is NULL.
+	// scalars are the statement's first parameters, as text. nil is NULL.
 	scalars [][]byte
-	// records, with withRecords, are three more: their lanes, ids and data.
+	// If withRecords is set, records become three more parameters: arrays of their classes, ids and data.
 	records     []mercure.Record
 	withRecords bool
-	// trial rolls it back.
-	trial bool
-	// row is given each row, in binary. The values last only for that call.
-	row func(types *pgtype.Map, values [][]byte) error
+	// dryRun rolls the transaction back instead of committing it.
+	dryRun bool
+	// scanRow is called with each row, in binary format. The values are valid only until it returns.
+	scanRow func(types *pgtype.Map, values [][]byte) error
 }
 
-func number[N int | int64 | uint64](n N) []byte { return strconv.AppendInt(nil, int64(n), 10) }
+func intParam[N int | int64 | uint64](n N) []byte { return strconv.AppendInt(nil, int64(n), 10) }
 
-// The codes of PostgreSQL's errors.
+// PostgreSQL's error codes (SQLSTATE).
 const (
-	lockNotAvailable  = "55P03"
-	deadlockDetected  = "40P01"
-	undefinedTable    = "42P01"
-	undefinedFunction = "42883"
-	undefinedType     = "42704"
-	internalError     = "XX000"
-	notPermitted      = "42501"
+	lockNotAvailable      = "55P03"
+	deadlockDetected      = "40P01"
+	undefinedTable        = "42P01"
+	undefinedFunction     = "42883"
+	undefinedType         = "42704"
+	internalError         = "XX000"
+	insufficientPrivilege = "42501"
 )
 
-func code(err error) string {
-	if refusal, ok := errors.AsType[*pgconn.PgError](err); ok {
-		return refusal.Code
+func sqlState(err error) string {
+	if pgErr, ok := errors.AsType[*pgconn.PgError](err); ok {
+		return pgErr.Code
 	}
 	return ""
 }
 
-// run makes the call that prepare returns for the schema as it stands. A call that the
-// server refused has had no effect, so it is made again if it gave way to the
-// application's lock, or if a restore has brought other tables or functions.
+// run sends the call that build returns for the current schema. A call that the server
+// refused has had no effect, so run retries it if it conflicted with one of the
+// application's locks, or if a restore has replaced the tables or functions.
 //
-// Tables that are gone are not made again, since a restore may be about to.
-func (s *Store) run(ctx context.Context, prepare func(*schema) call) error {
+// run does not recreate missing tables, since a restore may be about to create them.
+func (s *Store) run(ctx context.Context, build func(*schema) call) error {
 	for discarded := int32(0); ; {
-		in := s.schema.Load()
-		err := s.send(ctx, in, prepare(in))
-		switch code(err) {
+		sch := s.schema.Load()
+		err := s.send(ctx, sch, build(sch))
+		switch sqlState(err) {
 		case lockNotAvailable, deadlockDetected:
 			if ctxsync.Sleep(ctx, 50*time.Millisecond) != nil {
 				return err
@@ -69,19 +69,19 @@ func (s *Store) run(ctx context.Context, prepare func(*schema) call) error {
 				return err
 			}
 		case undefinedFunction:
-			now, _ := s.inspect(ctx)
-			if now == nil || now.name != in.name || now.edition == 0 || now.edition >= in.edition {
+			latest, _ := s.inspect(ctx)
+			if latest == nil || latest.name != sch.name || latest.edition == 0 || latest.edition >= sch.edition {
 				return err
 			}
-			now.notMigrated = errors.New("they were restored while this node ran")
-			s.schema.Store(now)
+			latest.migrationErr = errors.New("they were restored while this node ran")
+			s.schema.Store(latest)
 		default:
 			return err
 		}
 	}
 }
 
-func (s *Store) send(ctx context.Context, in *schema, c call) error {
+func (s *Store) send(ctx context.Context, sch *schema, c call) error {
 	pooled, err := s.pool.Acquire(ctx)
 	if err != nil {
 		return err
@@ -93,15 +93,16 @@ func (s *Store) send(ctx context.Context, in *schema, c call) error {
 		return err
 	}
 	end := "COMMIT"
-	if c.trial {
+	if c.dryRun {
 		end = "ROLLBACK"
 	}
 	// A write must see what committed while it waited for its lock, and a read must not
 	// fail the application's serializable transactions, whatever the default isolation is.
 	var batch pgconn.Batch
 	batch.ExecParams("BEGIN ISOLATION LEVEL READ COMMITTED", nil, nil, nil, nil)
-	batch.ExecParams("SET LOCAL search_path = "+in.name+", pg_temp", nil, nil, nil, nil)
-	if in.edition > 1 { // in a deadlock with a TRUNCATE, this gives way before the application would have to
+	batch.ExecParams("SET LOCAL search_path = "+sch.name+", pg_temp", nil, nil, nil, nil)
+	if sch.edition > 1 {
+		// In a deadlock with a TRUNCATE, this call times out before the server would abort the application.
 		batch.ExecParams("SET LOCAL lock_timeout = '100ms'", nil, nil, nil, nil)
 	}
 	batch.ExecParams(c.sql, values, nil, formats, []int16{pgtype.BinaryFormatCode})
@@ -111,17 +112,18 @@ func (s *Store) send(ctx context.Context, in *schema, c call) error {
 	for results.NextResult() {
 		rows := results.ResultReader()
 		for rows.NextRow() && err == nil {
-			err = c.row(types, rows.Values())
+			err = c.scanRow(types, rows.Values())
 		}
-		_, _ = rows.Close() // results has its error too
+		_, _ = rows.Close() // results.Close returns the same error
 	}
 	err = errors.Join(results.Close(), err)
-	switch code(err) {
+	switch sqlState(err) {
 	case "":
 	case internalError:
-		_ = conn.Close(ctx) // it has compiled the functions for tables that a restore has since replaced
+		// This connection has compiled the functions for tables that a restore has since replaced.
+		_ = conn.Close(ctx)
 	default:
-		_ = conn.Exec(ctx, "ROLLBACK").Close() // or the pool would discard the connection
+		_ = conn.Exec(ctx, "ROLLBACK").Close() // otherwise the pool would discard the connection
 	}
 	return err
 }
@@ -132,22 +134,23 @@ func (c call) parameters(types *pgtype.Map) (values [][]byte, formats []int16, e
 		return values, formats, nil
 	}
 	n := len(c.records)
-	lanes, ids, datas := make([]int32, n), make([][]byte, n), make([][]byte, n)
+	classes, ids, datas := make([]int32, n), make([][]byte, n), make([][]byte, n)
 	for i, r := range c.records {
-		lanes[i], ids[i], datas[i] = updateLane, markedID(r), []byte(r.Data)
+		classes[i], ids[i], datas[i] = updateClass, encodeID(r), []byte(r.Data)
 		if r.Presence {
-			lanes[i] = presenceLane
+			classes[i] = presenceClass
 		}
 	}
 	const binary = pgtype.BinaryFormatCode
-	laneArray, laneErr := types.Encode(pgtype.Int4ArrayOID, binary, lanes, nil)
+	classArray, classErr := types.Encode(pgtype.Int4ArrayOID, binary, classes, nil)
 	idArray, idErr := types.Encode(pgtype.ByteaArrayOID, binary, ids, nil)
 	dataArray, dataErr := types.Encode(pgtype.ByteaArrayOID, binary, datas, nil)
-	return append(values, laneArray, idArray, dataArray), append(formats, binary, binary, binary), errors.Join(laneErr, idErr, dataErr)
+	return append(values, classArray, idArray, dataArray), append(formats, binary, binary, binary), errors.Join(classErr, idErr, dataErr)
 }
 
-// markedID returns a record's id as the functions take it, after any change of a value.
-func markedID(r mercure.Record) []byte {
+// encodeID returns a record's id as the SQL functions take it. If the record sets or removes
+// a current value, a zero byte and that change come before the id.
+func encodeID(r mercure.Record) []byte {
 	if r.Key == "" {
 		return []byte(r.ID)
 	}

@@ -11,7 +11,7 @@ import (
 	"github.com/mercure/mercure/store/pgstore"
 )
 
-// Subscribers hear of the sale if and only if it commits.
+// Subscribers receive the update about the sale if and only if it commits.
 func Example() {
 	ctx := context.Background()
 	pool, err := pgxpool.New(ctx, "postgres://localhost/shop")

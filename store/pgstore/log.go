@@ -15,71 +15,74 @@ import (
 	"github.com/mercure/mercure/store/internal/shared"
 )
 
-// The lanes of mercure_records.
+// The retention classes, as stored in the lane column of mercure_records.
 const (
-	updateLane   = 1
-	presenceLane = 2
+	updateClass   = 1
+	presenceClass = 2
 )
 
-// An outcome is what a call says of the log.
-type outcome struct {
-	extent mercure.Extent // zero if there is no log that can be believed
-	due    bool           // a write has work to do, in the outbox or for the retention
+// A logState is the state of the log, as a call reports it.
+type logState struct {
+	extent     mercure.Extent // zero if the log is missing or needs a new epoch
+	needsWrite bool           // the outbox has rows to append, or the retention has records to drop
 }
 
-// facts returns SQL that gives a state of edition 1 as later editions do.
-func facts(state, due string) string {
-	return "ARRAY[" + due + "::int, " + state + ".epoch, " + state + ".head, " + state + ".dropped[1], " + state + ".dropped[2], 0] || " + state + ".ancestors"
+// stateArraySQL returns an SQL expression that converts the state row of edition 1
+// to the array that later editions return.
+func stateArraySQL(state, needsWrite string) string {
+	return "ARRAY[" + needsWrite + "::int, " + state + ".epoch, " + state + ".head, " + state + ".dropped[1], " + state + ".dropped[2], 0] || " + state + ".ancestors"
 }
 
-func (o *outcome) scan(types *pgtype.Map, value []byte) error {
-	var f []uint64
-	if err := types.Scan(pgtype.Int8ArrayOID, pgtype.BinaryFormatCode, value, &f); err != nil || len(f) < 6 {
+func (state *logState) scan(types *pgtype.Map, value []byte) error {
+	var fields []uint64
+	if err := types.Scan(pgtype.Int8ArrayOID, pgtype.BinaryFormatCode, value, &fields); err != nil || len(fields) < 6 {
 		return errors.Join(errors.New("the log's state is damaged"), err)
 	}
-	o.due = f[0] != 0
-	o.extent = mercure.Extent{Epoch: f[1], Head: f[2], Dropped: f[3], DroppedPresence: f[4], Evicted: f[5], Ancestors: map[uint64]uint64{}}
-	for pairs := f[6:]; len(pairs) >= 2; pairs = pairs[2:] {
-		o.extent.Ancestors[pairs[0]] = pairs[1]
+	state.needsWrite = fields[0] != 0
+	state.extent = mercure.Extent{Epoch: fields[1], Head: fields[2], Dropped: fields[3], DroppedPresence: fields[4], Evicted: fields[5], Ancestors: map[uint64]uint64{}}
+	for pairs := fields[6:]; len(pairs) >= 2; pairs = pairs[2:] {
+		state.extent.Ancestors[pairs[0]] = pairs[1]
 	}
 	return nil
 }
 
-func (s *Store) note(ctx context.Context, o outcome) {
-	if before := s.epoch.Swap(o.extent.Epoch); before != 0 && before != o.extent.Epoch {
+// observe records the state that a call reported. After a change of epoch it inspects the schema again.
+func (s *Store) observe(ctx context.Context, state logState) {
+	if before := s.epoch.Swap(state.extent.Epoch); before != 0 && before != state.extent.Epoch {
 		_ = s.reinspect(ctx) // if it fails, Check tries again
 	}
-	s.head.Set(o.extent.Epoch, o.extent.Head)
-	if o.due {
-		s.head.Doubt() // so that the hub reads again, which does some more
+	s.head.Set(state.extent.Epoch, state.extent.Head)
+	if state.needsWrite {
+		s.head.MarkStale() // so that the hub reads again, which does more of the pending work
 	}
 }
 
-// write makes one bounded write. Unless it reports stored, the records are yet to be.
-func (s *Store) write(ctx context.Context, records []mercure.Record, trial bool) (o outcome, stored bool, err error) {
+// write makes one call, which does a bounded amount of work. If stored is false, the call
+// did not get as far as the records, and the caller must send them again.
+func (s *Store) write(ctx context.Context, records []mercure.Record, dryRun bool) (state logState, stored bool, err error) {
 	r := s.settings.Retention
-	err = s.run(ctx, func(in *schema) call {
+	err = s.run(ctx, func(sch *schema) call {
 		c := call{
-			sql: "SELECT " + facts("s", "false") + " FROM " + in.name + ".mercure_write($1, $2, $3, $4, $5, $6, $7, $8, $9) AS s",
+			sql: "SELECT " + stateArraySQL("s", "false") + " FROM " + sch.name + ".mercure_write($1, $2, $3, $4, $5, $6, $7, $8, $9) AS s",
 			scalars: [][]byte{
-				[]byte(s.settings.Name), number(shared.NewEpoch()), number(shared.MaxAncestors), number(r.Count), number(r.Bytes), number(s.settings.MaxAge()),
+				[]byte(s.settings.Name), intParam(shared.NewEpoch()), intParam(shared.MaxAncestors), intParam(r.Count), intParam(r.Bytes), intParam(s.settings.MaxAgeMillis()),
 			},
-			records: records, withRecords: true, trial: trial,
-			row: func(types *pgtype.Map, values [][]byte) error {
+			records: records, withRecords: true, dryRun: dryRun,
+			scanRow: func(types *pgtype.Map, values [][]byte) error {
 				stored = values[0] != nil
 				if !stored {
 					return nil
 				}
-				return o.scan(types, values[0])
+				return state.scan(types, values[0])
 			},
 		}
-		if in.edition > 1 {
-			c.sql = "SELECT " + in.name + ".mercure_append($1, $2, $3, $4, $5, $6, $12, $13, $14, $7, $8, $9, $10, $11)"
-			c.scalars = append(c.scalars, number(shared.TrimRecords), number(shared.TrimBytes), strconv.AppendBool(nil, s.listens), number(r.Values), number(r.ValueBytes))
+		if sch.edition > 1 {
+			c.sql = "SELECT " + sch.name + ".mercure_append($1, $2, $3, $4, $5, $6, $12, $13, $14, $7, $8, $9, $10, $11)"
+			c.scalars = append(c.scalars, intParam(shared.TrimRecords), intParam(shared.TrimBytes), strconv.AppendBool(nil, s.usesNotify), intParam(r.Values), intParam(r.ValueBytes))
 		}
 		return c
 	})
-	return o, stored, err
+	return state, stored, err
 }
 
 // Append implements [mercure.Store].
@@ -90,126 +93,127 @@ func (s *Store) Append(ctx context.Context, records []mercure.Record) (mercure.E
 		}
 	}
 	for {
-		o, stored, err := s.write(ctx, records, false)
+		state, stored, err := s.write(ctx, records, false)
 		if err != nil {
-			return mercure.Extent{}, s.explain(err)
+			return mercure.Extent{}, s.withAdvice(err)
 		}
 		if !stored {
 			continue
 		}
 		for i := range records {
-			records[i].Seq = o.extent.Head - uint64(len(records)-1-i)
+			records[i].Seq = state.extent.Head - uint64(len(records)-1-i)
 		}
-		s.note(ctx, o)
-		return o.extent, nil
+		s.observe(ctx, state)
+		return state.extent, nil
 	}
 }
 
-// A sight is what one read finds.
-type sight struct {
-	outcome
-	found   uint64
-	records []mercure.Record
+// A readResult is what one read returns.
+type readResult struct {
+	logState
+	foundSeq uint64 // the sequence number of the record with the requested id, or 0
+	records  []mercure.Record
 }
 
-func (v *sight) scan(types *pgtype.Map, values [][]byte) error {
-	lane, seq := binary.BigEndian.Uint32(values[0]), binary.BigEndian.Uint64(values[1])
-	if lane == 0 {
-		v.found = seq
-		return v.outcome.scan(types, values[4])
+func (result *readResult) scan(types *pgtype.Map, values [][]byte) error {
+	class, seq := binary.BigEndian.Uint32(values[0]), binary.BigEndian.Uint64(values[1])
+	if class == 0 { // this row holds the log's state, and not a record
+		result.foundSeq = seq
+		return result.logState.scan(types, values[4])
 	}
-	v.records = append(v.records, mercure.Record{Seq: seq, ID: string(values[2]), Data: string(values[3]), Presence: lane == presenceLane})
+	result.records = append(result.records, mercure.Record{Seq: seq, ID: string(values[2]), Data: string(values[3]), Presence: class == presenceClass})
 	return nil
 }
 
-// A question is what one read is for.
-type question struct {
+// A readRequest is what one read asks for.
+type readRequest struct {
 	mercure.Range
-	values bool   // the range is of current values
-	id     string // to look for, unless it is empty
+	values bool   // read current values instead of the log
+	id     string // an id to look up, or empty
 }
 
-func (s *Store) look(ctx context.Context, r question) (v sight, err error) {
-	var wanted []byte
+func (s *Store) readOnce(ctx context.Context, r readRequest) (result readResult, err error) {
+	var idParam []byte
 	if r.id != "" {
-		wanted = hex.AppendEncode([]byte(`\x`), []byte(r.id))
+		idParam = hex.AppendEncode([]byte(`\x`), []byte(r.id))
 	}
-	err = s.run(ctx, func(in *schema) call {
-		v = sight{}
-		if r.values && in.edition == 1 {
-			r.After = math.MaxInt64 // there are none
+	err = s.run(ctx, func(sch *schema) call {
+		result = readResult{}
+		if r.values && sch.edition == 1 {
+			r.After = math.MaxInt64 // edition 1 has no current values
 		}
 		c := call{
-			sql: "WITH r AS (SELECT * FROM " + in.name + ".mercure_read($1, $2, $3, $4, $5, $6)) " +
-				"SELECT 0, found_seq, NULL::bytea, NULL::bytea, " + facts("(state)", "due") + " FROM r " +
+			sql: "WITH r AS (SELECT * FROM " + sch.name + ".mercure_read($1, $2, $3, $4, $5, $6)) " +
+				"SELECT 0, found_seq, NULL::bytea, NULL::bytea, " + stateArraySQL("(state)", "due") + " FROM r " +
 				"UNION ALL SELECT u.*, NULL FROM r, unnest(lanes, seqs, ids, datas) AS u ORDER BY 2",
 			scalars: [][]byte{
-				[]byte(s.settings.Name), number(s.settings.MaxAge()), number(min(r.After, math.MaxInt64)), number(min(max(r.Count, 0), math.MaxInt32)), number(r.Bytes), wanted,
+				[]byte(s.settings.Name), intParam(s.settings.MaxAgeMillis()), intParam(min(r.After, math.MaxInt64)), intParam(min(max(r.Count, 0), math.MaxInt32)), intParam(r.Bytes), idParam,
 			},
-			row: v.scan,
+			scanRow: result.scan,
 		}
-		if in.edition > 1 {
-			c.sql = "SELECT lane, seq, id, data, facts FROM " + in.name + ".mercure_look($1, $7, $8, $2, $3, $4, $5, $6, $9)"
-			c.scalars = append(c.scalars, number(s.settings.Retention.Count), number(s.settings.Retention.Bytes), strconv.AppendBool(nil, r.values))
+		if sch.edition > 1 {
+			c.sql = "SELECT lane, seq, id, data, facts FROM " + sch.name + ".mercure_look($1, $7, $8, $2, $3, $4, $5, $6, $9)"
+			c.scalars = append(c.scalars, intParam(s.settings.Retention.Count), intParam(s.settings.Retention.Bytes), strconv.AppendBool(nil, r.values))
 		}
 		return c
 	})
-	return v, err
+	return result, err
 }
 
-var errUnsettled = errors.New("the log was changed from outside while it was being read")
+var errChangedDuringRead = errors.New("the log was changed from outside while it was being read")
 
-// query is look, after a write if the log needs a new epoch, has rows in the outbox or
-// has records to drop.
-func (s *Store) query(ctx context.Context, r question) (sight, error) {
+// query reads the log. If the log needs a new epoch, has rows in the outbox or has records
+// to drop, query makes a write to do that work and then reads again.
+func (s *Store) query(ctx context.Context, r readRequest) (readResult, error) {
 	select {
-	case s.readers <- struct{}{}:
-		defer func() { <-s.readers }()
+	case s.readSlots <- struct{}{}:
+		defer func() { <-s.readSlots }()
 	case <-ctx.Done():
-		return sight{}, s.explain(ctx.Err())
+		return readResult{}, s.withAdvice(ctx.Err())
 	}
-	v, err := s.look(ctx, r)
-	if believed := v.extent.Epoch != 0; err == nil && (!believed || v.due) {
+	result, err := s.readOnce(ctx, r)
+	valid := result.extent.Epoch != 0
+	if err == nil && (!valid || result.needsWrite) {
 		_, err = s.Append(ctx, nil)
 		switch {
 		case err == nil:
-			v, err = s.look(ctx, r)
-		case believed:
-			v.due, err = false, nil // a database that takes no writes can still be read
+			result, err = s.readOnce(ctx, r)
+		case valid:
+			result.needsWrite, err = false, nil // a database that takes no writes can still be read
 		default:
-			return sight{}, err
+			return readResult{}, err
 		}
 	}
-	if err == nil && v.extent.Epoch == 0 {
-		err = errUnsettled
+	if err == nil && result.extent.Epoch == 0 {
+		err = errChangedDuringRead
 	}
 	if err != nil {
-		return sight{}, s.explain(err)
+		return readResult{}, s.withAdvice(err)
 	}
-	s.note(ctx, v.outcome)
-	return v, nil
+	s.observe(ctx, result.logState)
+	return result, nil
 }
 
 // Read implements [mercure.Store].
 func (s *Store) Read(ctx context.Context, r mercure.Range) ([]mercure.Record, mercure.Extent, error) {
-	s.head.Reading()
-	v, err := s.query(ctx, question{Range: r})
-	return v.records, v.extent, err
+	s.head.ClearStale()
+	result, err := s.query(ctx, readRequest{Range: r})
+	return result.records, result.extent, err
 }
 
 // ReadValues implements [mercure.ValueStore].
 func (s *Store) ReadValues(ctx context.Context, r mercure.Range) ([]mercure.Record, mercure.Extent, error) {
 	if s.KeepsValues() != nil {
-		// "There are none" must not be the answer after a migration, or the hub would keep it.
+		// Someone else may have migrated the functions. An empty result would then be wrong, and the hub would keep it.
 		if err := s.reinspect(ctx); err != nil {
-			return nil, mercure.Extent{}, s.explain(err)
+			return nil, mercure.Extent{}, s.withAdvice(err)
 		}
 	}
-	v, err := s.query(ctx, question{Range: r, values: true})
-	return v.records, v.extent, err
+	result, err := s.query(ctx, readRequest{Range: r, values: true})
+	return result.records, result.extent, err
 }
 
-// KeepsValues implements [mercure.ValueStore]. It takes the newest functions.
+// KeepsValues implements [mercure.ValueStore]. Current values need the newest edition of the functions.
 func (s *Store) KeepsValues() error {
 	if s.schema.Load().edition < edition {
 		return errors.New("pgstore: the functions of format 1 keep no current values; " + migrationAdvice)
@@ -219,15 +223,15 @@ func (s *Store) KeepsValues() error {
 
 // Find implements [mercure.Store].
 func (s *Store) Find(ctx context.Context, id string) (uint64, mercure.Extent, error) {
-	v, err := s.query(ctx, question{Range: mercure.Range{After: math.MaxInt64}, id: id})
-	return v.found, v.extent, err
+	result, err := s.query(ctx, readRequest{Range: mercure.Range{After: math.MaxInt64}, id: id})
+	return result.foundSeq, result.extent, err
 }
 
 // Wait implements [mercure.Store].
 func (s *Store) Wait(ctx context.Context, epoch, head uint64) error {
-	poll, cancel := context.WithTimeout(ctx, s.poll)
+	pollCtx, cancel := context.WithTimeout(ctx, s.pollInterval)
 	defer cancel()
-	if s.head.Wait(poll, epoch, head) == nil {
+	if s.head.Wait(pollCtx, epoch, head) == nil {
 		return nil
 	}
 	return ctx.Err()

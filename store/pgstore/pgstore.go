@@ -21,9 +21,9 @@ import (
 type Option func(*config)
 
 type config struct {
-	settings shared.Settings
-	poll     time.Duration
-	listens  bool
+	settings     shared.Settings
+	pollInterval time.Duration
+	usesNotify   bool
 }
 
 // WithName picks a log, so that unrelated hubs can share the tables. The
@@ -31,14 +31,14 @@ type config struct {
 func WithName(name string) Option { return func(c *config) { c.settings.Name = name } }
 
 // WithRetention bounds the history. The default is 100,000 updates or 256 MiB.
-// Give every node the same, since the strictest prevails.
+// Give every node the same retention, since the strictest one applies to all.
 func WithRetention(r mercure.Retention) Option { return func(c *config) { c.settings.Retention = r } }
 
 // WithPolling looks for other nodes' updates at an interval, of a second at
 // most, and uses neither LISTEN nor NOTIFY. By default the store polls every 250 ms, and
 // also listens unless it finds itself behind a pooler such as PgBouncer.
 func WithPolling(interval time.Duration) Option {
-	return func(c *config) { c.poll, c.listens = interval, false }
+	return func(c *config) { c.pollInterval, c.usesNotify = interval, false }
 }
 
 // Store is a [mercure.Store] in PostgreSQL.
@@ -46,22 +46,22 @@ type Store struct {
 	config
 	pool   *pgxpool.Pool
 	schema atomic.Pointer[schema]
-	epoch  atomic.Uint64 // the last that a call has seen
+	epoch  atomic.Uint64 // the epoch that a call last reported
 	head   shared.Head
-	// readers has a value for each read under way. They get half of the pool at most,
-	// which leaves the application room.
-	readers  chan struct{}
-	reminder reminder
-	stop     context.CancelFunc // ends listen
-	listened chan struct{}      // closed when that returns
+	// readSlots is a semaphore that limits reads to half of the pool, so that
+	// connections remain for the application.
+	readSlots    chan struct{}
+	outboxPoller outboxPoller
+	stop         context.CancelFunc // ends listen
+	listenDone   chan struct{}      // closed when listen returns
 }
 
-// New opens or creates a log, and migrates the tables if they need it and its role
-// may (see [MigrationSQL]). ctx bounds only that. The store keeps one
+// New opens or creates a log, and migrates the tables if they need it and the database role
+// is allowed to (see [MigrationSQL]). ctx applies only to this call. The store keeps one
 // connection of its own, beyond the pool's size, to listen on. Close it after
 // the hub, and the pool after the store.
 func New(ctx context.Context, pool *pgxpool.Pool, options ...Option) (*Store, error) {
-	s := &Store{pool: pool, config: config{poll: 250 * time.Millisecond, listens: true}, listened: make(chan struct{})}
+	s := &Store{pool: pool, config: config{pollInterval: 250 * time.Millisecond, usesNotify: true}, listenDone: make(chan struct{})}
 	for _, option := range options {
 		option(&s.config)
 	}
@@ -70,16 +70,17 @@ func New(ctx context.Context, pool *pgxpool.Pool, options ...Option) (*Store, er
 	case err != nil:
 	case pool == nil:
 		err = errors.New("the pool is nil")
-	case s.poll < time.Millisecond || s.poll > time.Second:
-		err = fmt.Errorf("WithPolling(%v): pass from a millisecond to a second", s.poll)
+	case s.pollInterval < time.Millisecond || s.pollInterval > time.Second:
+		err = fmt.Errorf("WithPolling(%v): pass from a millisecond to a second", s.pollInterval)
 	default:
 		err = s.setUp(ctx)
 	}
 	if err != nil {
-		return nil, s.explain(err)
+		return nil, s.withAdvice(err)
 	}
-	s.readers = make(chan struct{}, max(pool.Stat().MaxConns()/2, 1))
-	s.reminder.remind, s.reminder.until = s.head.Doubt, s.poll
+	s.readSlots = make(chan struct{}, max(pool.Stat().MaxConns()/2, 1))
+	s.outboxPoller.wake = s.head.MarkStale
+	s.outboxPoller.maxDelay = s.pollInterval
 	if _, err := s.Append(ctx, nil); err != nil {
 		return nil, err
 	}
@@ -90,8 +91,8 @@ func New(ctx context.Context, pool *pgxpool.Pool, options ...Option) (*Store, er
 
 // Close stops listening for other nodes' updates. It leaves the pool open.
 func (s *Store) Close() error {
-	s.reminder.stop()
+	s.outboxPoller.stop()
 	s.stop()
-	<-s.listened
+	<-s.listenDone
 	return nil
 }

@@ -22,8 +22,8 @@ const (
 var migration string
 
 // MigrationSQL returns one statement that creates the store's tables and functions, or
-// brings them up to date. It changes no record, and may be run any number of times and
-// beside running nodes. [New] runs it when that is needed, if its role may. Otherwise
+// brings them up to date. It changes no record, and may be run any number of times, even
+// while nodes are running. [New] runs it when needed, if the database role is allowed to. Otherwise
 // give it to your own migration tool, after each upgrade of this module.
 func MigrationSQL() string { return migration }
 
@@ -32,10 +32,10 @@ const migrationAdvice = "run pgstore.MigrationSQL() (store/pgstore/schema.sql) a
 // A schema is where the tables are, and how far their functions have been migrated.
 type schema struct {
 	name string // quoted; empty if the search path has no tables
-	// edition is that of the functions, or 0 if some of them or of the tables are missing.
+	// edition is the version of the functions, or 0 if any function or table is missing.
 	edition int
-	// notMigrated says why the edition is not the newest.
-	notMigrated error
+	// migrationErr says why the edition is not the newest.
+	migrationErr error
 }
 
 // unprepared is the first argument of every query that goes through pgx.
@@ -44,9 +44,11 @@ const unprepared = pgx.QueryExecModeExec
 // inspect reads the catalogue, and refuses tables of a later format.
 func (s *Store) inspect(ctx context.Context) (*schema, error) {
 	var (
-		in                   schema
-		tables, first, later int  // how many there are, and of the functions of edition 1 and after
-		versioned            bool // mercure_format is among them
+		sch               schema
+		tables            int  // the number of the store's tables that exist
+		firstEditionFuncs int  // the number of functions of edition 1
+		laterEditionFuncs int  // the number of functions that later editions add or replace
+		hasFormatTable    bool // the table mercure_format exists
 	)
 	err := s.pool.QueryRow(ctx, `
 		SELECT quote_ident(schemaname), count(*), bool_or(tablename = 'mercure_format'),
@@ -55,112 +57,112 @@ func (s *Store) inspect(ctx context.Context) (*schema, error) {
 				AND (proname IN ('mercure_edition', 'mercure_seal', 'mercure_load', 'mercure_own_id', 'mercure_retain', 'mercure_append', 'mercure_look')
 					OR proname = 'mercure_write' AND prosrc LIKE '%mercure_append%')) -- which an older dump would have put back
 		FROM pg_tables WHERE tablename IN ('mercure_format', 'mercure_state', 'mercure_records', 'mercure_outbox') AND schemaname = ANY (current_schemas(false))
-		GROUP BY schemaname ORDER BY array_position(current_schemas(false), schemaname) LIMIT 1`, unprepared).Scan(&in.name, &tables, &versioned, &first, &later)
-	if errors.Is(err, pgx.ErrNoRows) || err == nil && !versioned {
-		return &in, nil
+		GROUP BY schemaname ORDER BY array_position(current_schemas(false), schemaname) LIMIT 1`, unprepared).Scan(&sch.name, &tables, &hasFormatTable, &firstEditionFuncs, &laterEditionFuncs)
+	if errors.Is(err, pgx.ErrNoRows) || err == nil && !hasFormatTable {
+		return &sch, nil
 	} else if err != nil {
 		return nil, err
 	}
 	editionSQL := "1"
-	if tables < 4 || first < 2 {
+	if tables < 4 || firstEditionFuncs < 2 {
 		editionSQL = "0"
-	} else if later == 8 {
-		editionSQL = in.name + ".mercure_edition()"
+	} else if laterEditionFuncs == 8 {
+		editionSQL = sch.name + ".mercure_edition()"
 	}
 	// The table is empty after a test suite's clean-up, or a dump of the schema alone.
-	var found *int
-	if err := s.pool.QueryRow(ctx, `SELECT max(version), `+editionSQL+` FROM `+in.name+`.mercure_format`, unprepared).Scan(&found, &in.edition); err != nil {
+	var storedFormat *int
+	if err := s.pool.QueryRow(ctx, `SELECT max(version), `+editionSQL+` FROM `+sch.name+`.mercure_format`, unprepared).Scan(&storedFormat, &sch.edition); err != nil {
 		return nil, fmt.Errorf("reading the format: %w", err)
 	}
-	if found == nil && in.edition > 0 {
-		_, _ = s.pool.Exec(ctx, `INSERT INTO `+in.name+`.mercure_format SELECT 1 WHERE NOT EXISTS (SELECT FROM `+in.name+`.mercure_format)`, unprepared) // for earlier releases
-	} else if found != nil && *found != format {
-		return nil, fmt.Errorf("the tables have format %d, and this release reads format %d; upgrade", *found, format)
+	if storedFormat == nil && sch.edition > 0 {
+		_, _ = s.pool.Exec(ctx, `INSERT INTO `+sch.name+`.mercure_format SELECT 1 WHERE NOT EXISTS (SELECT FROM `+sch.name+`.mercure_format)`, unprepared) // for earlier releases
+	} else if storedFormat != nil && *storedFormat != format {
+		return nil, fmt.Errorf("the tables have format %d, and this release reads format %d; upgrade", *storedFormat, format)
 	}
-	return &in, nil
+	return &sch, nil
 }
 
-// setUp finds the tables, and creates or migrates them if it must and may. Nodes that
-// start together take turns.
+// setUp finds the tables, and creates or migrates them if that is needed and allowed. Nodes that
+// start together migrate one at a time.
 func (s *Store) setUp(ctx context.Context) error {
-	in, err := s.inspect(ctx)
+	sch, err := s.inspect(ctx)
 	if err != nil {
 		return err
 	}
-	if in.edition < edition {
+	if sch.edition < edition {
 		return s.migrate(ctx)
 	}
-	s.schema.Store(in)
+	s.schema.Store(sch)
 	return nil
 }
 
-// migrate goes on with the first edition if its role may not.
+// migrate runs the migration. If the database role is not allowed to, the store continues with the first edition.
 func (s *Store) migrate(ctx context.Context) error {
-	notMigrated := pgx.BeginTxFunc(ctx, s.pool, pgx.TxOptions{IsoLevel: pgx.ReadCommitted}, func(tx pgx.Tx) error {
+	migrationErr := pgx.BeginTxFunc(ctx, s.pool, pgx.TxOptions{IsoLevel: pgx.ReadCommitted}, func(tx pgx.Tx) error {
 		return tx.Conn().PgConn().Exec(ctx, migration).Close()
 	})
-	in, err := s.inspect(ctx) // even so, since another node may have done it
+	sch, err := s.inspect(ctx) // even after a failure, since another node may have migrated
 	if err != nil {
 		return err
 	}
-	in.notMigrated = cmp.Or(notMigrated, errors.New("the migration left them as they were"))
-	if in.edition == 0 {
-		return fmt.Errorf("the tables are missing and cannot be created (%w); %s", in.notMigrated, migrationAdvice)
+	sch.migrationErr = cmp.Or(migrationErr, errors.New("the migration left them as they were"))
+	if sch.edition == 0 {
+		return fmt.Errorf("the tables are missing and cannot be created (%w); %s", sch.migrationErr, migrationAdvice)
 	}
-	s.schema.Store(in)
+	s.schema.Store(sch)
 	return nil
 }
 
 // reinspect notices a migration that someone else has run, and repeats one that a restore has
-// undone in part. Nodes that call different editions would each start an epoch after the other.
+// undone in part. Otherwise nodes that call different editions would keep starting new epochs in turn.
 func (s *Store) reinspect(ctx context.Context) error {
 	old := s.schema.Load()
-	now, err := s.inspect(ctx)
+	latest, err := s.inspect(ctx)
 	switch {
 	case err != nil:
 		return err
-	case now.name != old.name || now.edition == 0: // a restore may be under way
-	case now.edition >= edition:
-		s.schema.Store(now)
+	case latest.name != old.name || latest.edition == 0: // a restore may be under way
+	case latest.edition >= edition:
+		s.schema.Store(latest)
 	case old.edition >= edition:
 		return s.migrate(ctx)
 	}
 	return nil
 }
 
-// explain adds the cure to an error, if there is a known one.
-func (s *Store) explain(err error) error {
-	cure := ""
-	switch code(err) {
-	case notPermitted:
-		cure = "; the role needs USAGE on the schema, and SELECT, INSERT and DELETE on its mercure_ tables"
+// withAdvice wraps an error, and adds how to fix it if that is known.
+func (s *Store) withAdvice(err error) error {
+	advice := ""
+	switch sqlState(err) {
+	case insufficientPrivilege:
+		advice = "; the role needs USAGE on the schema, and SELECT, INSERT and DELETE on its mercure_ tables"
 	case undefinedTable, undefinedType, undefinedFunction:
-		cure = "; " + migrationAdvice
+		advice = "; " + migrationAdvice
 	}
-	return fmt.Errorf("pgstore: %w%s", err, cure)
+	return fmt.Errorf("pgstore: %w%s", err, advice)
 }
 
 // Check implements [mercure.StoreChecker]. It also notices a migration that was run by
 // someone else.
 func (s *Store) Check(ctx context.Context) (warnings []string, err error) {
-	_ = s.reinspect(ctx) // the trial says more
-	if in := s.schema.Load(); in.edition < edition {
-		warnings = s.warnOfFirstEdition(ctx, in)
+	_ = s.reinspect(ctx) // the dry run below gives a more useful error
+	if sch := s.schema.Load(); sch.edition < edition {
+		warnings = s.firstEditionWarnings(ctx, sch)
 	}
 	if _, _, err := s.write(ctx, []mercure.Record{{Data: "trial", Presence: true}}, true); err != nil {
-		return warnings, s.explain(err)
+		return warnings, s.withAdvice(err)
 	}
 	return warnings, nil
 }
 
-func (s *Store) warnOfFirstEdition(ctx context.Context, in *schema) []string {
+func (s *Store) firstEditionWarnings(ctx context.Context, sch *schema) []string {
 	warnings := []string{fmt.Sprintf("pgstore: the functions are those of format 1, and could not be replaced (%v), "+
-		"so there are no current values, a restore may be no gap, and a large clean-up is one long statement; %s", in.notMigrated, migrationAdvice)}
-	// Those functions have the search path of the day on which they were made.
-	var own bool
-	err := s.pool.QueryRow(ctx, `SELECT split_part(`+in.name+`.mercure_server(), ' ', 2) = $1::text::regclass::oid::text`, unprepared, in.name+".mercure_state").Scan(&own)
-	if err == nil && !own {
-		warnings = append(warnings, "pgstore: the functions in "+in.name+" work on the tables of another schema, from which they were copied; "+migrationAdvice)
+		"so there are no current values, a restore may be no gap, and a large clean-up is one long statement; %s", sch.migrationErr, migrationAdvice)}
+	// The functions of edition 1 keep the search path that was in effect when they were created.
+	var usesOwnTables bool
+	err := s.pool.QueryRow(ctx, `SELECT split_part(`+sch.name+`.mercure_server(), ' ', 2) = $1::text::regclass::oid::text`, unprepared, sch.name+".mercure_state").Scan(&usesOwnTables)
+	if err == nil && !usesOwnTables {
+		warnings = append(warnings, "pgstore: the functions in "+sch.name+" work on the tables of another schema, from which they were copied; "+migrationAdvice)
 	}
 	return warnings
 }

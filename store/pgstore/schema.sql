@@ -1,11 +1,12 @@
 -- Creates the tables and functions of pgstore, or brings them up to date. It is one
--- statement, may be run any number of times and beside running nodes, and changes no
+-- statement, may be run any number of times, even while nodes are running, and changes no
 -- record. It works in the first schema of the search path that has the tables, or else
 -- in the current one. docs/formats.md describes the versions.
 --
--- In arrays and as lanes, 1 is for updates, 2 for presence records and 3 for current
--- values. A value's id is a zero byte and its key. A record that sets or removes a value
--- comes, by the outbox too, with a zero byte, + or -, and the key before its own id.
+-- A lane is a retention class. In the lane column and as an array index, 1 is for updates,
+-- 2 for presence records and 3 for current values. A value's id is a zero byte and its key.
+-- When a record sets or removes a value, its id arrives with a prefix, in the outbox too:
+-- a zero byte, + or -, and the key.
 DO $migration$
 DECLARE
     caller_path text := current_setting('search_path');
@@ -77,7 +78,7 @@ END IF;
 
 INSERT INTO mercure_format SELECT 1 WHERE NOT EXISTS (SELECT FROM mercure_format);
 
--- Each edition of the functions serves the nodes of all earlier ones, so a later
+-- Each edition of the functions supports the nodes of all earlier ones, so a later
 -- edition is left as it is.
 IF EXISTS (SELECT FROM pg_proc WHERE proname = 'mercure_edition' AND pronamespace = quote_ident(home)::regnamespace) THEN
     edition := mercure_edition();
@@ -89,11 +90,12 @@ END IF;
 
 CREATE OR REPLACE FUNCTION mercure_edition() RETURNS integer LANGUAGE sql AS 'SELECT 2';
 
--- The next six take their search path from the caller, which sets it to their own
--- schema. So they go on working on their own tables if that is copied or renamed. Their
--- signatures name no table, which would keep an older dump from dropping it.
+-- The next six functions take their search path from the caller, which sets it to their own
+-- schema. So they still use their own tables if the schema is copied or renamed. Their
+-- signatures name no table, because the restore of an older dump could not then drop that table.
 
--- A row of mercure_state has this for the transaction that wrote it. It no longer fits
+-- Returns a fingerprint of the server, the database and a transaction. A row of mercure_state
+-- stores the fingerprint of the transaction that wrote it. The stored one no longer matches
 -- after a restart or a failover, in a copy of the database, or once the row has been
 -- restored, which are the moments when a log can go back in time.
 CREATE OR REPLACE FUNCTION mercure_seal(writer text) RETURNS text LANGUAGE plpgsql STABLE AS $$
@@ -102,6 +104,7 @@ BEGIN
 END $$;
 
 -- Returns the revision of a log's state, or null if it has none or its records were deleted.
+-- sealed is true if the state's fingerprint still matches.
 CREATE OR REPLACE FUNCTION mercure_load(name text, OUT newest bigint, OUT sealed boolean) LANGUAGE plpgsql STABLE AS $$
 DECLARE
     s record;
@@ -119,11 +122,12 @@ BEGIN
     sealed := newest IS NOT NULL AND s.server = mercure_seal(s.writer);
 END $$;
 
+-- Returns a record's id without the prefix that sets or removes a value, or null if it has no id.
 CREATE OR REPLACE FUNCTION mercure_own_id(id bytea) RETURNS bytea LANGUAGE sql IMMUTABLE AS $$
     SELECT nullif(CASE WHEN substr(id, 1, 1) = decode('00', 'hex') THEN substr(id, 35) ELSE id END, '')
 $$;
 
--- Sets or removes a value, and returns by how much their count and size have grown.
+-- Sets or removes a value, and returns the change in the values' count and total size.
 CREATE OR REPLACE FUNCTION mercure_retain(name text, place bigint, marked_id bytea, content bytea, OUT count bigint, OUT size bigint)
 LANGUAGE plpgsql AS $$
 DECLARE
@@ -146,9 +150,9 @@ END $$;
 -- so they become visible in order and with none left out.
 --
 -- It does a bounded amount of work: most_rows and most_bytes, beyond what it is given.
--- It returns null if it has not come to the records, and is then to be called again.
--- Otherwise it returns the facts: 1 if it has more to do or else 0, the epoch, the head,
--- what each of the three lanes has dropped, and the ancestors.
+-- It returns null if it did not get as far as the given records, and must then be called again.
+-- Otherwise it returns the state array ("facts"): 1 if it has more to do or else 0, the epoch,
+-- the head, the last sequence number dropped from each of the three lanes, and the ancestors.
 CREATE OR REPLACE FUNCTION mercure_append(
     name text, spare_epoch bigint, max_ancestors integer, max_count bigint, max_bytes bigint, max_age_ms bigint,
     lanes integer[], ids bytea[], datas bytea[], most_rows bigint, most_bytes bigint, announce boolean,
@@ -280,10 +284,10 @@ END $$;
 
 -- Reads a range, of the log or of its values, and looks up an id.
 -- It is STABLE, so all of it sees one snapshot. It
--- returns no row if mercure_append must run before the log can be believed.
+-- returns no row if mercure_append must run first, to create the log or start a new epoch.
 --
--- The first row has lane 0, the number of the record with the id, and the facts as
--- mercure_append gives them. Each other row is a record.
+-- The first row has lane 0, the sequence number of the record with the id, and the state array
+-- as mercure_append returns it. Each other row is a record.
 CREATE OR REPLACE FUNCTION mercure_look(
     name text, max_count bigint, max_bytes bigint, max_age_ms bigint, after bigint, most_rows integer, most_bytes bigint, wanted bytea,
     of_values boolean
@@ -328,8 +332,8 @@ BEGIN
     END IF;
 END $$;
 
--- The last two are what nodes of edition 1 call, with whatever search path they have.
--- Of a state, those nodes read only what the facts hold.
+-- Nodes of edition 1 call the last two functions, with whatever search path they have.
+-- Those nodes read only the columns of a state row that the state array also holds.
 
 CREATE OR REPLACE FUNCTION mercure_write(
     name text, spare_epoch bigint, max_ancestors integer, max_count bigint, max_bytes bigint, max_age_ms bigint,

@@ -11,11 +11,11 @@ import (
 
 // InTx returns a publisher whose updates reach subscribers if and only if tx
 // commits. They are checked as by hub.Publish, and take their place in the log
-// after the commit, so an open transaction holds nobody up. hub must use this
-// store's log, and tx its database.
+// after the commit, so an open transaction blocks no other publisher. hub must use this
+// store's log, and tx must be on the store's database.
 func (s *Store) InTx(hub *mercure.Hub, tx pgx.Tx) mercure.Publisher {
 	return txPublisher{s, hub, func(ctx context.Context, r mercure.Record) error {
-		_, err := tx.Exec(ctx, s.enqueue(), unprepared, s.settings.Name, markedID(r), []byte(r.Data))
+		_, err := tx.Exec(ctx, s.outboxInsertSQL(), unprepared, s.settings.Name, encodeID(r), []byte(r.Data))
 		return err
 	}}
 }
@@ -23,12 +23,12 @@ func (s *Store) InTx(hub *mercure.Hub, tx pgx.Tx) mercure.Publisher {
 // InSQLTx is [Store.InTx] for a database/sql transaction.
 func (s *Store) InSQLTx(hub *mercure.Hub, tx *sql.Tx) mercure.Publisher {
 	return txPublisher{s, hub, func(ctx context.Context, r mercure.Record) error {
-		_, err := tx.ExecContext(ctx, s.enqueue(), s.settings.Name, markedID(r), []byte(r.Data))
+		_, err := tx.ExecContext(ctx, s.outboxInsertSQL(), s.settings.Name, encodeID(r), []byte(r.Data))
 		return err
 	}}
 }
 
-func (s *Store) enqueue() string {
+func (s *Store) outboxInsertSQL() string {
 	return `INSERT INTO ` + s.schema.Load().name + `.mercure_outbox (log, id, data) VALUES ($1::text, $2::bytea, $3::bytea)`
 }
 
@@ -44,8 +44,8 @@ func (p txPublisher) Publish(ctx context.Context, u mercure.Update) (string, err
 		return "", err
 	}
 	if err := p.insert(ctx, r); err != nil {
-		return "", p.store.explain(err)
+		return "", p.store.withAdvice(err)
 	}
-	p.store.reminder.start()
+	p.store.outboxPoller.start()
 	return r.ID, nil
 }

@@ -11,27 +11,27 @@ import (
 	"github.com/redis/go-redis/v9"
 )
 
-// commands are all that the store needs. docs/stores.md has the same list.
+// commands are all the commands that the store needs. docs/stores.md has the same list.
 const commands = "+@connection +eval +evalsha +subscribe +publish +info +time +hmget +hset +get +set +unlink " +
 	"+xadd +xlen +xrange +xtrim +zadd +zrem +zrangebylex +hdel +hlen +zcard"
 
 func (s *Store) aclRule() string { return "~" + s.prefix() + "* &" + s.prefix() + "* " + commands }
 
-// denied matches how the versions of Redis word a refusal by ACL, in a script or out of one.
-var denied = regexp.MustCompile(`NOPERM|ACL failure|no permissions|user executing the script`)
+// aclDenied matches the ACL errors of the various Redis versions, inside or outside a script.
+var aclDenied = regexp.MustCompile(`NOPERM|ACL failure|no permissions|user executing the script`)
 
-// explain adds the cure to an error, if there is a known one.
-func (s *Store) explain(err error) error {
-	cure := ""
+// withAdvice wraps an error, and adds how to fix it if that is known.
+func (s *Store) withAdvice(err error) error {
+	advice := ""
 	switch text := err.Error(); {
-	case denied.MatchString(text):
-		cure = "; give the Redis user the ACL rule " + s.aclRule()
+	case aclDenied.MatchString(text):
+		advice = "; give the Redis user the ACL rule " + s.aclRule()
 	case strings.Contains(text, "(running INFO)"):
-		cure = "; the store needs INFO inside scripts to notice lost records, so it cannot run on this service"
+		advice = "; the store needs INFO inside scripts to notice lost records, so it cannot run on this service"
 	case strings.HasPrefix(text, "OOM"):
-		cure = "; raise maxmemory, or lower the retention"
+		advice = "; raise maxmemory, or lower the retention"
 	}
-	return fmt.Errorf("redisstore: %w%s", err, cure)
+	return fmt.Errorf("redisstore: %w%s", err, advice)
 }
 
 // Check implements [mercure.StoreChecker].
@@ -41,11 +41,11 @@ func (s *Store) Check(ctx context.Context) (warnings []string, err error) {
 		return nil, err
 	}
 	if len(out.rest) != 4 {
-		return nil, errLength
+		return nil, errReplyLength
 	}
-	notWriting, notAnnouncing, replicationID, memory := out.rest[0], out.rest[1], out.rest[2], out.rest[3]
+	writeFailure, publishFailure, replicationID, memory := out.rest[0], out.rest[1], out.rest[2], out.rest[3]
 	warn := func(text string) { warnings = append(warnings, "redisstore: "+text) }
-	if notAnnouncing != "" || s.notSubscribed.Load() != nil {
+	if publishFailure != "" || s.subscribeErr.Load() != nil {
 		warn("the server refuses PUBLISH or SUBSCRIBE, so updates take up to a second between nodes; " +
 			"give the Redis user the ACL rule &" + s.prefix() + "* +publish +subscribe")
 	}
@@ -59,12 +59,12 @@ func (s *Store) Check(ctx context.Context) (warnings []string, err error) {
 		if policy := infoField(memory, "maxmemory_policy"); strings.HasPrefix(policy, "allkeys") {
 			warn("under maxmemory-policy " + policy + " the log may be evicted, which is a gap for everyone; use noeviction")
 		}
-		if keeps := s.settings.Retention.Bytes; keeps > limit {
-			warn(fmt.Sprintf("the retention allows %d bytes and maxmemory is %d, so the log may fill the server; set Retention.Bytes", keeps, limit))
+		if retained := s.settings.Retention.Bytes; retained > limit {
+			warn(fmt.Sprintf("the retention allows %d bytes and maxmemory is %d, so the log may fill the server; set Retention.Bytes", retained, limit))
 		}
 	}
-	if notWriting != "" {
-		err = s.explain(errors.New(notWriting))
+	if writeFailure != "" {
+		err = s.withAdvice(errors.New(writeFailure))
 	}
 	return warnings, err
 }

@@ -10,7 +10,7 @@ import (
 	"github.com/mercure/mercure/store/redisstore"
 )
 
-// Every node does the same, and they are a cluster.
+// Every node runs this code, and together they form a cluster.
 func Example() {
 	client := redis.NewClient(&redis.Options{Addr: "localhost:6379"})
 	defer client.Close()

@@ -31,7 +31,7 @@ type Option func(*shared.Settings)
 func WithName(name string) Option { return func(s *shared.Settings) { s.Name = name } }
 
 // WithRetention bounds the history. The default is 100,000 updates or 256 MiB.
-// Give every node the same, since the strictest prevails.
+// Give every node the same retention, since the strictest one applies to all.
 func WithRetention(r mercure.Retention) Option { return func(s *shared.Settings) { s.Retention = r } }
 
 // Store is a [mercure.Store] in Redis.
@@ -42,19 +42,19 @@ type Store struct {
 	keys     []string // in the order that the script takes them
 	head     shared.Head
 
-	pubsub   *redis.PubSub
-	listened chan struct{} // closed when listen returns
-	// notSubscribed is why the server refused the subscription, until one works.
-	notSubscribed atomic.Pointer[error]
+	pubsub     *redis.PubSub
+	listenDone chan struct{} // closed when listen returns
+	// subscribeErr is the error with which the server refused SUBSCRIBE. It is cleared when a subscription succeeds.
+	subscribeErr atomic.Pointer[error]
 
-	appending chan struct{} // guards batch; batches must reach Redis in order
-	batch     uint64
+	appendLock chan struct{} // a lock that guards lastBatch; batches must reach Redis in order
+	lastBatch  uint64        // the number of the last batch sent, by which the script detects a retry
 }
 
-// New opens or creates a log. ctx bounds only that. Close the store after the
+// New opens or creates a log. ctx applies only to this call. Close the store after the
 // hub, and the client after the store.
 func New(ctx context.Context, client redis.UniversalClient, options ...Option) (*Store, error) {
-	s := &Store{client: client, script: redis.NewScript(source), listened: make(chan struct{}), appending: make(chan struct{}, 1)}
+	s := &Store{client: client, script: redis.NewScript(scriptSource), listenDone: make(chan struct{}), appendLock: make(chan struct{}, 1)}
 	for _, option := range options {
 		option(&s.settings)
 	}
@@ -78,23 +78,23 @@ func New(ctx context.Context, client redis.UniversalClient, options ...Option) (
 // prefix starts every key. The braces put them all in one Cluster slot.
 func (s *Store) prefix() string { return "mercure:{" + s.settings.Name + "}:" }
 
-// subscribe notes a refusal, which go-redis would otherwise keep to itself. After any
-// other failure go-redis tries again.
+// subscribe subscribes to the log's channel. It records a refusal by the server, which
+// go-redis would not otherwise report. After any other failure go-redis tries again.
 func (s *Store) subscribe(ctx context.Context) {
 	s.pubsub = s.client.Subscribe(ctx, s.keys[0])
 	_, err := s.pubsub.ReceiveTimeout(ctx, time.Second)
 	if _, refused := errors.AsType[redis.Error](err); refused {
-		s.notSubscribed.Store(&err)
+		s.subscribeErr.Store(&err)
 	}
 }
 
 func (s *Store) listen() {
-	defer close(s.listened)
+	defer close(s.listenDone)
 	for event := range s.pubsub.ChannelWithSubscriptions() {
 		var epoch, head uint64
 		if m, ok := event.(*redis.Message); !ok {
-			s.notSubscribed.Store(nil)
-			s.head.Doubt() // it has just subscribed, and may have missed something
+			s.subscribeErr.Store(nil)
+			s.head.MarkStale() // the client has just subscribed, and may have missed a message
 		} else if _, err := fmt.Sscan(m.Payload, &epoch, &head); err == nil {
 			s.head.Set(epoch, head)
 		}
@@ -104,7 +104,7 @@ func (s *Store) listen() {
 // Close stops listening for other nodes' updates. It leaves the client open.
 func (s *Store) Close() error {
 	err := s.pubsub.Close()
-	<-s.listened
+	<-s.listenDone
 	if errors.Is(err, redis.ErrClosed) {
 		return nil
 	}
@@ -114,19 +114,19 @@ func (s *Store) Close() error {
 // Append implements [mercure.Store].
 func (s *Store) Append(ctx context.Context, records []mercure.Record) (mercure.Extent, error) {
 	select {
-	case s.appending <- struct{}{}:
-		defer func() { <-s.appending }()
+	case s.appendLock <- struct{}{}:
+		defer func() { <-s.appendLock }()
 	case <-ctx.Done():
 		return mercure.Extent{}, fmt.Errorf("redisstore: %w", ctx.Err())
 	}
-	s.batch++
-	arguments := []string{strconv.FormatUint(s.batch, 10)}
+	s.lastBatch++
+	arguments := []string{strconv.FormatUint(s.lastBatch, 10)}
 	for _, r := range records {
-		lane := "1"
+		class := "1"
 		if r.Presence {
-			lane = "2"
+			class = "2"
 		}
-		arguments = append(arguments, lane+shared.ValueChange(r), r.ID, r.Data)
+		arguments = append(arguments, class+shared.ValueChange(r), r.ID, r.Data)
 	}
 	out, err := s.run(ctx, "append", arguments...)
 	if err == nil && out.number < uint64(len(records)) {
@@ -143,7 +143,7 @@ func (s *Store) Append(ctx context.Context, records []mercure.Record) (mercure.E
 
 // Read implements [mercure.Store].
 func (s *Store) Read(ctx context.Context, r mercure.Range) ([]mercure.Record, mercure.Extent, error) {
-	s.head.Reading()
+	s.head.ClearStale()
 	out, err := s.run(ctx, "read", strconv.FormatUint(r.After, 10), strconv.Itoa(r.Count), strconv.Itoa(r.Bytes))
 	if err != nil {
 		return nil, mercure.Extent{}, err

@@ -16,16 +16,17 @@ import (
 )
 
 //go:embed log.lua
-var source string
+var scriptSource string
 
 // A reply is what every operation of the script returns.
 type reply struct {
-	extent mercure.Extent
-	due    bool // the retention has more to drop
-	// number is the last record of an append, or the one that was found. After a read
-	// it is how many of the records are updates, which come before the others.
+	extent    mercure.Extent
+	needsTrim bool // the retention has more to drop
+	// number depends on the operation. For an append it is the sequence number of the last record,
+	// and for a find that of the record found. For a read it is the number of updates, which come
+	// before the presence records.
 	number uint64
-	rest   []string
+	rest   []string // the fields that are specific to the operation
 }
 
 func (s *Store) run(ctx context.Context, operation string, arguments ...string) (reply, error) {
@@ -33,12 +34,12 @@ func (s *Store) run(ctx context.Context, operation string, arguments ...string) 
 	r := s.settings.Retention
 	all := []any{
 		operation, shared.NewEpoch(), epoch, head, time.Now().UnixMilli(), shared.MaxAncestors,
-		r.Count, r.Bytes, s.settings.MaxAge(), shared.TrimRecords, shared.TrimBytes, r.Values, r.ValueBytes,
+		r.Count, r.Bytes, s.settings.MaxAgeMillis(), shared.TrimRecords, shared.TrimBytes, r.Values, r.ValueBytes,
 	}
 	for _, argument := range arguments {
 		all = append(all, argument)
 	}
-	// By default go-redis goes by its own timeouts and not by the context.
+	// By default go-redis uses its own timeouts and ignores the context.
 	done := make(chan *redis.Cmd, 1)
 	go func() {
 		cmd := s.script.Run(ctx, s.client, s.keys, all...)
@@ -49,15 +50,15 @@ func (s *Store) run(ctx context.Context, operation string, arguments ...string) 
 	case cmd := <-done:
 		fields, err := cmd.StringSlice()
 		if err != nil {
-			return reply{}, s.explain(err)
+			return reply{}, s.withAdvice(err)
 		}
-		out, err := parse(fields)
+		out, err := parseReply(fields)
 		if err != nil {
 			return reply{}, err
 		}
 		s.head.Set(out.extent.Epoch, out.extent.Head)
-		if out.due {
-			s.head.Doubt() // so that the hub reads again, which drops some more
+		if out.needsTrim {
+			s.head.MarkStale() // so that the hub reads again, which drops some more
 		}
 		return out, nil
 	case <-ctx.Done():
@@ -65,53 +66,54 @@ func (s *Store) run(ctx context.Context, operation string, arguments ...string) 
 	}
 }
 
-// lookForNewMaster has a Cluster client fetch its slot map if a server did not answer.
+// lookForNewMaster makes a Cluster client reload its slot map if a server did not answer.
 // By itself it would go on asking a dead master for up to a minute.
 func (s *Store) lookForNewMaster(ctx context.Context, err error) {
 	cluster, ok := s.client.(interface{ ReloadState(context.Context) })
-	if _, answered := errors.AsType[redis.Error](err); ok && err != nil && !answered && !errors.Is(err, context.Canceled) {
+	_, answered := errors.AsType[redis.Error](err)
+	if ok && err != nil && !answered && !errors.Is(err, context.Canceled) {
 		cluster.ReloadState(context.WithoutCancel(ctx))
 	}
 }
 
-// numbers reads decimal numbers, and keeps the first error.
-type numbers struct{ err error }
+// A numberParser parses decimal numbers, and keeps the first error.
+type numberParser struct{ err error }
 
-func (n *numbers) read(text string) uint64 {
+func (numbers *numberParser) parse(text string) uint64 {
 	value, err := strconv.ParseUint(text, 10, 64)
-	if err != nil && n.err == nil {
-		n.err = fmt.Errorf("redisstore: the log is damaged: %w", err)
+	if err != nil && numbers.err == nil {
+		numbers.err = fmt.Errorf("redisstore: the log is damaged: %w", err)
 	}
 	return value
 }
 
-var errLength = errors.New("redisstore: the script's reply has the wrong length")
+var errReplyLength = errors.New("redisstore: the script's reply has the wrong length")
 
-func parse(fields []string) (reply, error) {
+func parseReply(fields []string) (reply, error) {
 	if len(fields) < 8 {
-		return reply{}, errLength
+		return reply{}, errReplyLength
 	}
-	var n numbers
-	x := mercure.Extent{Epoch: n.read(fields[0]), Head: n.read(fields[1]), Dropped: n.read(fields[2]), DroppedPresence: n.read(fields[3]), Ancestors: map[uint64]uint64{}}
+	var numbers numberParser
+	x := mercure.Extent{Epoch: numbers.parse(fields[0]), Head: numbers.parse(fields[1]), Dropped: numbers.parse(fields[2]), DroppedPresence: numbers.parse(fields[3]), Ancestors: map[uint64]uint64{}}
 	for ancestor := range strings.FieldsSeq(fields[4]) {
 		epoch, head, _ := strings.Cut(ancestor, ":")
-		x.Ancestors[n.read(epoch)] = n.read(head)
+		x.Ancestors[numbers.parse(epoch)] = numbers.parse(head)
 	}
-	x.Evicted = n.read(fields[7])
-	r := reply{extent: x, due: fields[5] != "", number: n.read(fields[6]), rest: fields[8:]}
-	return r, n.err
+	x.Evicted = numbers.parse(fields[7])
+	r := reply{extent: x, needsTrim: fields[5] != "", number: numbers.parse(fields[6]), rest: fields[8:]}
+	return r, numbers.err
 }
 
-// records returns those of a read, in the script's order.
+// records returns the records of a read, in the script's order.
 func (r reply) records() ([]mercure.Record, error) {
 	if len(r.rest)%3 != 0 {
-		return nil, errLength
+		return nil, errReplyLength
 	}
-	var n numbers
+	var numbers numberParser
 	records := make([]mercure.Record, len(r.rest)/3)
 	for i := range records {
 		f := r.rest[3*i:]
-		records[i] = mercure.Record{Seq: n.read(strings.TrimSuffix(f[0], "-0")), Presence: uint64(i) >= r.number, ID: f[1], Data: f[2]}
+		records[i] = mercure.Record{Seq: numbers.parse(strings.TrimSuffix(f[0], "-0")), Presence: uint64(i) >= r.number, ID: f[1], Data: f[2]}
 	}
-	return records, n.err
+	return records, numbers.err
 }

@@ -5,16 +5,16 @@ import (
 	"sync"
 )
 
-// Head is the newest position that a store has heard of. It implements
-// Store.Wait. The zero value is ready.
+// Head is the newest position that a store knows of. It implements
+// Store.Wait. The zero value is ready to use.
 type Head struct {
 	mu         sync.Mutex
 	epoch, seq uint64
-	doubt      bool
-	changed    chan struct{}
+	stale      bool          // the log may have changed since the last read began
+	changed    chan struct{} // closed at the next update; nil until Wait needs it
 }
 
-func (h *Head) change(apply func()) {
+func (h *Head) update(apply func()) {
 	h.mu.Lock()
 	defer h.mu.Unlock()
 	apply()
@@ -24,9 +24,9 @@ func (h *Head) change(apply func()) {
 	}
 }
 
-// Set notes a position, from a reply or a notification.
+// Set records a position, from a reply or a notification.
 func (h *Head) Set(epoch, seq uint64) {
-	h.change(func() {
+	h.update(func() {
 		if epoch != h.epoch || seq > h.seq {
 			h.epoch, h.seq = epoch, seq
 		}
@@ -40,11 +40,11 @@ func (h *Head) Get() (epoch, seq uint64) {
 	return h.epoch, h.seq
 }
 
-// Doubt says that something may have happened. Wait returns until Reading.
-func (h *Head) Doubt() { h.change(func() { h.doubt = true }) }
+// MarkStale records that the log may have changed. Wait then returns at once, until ClearStale is called.
+func (h *Head) MarkStale() { h.update(func() { h.stale = true }) }
 
-// Reading says that a read is about to settle any doubt.
-func (h *Head) Reading() { h.change(func() { h.doubt = false }) }
+// ClearStale undoes MarkStale. A store calls it just before a read, which will see any change.
+func (h *Head) ClearStale() { h.update(func() { h.stale = false }) }
 
 // Wait implements mercure.Store.
 func (h *Head) Wait(ctx context.Context, epoch, seq uint64) error {
@@ -53,7 +53,7 @@ func (h *Head) Wait(ctx context.Context, epoch, seq uint64) error {
 		if h.changed == nil {
 			h.changed = make(chan struct{})
 		}
-		changed, moved := h.changed, h.doubt || h.epoch != epoch || h.seq > seq
+		changed, moved := h.changed, h.stale || h.epoch != epoch || h.seq > seq
 		h.mu.Unlock()
 		if moved {
 			return nil

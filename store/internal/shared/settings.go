@@ -27,17 +27,20 @@ type Settings struct {
 var validName = regexp.MustCompile(`^[A-Za-z0-9_.-]{1,64}$`)
 
 // Complete checks the settings and fills in defaults. Afterwards no count or
-// size is negative, and an age of zero means none.
+// size is negative, and an age of zero means no limit.
 func (s *Settings) Complete() error {
 	const unlimited = 1<<31 - 1
-	if s.Name = cmp.Or(s.Name, "default"); !validName.MatchString(s.Name) {
+	s.Name = cmp.Or(s.Name, "default")
+	if !validName.MatchString(s.Name) {
 		return fmt.Errorf(`the name %q must be at most 64 letters, digits, "_", "." and "-"`, s.Name)
 	}
 	r := &s.Retention
-	if r.Count = cmp.Or(r.Count, 100_000); r.Count < 0 {
+	r.Count = cmp.Or(r.Count, 100_000)
+	if r.Count < 0 {
 		r.Count = unlimited
 	}
-	if r.Bytes = cmp.Or(r.Bytes, 256<<20); r.Bytes < 0 {
+	r.Bytes = cmp.Or(r.Bytes, 256<<20)
+	if r.Bytes < 0 {
 		r.Bytes = unlimited << 20
 	}
 	r.Values, r.ValueBytes = cmp.Or(r.Values, memstore.DefaultValues), cmp.Or(r.ValueBytes, memstore.DefaultValueBytes)
@@ -51,18 +54,20 @@ func (s *Settings) Complete() error {
 	return nil
 }
 
-// One call drops at most this much beyond what it appends, however much is due, so
-// that it never holds the server up. The rest goes in the calls that follow.
+// One call drops at most this much more than it appends, however much has expired, so
+// that it never blocks the server for long. Later calls drop the rest.
 const (
 	TrimRecords = 1000
 	TrimBytes   = 8 << 20
 )
 
-// MaxAge returns the retention's age in milliseconds, rounded up.
-func (s *Settings) MaxAge() int64 { return (s.Retention.Age + time.Millisecond - 1).Milliseconds() }
+// MaxAgeMillis returns the retention's age in milliseconds, rounded up.
+func (s *Settings) MaxAgeMillis() int64 {
+	return (s.Retention.Age + time.Millisecond - 1).Milliseconds()
+}
 
-// ValueChange returns what a record does to the current values: nothing, or "+" to set
-// or "-" to remove, and then the key.
+// ValueChange encodes what a record does to the current values: "+" and the key if it sets
+// a value, "-" and the key if it removes one, and otherwise the empty string.
 func ValueChange(r mercure.Record) string {
 	switch {
 	case r.Key == "":

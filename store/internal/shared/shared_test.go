@@ -8,25 +8,25 @@ import (
 	"github.com/mercure/mercure"
 )
 
-func TestAWaitEndsOnNewsOrDoubt(t *testing.T) {
-	ended, cancel := context.WithCancel(t.Context())
+func TestWaitReturnsWhenTheHeadMovesOrIsStale(t *testing.T) {
+	canceled, cancel := context.WithCancel(t.Context())
 	cancel()
 	var h Head
 	for _, step := range []struct {
-		what string
-		do   func()
-		news bool // for one who is at 5 in epoch 1
+		what  string
+		do    func()
+		wakes bool // whether Wait returns for a caller at position 5 in epoch 1
 	}{
 		{"the same position", func() { h.Set(1, 5) }, false},
-		{"a doubt", h.Doubt, true},
-		{"the read that settles it", h.Reading, false},
+		{"MarkStale", h.MarkStale, true},
+		{"ClearStale", h.ClearStale, false},
 		{"a later position", func() { h.Set(1, 6) }, true},
 		{"an older notification, late", func() { h.Set(1, 4) }, true},
 		{"another epoch", func() { h.Set(2, 1) }, true},
 	} {
 		step.do()
-		if news := h.Wait(ended, 1, 5) == nil; news != step.news {
-			t.Errorf("after %s, news is %v", step.what, news)
+		if wakes := h.Wait(canceled, 1, 5) == nil; wakes != step.wakes {
+			t.Errorf("after %s, news is %v", step.what, wakes)
 		}
 	}
 }
@@ -34,13 +34,15 @@ func TestAWaitEndsOnNewsOrDoubt(t *testing.T) {
 func TestCompleteSettingsHaveNoNegativeLimit(t *testing.T) {
 	s := Settings{Retention: mercure.Retention{Count: -1, Bytes: -1, Values: -1, ValueBytes: -1, Age: -time.Hour}}
 	err := s.Complete()
-	if r := s.Retention; err != nil || s.Name != "default" || r.Count < 1e9 || r.Bytes < 1e9 || r.Values < 1e9 || r.ValueBytes < 1e9 || s.MaxAge() != 0 {
+	if r := s.Retention; err != nil || s.Name != "default" || r.Count < 1e9 || r.Bytes < 1e9 || r.Values < 1e9 || r.ValueBytes < 1e9 || s.MaxAgeMillis() != 0 {
 		t.Errorf("got %+v, %v", s, err)
 	}
-	if s.Retention.Age = time.Microsecond; s.MaxAge() != 1 {
-		t.Errorf("a short age is %d ms, which would mean none", s.MaxAge())
+	s.Retention.Age = time.Microsecond
+	if s.MaxAgeMillis() != 1 {
+		t.Errorf("a short age is %d ms, which would mean none", s.MaxAgeMillis())
 	}
-	if s.Name = "a:b"; s.Complete() == nil {
+	s.Name = "a:b"
+	if s.Complete() == nil {
 		t.Error("a name may hold the separator of keys")
 	}
 }

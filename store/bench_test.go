@@ -32,9 +32,9 @@ func eachStore(b *testing.B, run func(*testing.B, opener)) {
 			return s, s
 		})
 	})
-	on := func(name string, where func(*testing.B) string) {
+	on := func(name string, location func(*testing.B) string) {
 		b.Run(name, func(b *testing.B) {
-			run(b, func(b *testing.B, r mercure.Retention) (one, other mercure.Store) { return pair(b, where(b), r) })
+			run(b, func(b *testing.B, r mercure.Retention) (one, other mercure.Store) { return openPair(b, location(b), r) })
 		})
 	}
 	on("bolt", func(b *testing.B) string { return boltPath(b) })
@@ -59,7 +59,7 @@ func fill(b *testing.B, store mercure.Store, n int, topic func(i int) string) (f
 	return first
 }
 
-// uncached leaves the hubs on a store no room for pages.
+// uncached wraps a store so that its hubs have no room to cache pages.
 type uncached struct{ mercure.Store }
 
 func (uncached) Sizes() tuning.Sizes {
@@ -82,7 +82,7 @@ func BenchmarkPublish(b *testing.B) {
 	})
 }
 
-// From the call to Publish on one hub until a subscriber of another has it.
+// This measures the time from the call to Publish on one hub until a subscriber of another has the update.
 func BenchmarkNodeToNode(b *testing.B) {
 	eachStore(b, func(b *testing.B, open opener) {
 		one, other := open(b, mercure.Retention{})
@@ -90,13 +90,13 @@ func BenchmarkNodeToNode(b *testing.B) {
 		reportDelays(b, func() time.Time {
 			start := time.Now()
 			must(from.Publish(context.Background(), update))
-			take(b, sub, 1)
+			receive(b, sub, 1)
 			return start
 		})
 	})
 }
 
-// One goroutine, with 100 updates in each call. Compare BenchmarkPublish with one publisher.
+// One goroutine publishes 100 updates per call. Compare BenchmarkPublish with one publisher.
 func BenchmarkPublishAll(b *testing.B) {
 	eachStore(b, func(b *testing.B, open opener) {
 		store, _ := open(b, mercure.Retention{Count: 10_000})
@@ -109,9 +109,9 @@ func BenchmarkPublishAll(b *testing.B) {
 	})
 }
 
-// From subscribing with the id of a topic's first update until it has had the next
-// 20, which are spread over the older half of the history. The index is built.
-// "cached" finds their pages in the node's cache, and "read" has none to look in.
+// This measures the time from subscribing with the id of a topic's first update until the subscriber
+// has the next 20, which are spread over the older half of the history. The index is already built.
+// "cached" finds their pages in the node's cache, and "read" has no cache.
 func BenchmarkCatchUp(b *testing.B) {
 	eachStore(b, func(b *testing.B, open opener) {
 		for _, n := range []int{100_000, 1_000_000} {
@@ -149,7 +149,7 @@ func BenchmarkCatchUp(b *testing.B) {
 	})
 }
 
-// The commits a second of 16 writers on a slow disk, with and without an update in each.
+// This measures the commits per second of 16 writers on a slow disk, with and without an update per transaction.
 func BenchmarkTransactions(b *testing.B) {
 	pool := must(pgxpool.New(b.Context(), testkit.Postgres(b, "-c", "commit_delay=5000", "-c", "commit_siblings=0").URL()+"&pool_max_conns=20"))
 	defer pool.Close()
@@ -172,7 +172,7 @@ func BenchmarkTransactions(b *testing.B) {
 	}
 }
 
-// From the commit of a short transaction until a subscriber of another hub has its update.
+// This measures the time from the commit of a short transaction until a subscriber of another hub has its update.
 func BenchmarkTransactionToSubscriber(b *testing.B) {
 	url := testkit.Postgres(b).URL()
 	pool := must(pgxpool.New(b.Context(), url))
@@ -186,7 +186,7 @@ func BenchmarkTransactionToSubscriber(b *testing.B) {
 			return err
 		}))
 		committed := time.Now()
-		take(b, sub, 1)
+		receive(b, sub, 1)
 		return committed
 	})
 }
@@ -207,7 +207,7 @@ func concurrently(b *testing.B, goroutines int, unit string, do func()) {
 	b.ReportMetric(float64(b.N)/b.Elapsed().Seconds(), unit)
 }
 
-// reportDelays measures from the time that do gives until it returns.
+// reportDelays reports percentiles of the delay from the start time that do returns until do has finished.
 func reportDelays(b *testing.B, do func() time.Time) {
 	var delays []time.Duration
 	for b.Loop() {

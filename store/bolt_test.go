@@ -22,10 +22,10 @@ func boltPath(t testing.TB) string { return filepath.Join(t.TempDir(), "hub.db")
 
 func TestBoltSuite(t *testing.T) { runSuite(t, boltPath(t)) }
 
-// session opens a log, uses it and closes it.
-func session(t *testing.T, where string, use func(*mercure.Hub)) {
+// withHub opens a log, calls use with a hub on it, and closes both.
+func withHub(t *testing.T, location string, use func(*mercure.Hub)) {
 	t.Helper()
-	store, closeAll, err := connect(where, "", mercure.Retention{})
+	store, closeAll, err := connect(location, "", mercure.Retention{})
 	check(t, err)
 	defer closeAll()
 	hub := newHub(t, store)
@@ -36,13 +36,13 @@ func session(t *testing.T, where string, use func(*mercure.Hub)) {
 func TestBoltRestartIsNoGapButARestoredBackupIs(t *testing.T) {
 	path := boltPath(t)
 	var early, late string
-	session(t, path, func(hub *mercure.Hub) { say(t, hub, "1"); early = hub.Cursor() })
+	withHub(t, path, func(hub *mercure.Hub) { publishRetrying(t, hub, "1"); early = hub.Cursor() })
 	backup := must(os.ReadFile(path))
-	session(t, path, func(hub *mercure.Hub) { say(t, hub, "2"); late = hub.Cursor() })
-	session(t, path, func(hub *mercure.Hub) { say(t, hub, "3"); expect(t, replay(t, hub, early), "2 3") })
+	withHub(t, path, func(hub *mercure.Hub) { publishRetrying(t, hub, "2"); late = hub.Cursor() })
+	withHub(t, path, func(hub *mercure.Hub) { publishRetrying(t, hub, "3"); expect(t, replay(t, hub, early), "2 3") })
 	check(t, os.WriteFile(path, backup, 0o600))
-	session(t, path, func(hub *mercure.Hub) {
-		say(t, hub, "x", "y")
+	withHub(t, path, func(hub *mercure.Hub) {
+		publishRetrying(t, hub, "x", "y")
 		expect(t, replay(t, hub, early), "x y")
 		expect(t, replay(t, hub, late), "GAP 1 x y")
 	})
@@ -50,8 +50,8 @@ func TestBoltRestartIsNoGapButARestoredBackupIs(t *testing.T) {
 
 func TestBoltLeavesABadFileUntouched(t *testing.T) {
 	path := boltPath(t)
-	session(t, path, func(hub *mercure.Hub) {
-		say(t, hub, strings.Repeat("needle", 2000), "2")
+	withHub(t, path, func(hub *mercure.Hub) {
+		publishRetrying(t, hub, strings.Repeat("needle", 2000), "2")
 		expectOpenError(t, path, "locked")
 	})
 	good := must(os.ReadFile(path))
@@ -79,7 +79,8 @@ func TestBoltLeavesABadFileUntouched(t *testing.T) {
 	} {
 		path := boltPath(t)
 		check(t, os.WriteFile(path, c.content, 0o600))
-		if expectOpenError(t, path, c.want); !bytes.Equal(must(os.ReadFile(path)), c.content) {
+		expectOpenError(t, path, c.want)
+		if !bytes.Equal(must(os.ReadFile(path)), c.content) {
 			t.Errorf("the file that is %s was changed", c.want)
 		}
 	}
@@ -106,7 +107,8 @@ func TestBoltSurvivesAFlippedBitInAnyPage(t *testing.T) {
 				refused++
 			} else {
 				got, _, err := store.Read(t.Context(), mercure.Range{Count: 1000, Bytes: 1000})
-				if closeAll(); err != nil || !slices.Equal(got, records) {
+				closeAll()
+				if err != nil || !slices.Equal(got, records) {
 					t.Errorf("with byte %d damaged, read %d records, %v", start+offset, len(got), err)
 				}
 			}
@@ -152,7 +154,7 @@ func TestBoltDropsABoundedAmountInEachCall(t *testing.T) {
 
 func TestBoltOpensAFileRestoredInPlaceOfOneWithADamagedFreelist(t *testing.T) {
 	path := boltPath(t)
-	session(t, path, func(hub *mercure.Hub) { say(t, hub, "1", "2") })
+	withHub(t, path, func(hub *mercure.Hub) { publishRetrying(t, hub, "1", "2") })
 	good := must(os.ReadFile(path))
 	bad := bytes.Clone(good)
 	for flags := 8; flags < len(bad); flags += os.Getpagesize() {
@@ -163,5 +165,5 @@ func TestBoltOpensAFileRestoredInPlaceOfOneWithADamagedFreelist(t *testing.T) {
 	check(t, os.WriteFile(path, bad, 0o600))
 	expectOpenError(t, path, "damaged")
 	check(t, os.WriteFile(path, good, 0o600))
-	session(t, path, func(hub *mercure.Hub) { expect(t, replay(t, hub, mercure.Earliest), "1 2") })
+	withHub(t, path, func(hub *mercure.Hub) { expect(t, replay(t, hub, mercure.Earliest), "1 2") })
 }

@@ -17,13 +17,13 @@ import (
 	"github.com/mercure/mercure"
 )
 
-// A journal records what publishers were told and what subscribers saw.
-type journal struct {
+// An operationLog records what publishers were told and what subscribers saw.
+type operationLog struct {
 	clock, acknowledged atomic.Int64
 
 	mu       sync.Mutex
 	attempts []attempt
-	views    [][]string
+	received [][]string // the ids that each subscriber received
 }
 
 type attempt struct {
@@ -32,32 +32,32 @@ type attempt struct {
 }
 
 // publish makes one attempt, with an id of its own.
-func (j *journal) publish(send func(id string) bool) bool {
-	a := attempt{start: j.clock.Add(1), end: math.MaxInt64}
+func (ops *operationLog) publish(send func(id string) bool) bool {
+	a := attempt{start: ops.clock.Add(1), end: math.MaxInt64}
 	a.id = "u" + strconv.FormatInt(a.start, 10)
 	ok := send(a.id)
 	if ok {
-		a.end = j.clock.Add(1)
-		j.acknowledged.Add(1)
+		a.end = ops.clock.Add(1)
+		ops.acknowledged.Add(1)
 	}
-	j.mu.Lock()
-	defer j.mu.Unlock()
-	j.attempts = append(j.attempts, a)
+	ops.mu.Lock()
+	defer ops.mu.Unlock()
+	ops.attempts = append(ops.attempts, a)
 	return ok
 }
 
-// verify checks the journal against the log as it ended.
-func (j *journal) verify(log []string) error {
-	place := map[string]int{}
+// verify checks the recorded operations against the final contents of the store's log.
+func (ops *operationLog) verify(log []string) error {
+	position := map[string]int{}
 	for i, id := range log {
-		if _, twice := place[id]; twice {
+		if _, twice := position[id]; twice {
 			return fmt.Errorf("duplicated: %s", id)
 		}
-		place[id] = i
+		position[id] = i
 	}
 	var operations []porcupine.Operation
-	for _, a := range j.attempts {
-		if i, stored := place[a.id]; stored {
+	for _, a := range ops.attempts {
+		if i, stored := position[a.id]; stored {
 			operations = append(operations, porcupine.Operation{Call: a.start, Output: i, Return: a.end})
 		} else if a.end != math.MaxInt64 {
 			return fmt.Errorf("lost: %s was acknowledged", a.id)
@@ -74,7 +74,7 @@ func (j *journal) verify(log []string) error {
 	if result := porcupine.CheckOperationsTimeout(appends, operations, time.Minute); result != porcupine.Ok {
 		return fmt.Errorf("reordered: linearizability is %s", result)
 	}
-	for i, view := range j.views {
+	for i, view := range ops.received {
 		if !slices.Equal(view, log) {
 			return fmt.Errorf("diverged: subscriber %d saw %d updates that are not the log's %d", i, len(view), len(log))
 		}
@@ -99,7 +99,8 @@ type brokenStore struct {
 }
 
 func (s *brokenStore) Append(ctx context.Context, records []mercure.Record) (mercure.Extent, error) {
-	switch s.calls++; {
+	s.calls++
+	switch {
 	case s.calls == 10 && s.fault == "duplicated":
 		must(s.Store.Append(ctx, records))
 	case s.calls == 10 && s.fault != "":
@@ -113,14 +114,14 @@ func (s *brokenStore) Append(ctx context.Context, records []mercure.Record) (mer
 
 func TestCheckerCatchesABrokenStore(t *testing.T) {
 	for _, fault := range []string{"", "lost", "duplicated", "reordered"} {
-		var j journal
+		var ops operationLog
 		store := &brokenStore{Store: mercure.NewMemoryStore(mercure.Retention{}), fault: fault}
 		hub := newHub(t, store)
 		for range 20 {
-			j.publish(func(id string) bool { return must(hub.Publish(t.Context(), mercure.Update{Topic: "a", ID: id})) == id })
+			ops.publish(func(id string) bool { return must(hub.Publish(t.Context(), mercure.Update{Topic: "a", ID: id})) == id })
 		}
 		verdict := ""
-		if err := j.verify(finalLog(t, store.Store)); err != nil {
+		if err := ops.verify(finalLog(t, store.Store)); err != nil {
 			verdict, _, _ = strings.Cut(err.Error(), ":")
 		}
 		expect(t, verdict, fault)

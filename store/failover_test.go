@@ -8,10 +8,10 @@ import (
 	"github.com/mercure/mercure/internal/testkit"
 )
 
-// A pair of servers is a primary, and a copy that can take its place.
+// A serverPair is a primary, and a copy that can take its place.
 type serverPair struct {
 	primary, copy string // their addresses
-	where         func(addr string) string
+	location      func(addr string) string
 	// promote waits until the copy has all that the primary has, then makes it a primary too.
 	promote func()
 }
@@ -20,7 +20,7 @@ func redisWithReplica(t *testing.T) serverPair {
 	primary := testkit.Redis(t, "--repl-diskless-sync-delay", "0").Start()
 	replica := testkit.Redis(t, "--replicaof", "127.0.0.1", primary.Port()).Start()
 	return serverPair{primary.Addr, replica.Addr, func(addr string) string { return addr }, func() {
-		from, to := admin(t, primary), admin(t, replica)
+		from, to := adminClient(t, primary), adminClient(t, replica)
 		check(t, from.Set(t.Context(), "copied", "yes", 0).Err())
 		testkit.Eventually(t, "the replica has it all", func() bool { return to.Get(t.Context(), "copied").Val() == "yes" })
 		check(t, to.Do(t.Context(), "REPLICAOF", "NO", "ONE").Err())
@@ -38,30 +38,30 @@ func postgresWithStandby(t *testing.T) serverPair {
 	}}
 }
 
-// Node b follows the failover first, and reports what it knew of. Node a goes on
-// being acknowledged by the old primary, and is the only witness of that.
-func TestEveryWitnessOfAFailoverReportsItsLoss(t *testing.T) {
+// Node b follows the failover first, and reports the lost records that it knew of. The old primary
+// still acknowledges node a's writes, so only node a can report that those were lost.
+func TestEveryNodeReportsWhatItLostInAFailover(t *testing.T) {
 	for name, start := range map[string]func(*testing.T) serverPair{"redis": redisWithReplica, "postgres": postgresWithStandby} {
 		t.Run(name, func(t *testing.T) {
 			t.Parallel()
 			servers := start(t)
-			linkA, linkB := testkit.NewProxy(t, servers.primary), testkit.NewProxy(t, servers.primary)
-			a, b := newHub(t, open(t, servers.where(linkA.Addr), "", mercure.Retention{})), newHub(t, open(t, servers.where(linkB.Addr), "", mercure.Retention{}))
+			proxyA, proxyB := testkit.NewProxy(t, servers.primary), testkit.NewProxy(t, servers.primary)
+			a, b := newHub(t, open(t, servers.location(proxyA.Addr), "", mercure.Retention{})), newHub(t, open(t, servers.location(proxyB.Addr), "", mercure.Retention{}))
 			sub := subscribe(t, b)
-			say(t, a, "kept")
+			publishRetrying(t, a, "kept")
 			servers.promote()
-			say(t, a, "lost")
-			expect(t, take(t, sub, 2), "kept lost")
-			linkB.LeadTo(servers.copy)
-			expect(t, take(t, sub, 2), "GAP kept")
+			publishRetrying(t, a, "lost")
+			expect(t, receive(t, sub, 2), "kept lost")
+			proxyB.LeadTo(servers.copy)
+			expect(t, receive(t, sub, 2), "GAP kept")
 
 			cursor := b.Cursor()
 			ann := must(b.Subscribe(t.Context(), mercure.Filter{Topics: everything, Grant: &mercure.Grant{Subject: "ann", Subscribe: everything}}))
-			say(t, a, "lost too")
+			publishRetrying(t, a, "lost too")
 			check(t, a.Revoke(t.Context(), "ann"))
-			linkA.LeadTo(servers.copy)
-			say(t, a, "after")
-			expect(t, take(t, sub, 2), "GAP after")
+			proxyA.LeadTo(servers.copy)
+			publishRetrying(t, a, "after")
+			expect(t, receive(t, sub, 2), "GAP after")
 			expect(t, replay(t, b, cursor), "GAP after")
 			for u, err := range ann.Updates() {
 				if !errors.Is(err, mercure.ErrUnauthorized) {
@@ -75,9 +75,9 @@ func TestEveryWitnessOfAFailoverReportsItsLoss(t *testing.T) {
 func TestRedisCrashesThatLoseAWholeEpochAreAGap(t *testing.T) {
 	server := testkit.Redis(t, "--save", "").Start()
 	hub := newHub(t, open(t, server.Addr, "", mercure.Retention{}))
-	say(t, hub, "kept")
+	publishRetrying(t, hub, "kept")
 	cursor := hub.Cursor()
-	check(t, admin(t, server).Save(t.Context()).Err())
+	check(t, adminClient(t, server).Save(t.Context()).Err())
 	restart := func() {
 		server.Crash()
 		server.Start()
@@ -86,7 +86,7 @@ func TestRedisCrashesThatLoseAWholeEpochAreAGap(t *testing.T) {
 	restart()
 	restart()
 	expect(t, replay(t, hub, cursor), "")
-	say(t, hub, "lost")
+	publishRetrying(t, hub, "lost")
 	for range 2 { // the second time, the report of the loss is lost
 		restart()
 		expect(t, replay(t, hub, cursor), "GAP")

@@ -23,23 +23,23 @@ import (
 )
 
 var (
-	unlimited = mercure.Retention{Count: -1, Bytes: -1}
-	anything  = testkit.Bearer(testkit.Sign(`{"mercure":{"publish":["*"],"subscribe":["*"]}}`))
+	unlimited  = mercure.Retention{Count: -1, Bytes: -1}
+	fullAccess = testkit.Bearer(testkit.Sign(`{"mercure":{"publish":["*"],"subscribe":["*"]}}`))
 )
 
-type quiet struct{}
+type discardLogger struct{}
 
-func (quiet) Printf(context.Context, string, ...any) {}
+func (discardLogger) Printf(context.Context, string, ...any) {}
 
 // TestMain turns the test binary into a node when asked to.
 func TestMain(m *testing.M) {
 	_ = flag.Set("test.parallel", "4") // by default, since the longest tests mostly wait
-	redis.SetLogger(quiet{})
-	where := os.Getenv("MERCURE_TEST_NODE")
-	if where == "" {
+	redis.SetLogger(discardLogger{})
+	location := os.Getenv("MERCURE_TEST_NODE")
+	if location == "" {
 		os.Exit(m.Run())
 	}
-	store, _, err := connect(where, "", unlimited)
+	store, _, err := connect(location, "", unlimited)
 	hub := must(mercure.New(mercure.WithStore(must(store, err)), mercure.WithSecret(testkit.Secret), mercure.WithPresence()))
 	listener := must(net.Listen("tcp", "127.0.0.1:0"))
 	fmt.Printf("http://%s\n", listener.Addr())
@@ -49,21 +49,21 @@ func TestMain(m *testing.M) {
 
 // A node is a hub in a process of its own.
 type node struct {
-	t     *testing.T
-	where string
-	cmd   *exec.Cmd
-	url   atomic.Pointer[string]
+	t        *testing.T
+	location string
+	cmd      *exec.Cmd
+	url      atomic.Pointer[string]
 }
 
-func startNode(t *testing.T, where string) *node {
-	n := &node{t: t, where: where}
+func startNode(t *testing.T, location string) *node {
+	n := &node{t: t, location: location}
 	n.start()
 	return n
 }
 
 func (n *node) start() {
 	n.cmd = exec.Command(os.Args[0])
-	n.cmd.Env = append(os.Environ(), "MERCURE_TEST_NODE="+n.where)
+	n.cmd.Env = append(os.Environ(), "MERCURE_TEST_NODE="+n.location)
 	must(n.cmd.StdinPipe())
 	n.url.Store(new(testkit.StartServer(n.t, n.cmd) + mercure.Path))
 }
@@ -75,7 +75,7 @@ func (n *node) client() testkit.Client {
 }
 
 func (n *node) post(id string) bool {
-	resp, err := n.client().Try("POST", "", "topic=a&id="+id, anything)
+	resp, err := n.client().Try("POST", "", "topic=a&id="+id, fullAccess)
 	if err != nil {
 		return false
 	}
@@ -88,17 +88,19 @@ func (n *node) post(id string) bool {
 func follow(ctx context.Context, nodes []*node, random *rand.Rand) (seen []string) {
 	for cursor := "earliest"; ctx.Err() == nil; time.Sleep(5 * time.Millisecond) {
 		n := nodes[random.IntN(len(nodes))]
-		resp, err := n.client().Try("GET", "?topic=a&gap_events&cursor_events", "", anything, "Last-Event-ID: "+cursor)
+		resp, err := n.client().Try("GET", "?topic=a&gap_events&cursor_events", "", fullAccess, "Last-Event-ID: "+cursor)
 		if err != nil {
 			continue
 		}
 		if resp.StatusCode == 200 {
 			stream := testkit.Read(n.t, resp)
 			for b, err := stream.Block(); err == nil && random.IntN(300) > 0; b, err = stream.Block() {
-				if cursor = b.ID; b.Cursor {
+				cursor = b.ID
+				if b.Cursor {
 					continue
 				}
-				if seen = append(seen, b.Type+b.ID); b.ID == "end" {
+				seen = append(seen, b.Type+b.ID)
+				if b.ID == "end" {
 					return seen
 				}
 			}
@@ -112,41 +114,41 @@ func follow(ctx context.Context, nodes []*node, random *rand.Rand) (seen []strin
 // checks the history against the log that final then opens.
 func underLoad(t *testing.T, nodes []*node, faults []func(), final func() mercure.Store) {
 	var (
-		j                       journal
+		ops                     operationLog
 		publishers, subscribers sync.WaitGroup
 	)
 	ctx, cancel := context.WithTimeout(t.Context(), 3*testkit.Patience)
 	load, stop := context.WithCancel(ctx)
 	defer func() { cancel(); publishers.Wait(); subscribers.Wait() }()
 	defer stop()
-	j.views = make([][]string, 3)
-	for i := range j.views {
-		subscribers.Go(func() { j.views[i] = follow(ctx, nodes, rand.New(rand.NewPCG(1, uint64(i)))) })
+	ops.received = make([][]string, 3)
+	for i := range ops.received {
+		subscribers.Go(func() { ops.received[i] = follow(ctx, nodes, rand.New(rand.NewPCG(1, uint64(i)))) })
 	}
 	for i := range 6 {
 		publishers.Go(func() {
-			for load.Err() == nil && j.clock.Load() < 400_000 {
-				if !j.publish(nodes[i%len(nodes)].post) {
+			for load.Err() == nil && ops.clock.Load() < 400_000 {
+				if !ops.publish(nodes[i%len(nodes)].post) {
 					time.Sleep(10 * time.Millisecond)
 				}
 			}
 		})
 	}
 	for _, fault := range append(faults, func() {}) {
-		goal := j.acknowledged.Load() + 150
-		testkit.Eventually(t, "publishing goes on", func() bool { return j.acknowledged.Load() >= goal })
+		goal := ops.acknowledged.Load() + 150
+		testkit.Eventually(t, "publishing goes on", func() bool { return ops.acknowledged.Load() >= goal })
 		fault()
 	}
 	stop()
 	publishers.Wait()
-	testkit.Eventually(t, "a node takes updates", func() bool { return j.publish(nodes[0].post) })
-	j.attempts = append(j.attempts, attempt{"end", j.clock.Add(1), j.clock.Add(1)})
+	testkit.Eventually(t, "a node takes updates", func() bool { return ops.publish(nodes[0].post) })
+	ops.attempts = append(ops.attempts, attempt{"end", ops.clock.Add(1), ops.clock.Add(1)})
 	if !nodes[0].post("end") {
 		t.Fatal("the last update failed")
 	}
 	subscribers.Wait()
-	check(t, j.verify(finalLog(t, final())))
-	t.Logf("%d of %d attempts were acknowledged", j.acknowledged.Load(), len(j.attempts))
+	check(t, ops.verify(finalLog(t, final())))
+	t.Logf("%d of %d attempts were acknowledged", ops.acknowledged.Load(), len(ops.attempts))
 }
 
 func TestBoltWriterKilledManyTimes(t *testing.T) {
@@ -163,8 +165,8 @@ func TestBoltWriterKilledManyTimes(t *testing.T) {
 func TestThreeNodesUnderFaults(t *testing.T) {
 	t.Parallel()
 	for name, c := range map[string]struct {
-		start func(t *testing.T) *testkit.Server
-		where func(addr string) string
+		start    func(t *testing.T) *testkit.Server
+		location func(addr string) string
 	}{
 		"redis":    {func(t *testing.T) *testkit.Server { return testkit.Redis(t, syncAlways...).Start() }, func(addr string) string { return addr }},
 		"postgres": {func(t *testing.T) *testkit.Server { return testkit.Postgres(t) }, testkit.PostgresURL},
@@ -173,24 +175,24 @@ func TestThreeNodesUnderFaults(t *testing.T) {
 			t.Parallel()
 			server := c.start(t)
 			proxy := testkit.NewProxy(t, server.Addr)
-			nodes := []*node{startNode(t, c.where(proxy.Addr)), startNode(t, c.where(proxy.Addr)), startNode(t, c.where(proxy.Addr))}
+			nodes := []*node{startNode(t, c.location(proxy.Addr)), startNode(t, c.location(proxy.Addr)), startNode(t, c.location(proxy.Addr))}
 
-			// A client of the node that will be killed, and someone watching for it.
-			watcher := nodes[0].client().Listen("?topic="+mercure.Path+"/subscriptions/{id}/room", anything)
-			nodes[1].client().Listen("?topic=room", anything)
+			// One client subscribes on the node that will be killed, and another watches its presence events.
+			watcher := nodes[0].client().Listen("?topic="+mercure.Path+"/subscriptions/{id}/room", fullAccess)
+			nodes[1].client().Listen("?topic=room", fullAccess)
 			watcher.Next()
 
-			cut := func() { proxy.SetDown(false) }
+			dropConnections := func() { proxy.SetDown(false) }
 			dropReply := func() { proxy.DropReply.Store(true) }
 			restart := func() { server.Crash(); server.Start() }
 			kill := func(n *node) func() { return func() { testkit.Kill(n.cmd); n.start() } }
-			underLoad(t, nodes, []func(){kill(nodes[1]), cut, restart, dropReply, cut, kill(nodes[2]), dropReply, restart, cut},
-				func() mercure.Store { return open(t, c.where(server.Addr), "", unlimited) })
+			underLoad(t, nodes, []func(){kill(nodes[1]), dropConnections, restart, dropReply, dropConnections, kill(nodes[2]), dropReply, restart, dropConnections},
+				func() mercure.Store { return open(t, c.location(server.Addr), "", unlimited) })
 
 			if leave := watcher.Next(); !strings.Contains(leave.Data, `"active":false`) {
 				t.Errorf("the watcher got %s", leave.Data)
 			}
-			nodes[2].client().Do("GET", "/subscriptions/room", "", anything).Expect(t, 200, `"subscriptions":[]`)
+			nodes[2].client().Do("GET", "/subscriptions/room", "", fullAccess).Expect(t, 200, `"subscriptions":[]`)
 		})
 	}
 }

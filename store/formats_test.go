@@ -26,8 +26,8 @@ var fixtureUpdates = []mercure.Update{
 }
 
 // fillFixture leaves a record of each kind, and a subscriber that never left.
-func fillFixture(t *testing.T, where string) (cursor string) {
-	store, closeAll, err := connect(where, "", mercure.Retention{})
+func fillFixture(t *testing.T, location string) (cursor string) {
+	store, closeAll, err := connect(location, "", mercure.Retention{})
 	check(t, err)
 	defer closeAll()
 	hub := newHub(t, store, mercure.WithProtocol(mercure.Draft04), mercure.WithPresence(), mercure.WithSecret(testkit.Secret))
@@ -35,7 +35,8 @@ func fillFixture(t *testing.T, where string) (cursor string) {
 	defer server.Close()
 	defer hub.Close()
 	for i, u := range fixtureUpdates {
-		if must(hub.Publish(t.Context(), u)); i == 0 {
+		must(hub.Publish(t.Context(), u))
+		if i == 0 {
 			cursor = hub.Cursor()
 		}
 	}
@@ -57,7 +58,7 @@ func dumpFixture(t *testing.T) (content []byte, cursor string) {
 	return regexp.MustCompile(`(?m)^(--.*|\\.*|)\n`).ReplaceAll(dump, nil), cursor
 }
 
-func restoreFixture(t *testing.T, content []byte) (where string) {
+func restoreFixture(t *testing.T, content []byte) (location string) {
 	server := testkit.Postgres(t)
 	must(newPool(t, server.URL()).Exec(t.Context(), string(content)))
 	return server.URL()
@@ -78,7 +79,7 @@ func placeBolt(t *testing.T, content []byte) string {
 func saveRedis(t *testing.T) ([]byte, string) {
 	server := testkit.Redis(t).Start()
 	cursor := fillFixture(t, server.Addr)
-	check(t, admin(t, server).Save(t.Context()).Err())
+	check(t, adminClient(t, server).Save(t.Context()).Err())
 	return must(os.ReadFile(filepath.Join(server.Dir, "dump.rdb"))), cursor
 }
 
@@ -92,7 +93,7 @@ func loadRedis(t *testing.T, content []byte) string {
 func TestFixturesOpen(t *testing.T) {
 	type format struct {
 		write func(t *testing.T) (content []byte, cursor string)
-		load  func(t *testing.T, content []byte) (where string)
+		load  func(t *testing.T, content []byte) (location string)
 	}
 	bolt, redis, postgres := format{copyBolt, placeBolt}, format{saveRedis, loadRedis}, format{dumpFixture, restoreFixture}
 	for name, c := range map[string]format{
@@ -117,9 +118,9 @@ func TestFixturesOpen(t *testing.T) {
 	}
 }
 
-func checkFixture(t *testing.T, where, cursor string) *mercure.Hub {
+func checkFixture(t *testing.T, location, cursor string) *mercure.Hub {
 	joined := make(chan mercure.Presence, 1)
-	hub := newHub(t, open(t, where, "", mercure.Retention{}), mercure.WithPresenceHooks(func(_ context.Context, p mercure.Presence) { joined <- p }, nil))
+	hub := newHub(t, open(t, location, "", mercure.Retention{}), mercure.WithPresenceHooks(func(_ context.Context, p mercure.Presence) { joined <- p }, nil))
 	books := []mercure.Selector{mercure.Template("/books/{id}")}
 	for after, want := range map[string][]mercure.Update{"earliest": fixtureUpdates, cursor: fixtureUpdates[1:], "second": fixtureUpdates[2:]} {
 		var got []mercure.Update
@@ -139,7 +140,7 @@ func checkFixture(t *testing.T, where, cursor string) *mercure.Hub {
 	case <-time.After(testkit.Patience):
 		t.Error("the subscriber is not known")
 	}
-	say(t, hub, "new")
-	expect(t, take(t, must(hub.Subscribe(t.Context(), mercure.Filter{Topics: []mercure.Selector{mercure.Exact("a")}, After: "first", HistoryOnly: true})), -1), "new")
+	publishRetrying(t, hub, "new")
+	expect(t, receive(t, must(hub.Subscribe(t.Context(), mercure.Filter{Topics: []mercure.Selector{mercure.Exact("a")}, After: "first", HistoryOnly: true})), -1), "new")
 	return hub
 }

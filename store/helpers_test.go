@@ -30,20 +30,20 @@ var (
 func must[T any](value T, err error) T { return testkit.Must(value, err) }
 
 // connect opens the log at a file's path, a Redis address or a PostgreSQL URL.
-func connect(where, name string, r mercure.Retention) (store mercure.Store, closeAll func(), err error) {
+func connect(location, name string, r mercure.Retention) (store mercure.Store, closeAll func(), err error) {
 	switch ctx := context.Background(); {
-	case filepath.IsAbs(where):
-		s, err := boltstore.Open(where, boltstore.WithName(name), boltstore.WithRetention(r))
+	case filepath.IsAbs(location):
+		s, err := boltstore.Open(location, boltstore.WithName(name), boltstore.WithRetention(r))
 		return s, func() { _ = s.Close() }, err
-	case strings.HasPrefix(where, "postgres:"):
-		pool := must(pgxpool.New(ctx, where))
+	case strings.HasPrefix(location, "postgres:"):
+		pool := must(pgxpool.New(ctx, location))
 		s, err := pgstore.New(ctx, pool, pgstore.WithName(name), pgstore.WithRetention(r))
 		if err != nil {
 			pool.Close()
 		}
 		return s, func() { _ = s.Close(); pool.Close() }, err
 	default:
-		client := redis.NewClient(&redis.Options{Addr: where})
+		client := redis.NewClient(&redis.Options{Addr: location})
 		s, err := redisstore.New(ctx, client, redisstore.WithName(name), redisstore.WithRetention(r))
 		if err != nil {
 			_ = client.Close()
@@ -52,25 +52,26 @@ func connect(where, name string, r mercure.Retention) (store mercure.Store, clos
 	}
 }
 
-func open(t testing.TB, where, name string, r mercure.Retention) mercure.Store {
+func open(t testing.TB, location, name string, r mercure.Retention) mercure.Store {
 	t.Helper()
-	store, closeAll, err := connect(where, name, r)
+	store, closeAll, err := connect(location, name, r)
 	check(t, err)
 	t.Cleanup(closeAll)
 	return store
 }
 
-// pair opens a new log twice. A file can be open only once.
-func pair(t testing.TB, where string, r mercure.Retention) (a, b mercure.Store) {
+// openPair returns two stores on one new log. A file can be open only once, so for a file they are the same store.
+func openPair(t testing.TB, location string, r mercure.Retention) (a, b mercure.Store) {
 	name := rand.Text()
-	if a = open(t, where, name, r); filepath.IsAbs(where) {
+	a = open(t, location, name, r)
+	if filepath.IsAbs(location) {
 		return a, a
 	}
-	return a, open(t, where, name, r)
+	return a, open(t, location, name, r)
 }
 
-func runSuite(t *testing.T, where string) {
-	storetest.Run(t, func(t *testing.T, r mercure.Retention) (a, b mercure.Store) { return pair(t, where, r) })
+func runSuite(t *testing.T, location string) {
+	storetest.Run(t, func(t *testing.T, r mercure.Retention) (a, b mercure.Store) { return openPair(t, location, r) })
 }
 
 func newHub(t testing.TB, store mercure.Store, options ...mercure.Option) *mercure.Hub {
@@ -81,8 +82,8 @@ func newHub(t testing.TB, store mercure.Store, options ...mercure.Option) *mercu
 	return hub
 }
 
-// say publishes, trying again while the store comes back.
-func say(t testing.TB, hub *mercure.Hub, data ...string) (id string) {
+// publishRetrying publishes an update per data string, retrying until the store is available. It returns the last id.
+func publishRetrying(t testing.TB, hub *mercure.Hub, data ...string) (id string) {
 	t.Helper()
 	for _, d := range data {
 		err := errors.New("it was never tried")
@@ -104,7 +105,7 @@ func say(t testing.TB, hub *mercure.Hub, data ...string) (id string) {
 // replay returns the data after a cursor, with "GAP" for each gap.
 func replay(t testing.TB, hub *mercure.Hub, after string) string {
 	t.Helper()
-	return take(t, must(hub.Subscribe(t.Context(), mercure.Filter{Topics: everything, After: after, HistoryOnly: true})), -1)
+	return receive(t, must(hub.Subscribe(t.Context(), mercure.Filter{Topics: everything, After: after, HistoryOnly: true})), -1)
 }
 
 func subscribe(t testing.TB, hub *mercure.Hub) *mercure.Subscription {
@@ -113,7 +114,8 @@ func subscribe(t testing.TB, hub *mercure.Hub) *mercure.Subscription {
 	return must(hub.Subscribe(ctx, mercure.Filter{Topics: everything}))
 }
 
-func take(t testing.TB, sub *mercure.Subscription, n int) string {
+// receive returns the data of the next n updates, or of all if n is -1, with "GAP" for each gap.
+func receive(t testing.TB, sub *mercure.Subscription, n int) string {
 	t.Helper()
 	var all []string
 	for u, err := range sub.Updates() {
@@ -121,7 +123,8 @@ func take(t testing.TB, sub *mercure.Subscription, n int) string {
 			u.Data, err = "GAP", nil
 		}
 		check(t, err)
-		if all = append(all, u.Data); len(all) == n {
+		all = append(all, u.Data)
+		if len(all) == n {
 			break
 		}
 	}
@@ -135,9 +138,9 @@ func expect(t testing.TB, got, want string) {
 	}
 }
 
-func expectOpenError(t *testing.T, where, want string) {
+func expectOpenError(t *testing.T, location, want string) {
 	t.Helper()
-	_, closeAll, err := connect(where, "", mercure.Retention{})
+	_, closeAll, err := connect(location, "", mercure.Retention{})
 	if err == nil {
 		closeAll()
 	}
@@ -146,7 +149,7 @@ func expectOpenError(t *testing.T, where, want string) {
 	}
 }
 
-// loggedHub returns a hub and its log.
+// loggedHub returns a hub and the messages that it logs.
 func loggedHub(t testing.TB, store mercure.Store) (*mercure.Hub, *testkit.Log) {
 	log := new(testkit.Log)
 	return newHub(t, store, mercure.WithLogger(log.Logger())), log
@@ -159,16 +162,16 @@ func expectLogged(t testing.TB, log *testkit.Log, text string, times int) {
 	}
 }
 
-// expectOutage checks what a hub says while its store takes no writes, and that it
-// recovers with nobody publishing or asking. cause is in the store's error.
+// expectOutage checks what a hub reports while its store takes no writes, and that it
+// recovers with no call to Publish or Health. cause is text that the store's error must contain.
 func expectOutage(t *testing.T, store mercure.Store, cause string, begin, end func()) {
 	t.Helper()
 	hub, log := loggedHub(t, store)
-	say(t, hub, "before")
+	publishRetrying(t, hub, "before")
 	cursor := hub.Cursor()
 	begin()
-	_, publishing := hub.Publish(t.Context(), mercure.Update{Topic: "a", Data: strings.Repeat("x", 500_000)})
-	for _, err := range []error{publishing, hub.Health(t.Context()), hub.Health(t.Context())} {
+	_, publishErr := hub.Publish(t.Context(), mercure.Update{Topic: "a", Data: strings.Repeat("x", 500_000)})
+	for _, err := range []error{publishErr, hub.Health(t.Context()), hub.Health(t.Context())} {
 		if !errors.Is(err, mercure.ErrUnavailable) || !strings.Contains(err.Error(), cause) {
 			t.Errorf("got %v, want an error with %q", err, cause)
 		}
@@ -180,16 +183,16 @@ func expectOutage(t *testing.T, store mercure.Store, cause string, begin, end fu
 	testkit.Eventually(t, "the log says that it is over", func() bool { return log.Count("takes writes again") > 0 })
 	check(t, hub.Health(t.Context()))
 	expectLogged(t, log, "takes no writes", 1)
-	say(t, hub, "after")
+	publishRetrying(t, hub, "after")
 	expect(t, replay(t, hub, cursor), "after")
 }
 
 // expectGradualTrim fills a log, opens it with a retention that almost none of it meets,
-// and checks that no one call drops much, and that a hub sees it through.
-func expectGradualTrim(t *testing.T, where string, r mercure.Retention) {
+// and checks that no single call drops much, and that a hub eventually drops the rest.
+func expectGradualTrim(t *testing.T, location string, r mercure.Retention) {
 	const total = 20_000
 	name, encoder := rand.Text(), newHub(t, mercure.NewMemoryStore(mercure.Retention{}))
-	full, closeAll, err := connect(where, name, unlimited)
+	full, closeAll, err := connect(location, name, unlimited)
 	check(t, err)
 	batch := slices.Repeat([]mercure.Record{must(encoder.NewRecord(mercure.Update{Topic: "a"}))}, 1000)
 	for range total / len(batch) {
@@ -197,16 +200,17 @@ func expectGradualTrim(t *testing.T, where string, r mercure.Retention) {
 	}
 	closeAll()
 
-	store := &watchedStore{Store: open(t, where, name, r)}
+	store := &watchedStore{Store: open(t, location, name, r)}
 	_, x, err := store.Read(t.Context(), mercure.Range{})
-	if check(t, err); x.Dropped == 0 || x.Dropped > 3000 {
+	check(t, err)
+	if x.Dropped == 0 || x.Dropped > 3000 {
 		t.Errorf("opening and one read dropped %d", x.Dropped)
 	}
 	newHub(t, store)
 	testkit.Eventually(t, "the rest is dropped", func() bool { return store.dropped.Load() >= total-10 })
 }
 
-// watchedStore notes how much was dropped at the last read.
+// watchedStore records the Extent.Dropped of the last read.
 type watchedStore struct {
 	mercure.Store
 	dropped atomic.Uint64

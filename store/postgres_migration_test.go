@@ -35,23 +35,24 @@ func (d database) conn(t *testing.T) *pgx.Conn {
 const oldWrite = `SELECT epoch FROM mercure_write('log', (random() * 1e15)::bigint + 1, 16, 100000, 268435456, 0, '{}', '{}', '{}')`
 
 func valuesBeforeTheMigrationIsNoticed(t *testing.T, d database) {
-	d.released()
-	unaware := open(t, d.as(d.role()), "log", mercure.Retention{}) // which may not migrate
+	d.loadFirstRelease()
+	unaware := open(t, d.urlAs(d.newRole()), "log", mercure.Retention{}) // this role is not allowed to migrate
 	d.exec(pgstore.MigrationSQL())
 	retain(t, newHub(t, open(t, d.url(), "log", mercure.Retention{})), "/a", "value")
 	values, _, err := unaware.(mercure.ValueStore).ReadValues(t.Context(), mercure.Range{Count: 10, Bytes: 1000})
-	if check(t, err); len(values) != 1 {
+	check(t, err)
+	if len(values) != 1 {
 		t.Errorf("it read %d values", len(values))
 	}
 }
 
 func oldDumpUnderAMixedCluster(t *testing.T, d database) {
-	d.released()
+	d.loadFirstRelease()
 	d.exec(oldWrite)
-	dump := d.tool("pg_dump", nil, "-Fc")
+	dump := d.runTool("pg_dump", nil, "-Fc")
 	hub := newHub(t, open(t, d.url(), "log", mercure.Retention{}))
-	d.tool("pg_restore", dump, "--clean", "--single-transaction")
-	say(t, hub, "before")
+	d.runTool("pg_restore", dump, "--clean", "--single-transaction")
+	publishRetrying(t, hub, "before")
 	cursor, old, epochs := hub.Cursor(), d.conn(t), map[int64]bool{}
 	var want []string
 	for n := range 10 {
@@ -59,7 +60,7 @@ func oldDumpUnderAMixedCluster(t *testing.T, d database) {
 		check(t, old.QueryRow(t.Context(), oldWrite).Scan(&epoch))
 		epochs[epoch] = true
 		want = append(want, strconv.Itoa(n))
-		say(t, hub, want[n])
+		publishRetrying(t, hub, want[n])
 	}
 	if len(epochs) > 1 {
 		t.Errorf("an old node saw %d epochs", len(epochs))
@@ -79,7 +80,7 @@ func laterFormatWithOtherTables(t *testing.T, d database) {
 	}
 }
 
-// Unlike a new node, it would not try again.
+// An old node must wait for the lock because, unlike a new node, it would not retry after a timeout.
 func oldNodeWaitsForALock(t *testing.T, d database) {
 	d.exec(pgstore.MigrationSQL())
 	holder, node, watcher := d.conn(t), d.conn(t), d.conn(t)

@@ -20,26 +20,26 @@ import (
 
 const allTables = "mercure_format, mercure_state, mercure_records, mercure_outbox"
 
-// A database is a new one, on a server that tests share.
+// A database is a newly created database on a server that tests share.
 type database struct {
 	t      *testing.T
 	server *testkit.Server
 	name   string
 }
 
-func unique() string { return "x" + strings.ToLower(rand.Text()) }
+func uniqueName() string { return "x" + strings.ToLower(rand.Text()) }
 
 func newDatabase(t *testing.T, server *testkit.Server, options string) database {
-	d := database{t, server, unique()}
+	d := database{t, server, uniqueName()}
 	database{t, server, "postgres"}.exec("CREATE DATABASE " + d.name + " " + options)
 	return d
 }
 
-func (d database) as(role string) string {
+func (d database) urlAs(role string) string {
 	return "postgres://" + role + "@" + d.server.Addr + "/" + d.name + "?sslmode=disable"
 }
 
-func (d database) url() string { return d.as("test") }
+func (d database) url() string { return d.urlAs("test") }
 
 func (d database) exec(sql string) {
 	d.t.Helper()
@@ -49,8 +49,8 @@ func (d database) exec(sql string) {
 	check(d.t, err)
 }
 
-// tool runs one of PostgreSQL's programs on the database.
-func (d database) tool(name string, input []byte, args ...string) []byte {
+// runTool runs one of PostgreSQL's programs on the database.
+func (d database) runTool(name string, input []byte, args ...string) []byte {
 	d.t.Helper()
 	cmd, log := exec.Command(testkit.PostgresProgram(d.t, name), append(args, "-d", d.url())...), new(testkit.Log)
 	cmd.Stdin, cmd.Stderr = bytes.NewReader(input), log
@@ -61,13 +61,13 @@ func (d database) tool(name string, input []byte, args ...string) []byte {
 	return out
 }
 
-// released fills the database as the first release did.
-func (d database) released() { d.exec(string(must(os.ReadFile("testdata/format1.sql")))) }
+// loadFirstRelease fills the database as the first release did.
+func (d database) loadFirstRelease() { d.exec(string(must(os.ReadFile("testdata/format1.sql")))) }
 
-// role returns a new one that has the manual's grants.
-func (d database) role() string {
-	role := unique()
-	d.exec("CREATE ROLE " + role + " LOGIN; REVOKE CREATE ON SCHEMA public FROM PUBLIC;" + strings.ReplaceAll(inManual("sql"), "TO app", "TO "+role))
+// newRole creates a role with the grants that the manual lists, and returns its name.
+func (d database) newRole() string {
+	role := uniqueName()
+	d.exec("CREATE ROLE " + role + " LOGIN; REVOKE CREATE ON SCHEMA public FROM PUBLIC;" + strings.ReplaceAll(manualCodeBlock("sql"), "TO app", "TO "+role))
 	return role
 }
 
@@ -98,15 +98,15 @@ func TestPostgresSetUps(t *testing.T) {
 	}
 }
 
-// expectGapAfterGoingBack checks that a client which had 1 2 3 is told, when the log goes
-// back to 1 while no hub runs. restore returns where the log then is.
-func expectGapAfterGoingBack(t *testing.T, d database, backUp func(), restore func() string) {
+// expectGapAfterRestore checks that a client which received 1 2 3 gets a gap when the log is
+// restored to 1 while no hub runs. restore returns the URL of the restored database.
+func expectGapAfterRestore(t *testing.T, d database, backUp func(), restore func() string) {
 	var early, late string
-	session(t, d.url(), func(hub *mercure.Hub) { say(t, hub, "1"); early = hub.Cursor() })
+	withHub(t, d.url(), func(hub *mercure.Hub) { publishRetrying(t, hub, "1"); early = hub.Cursor() })
 	backUp()
-	session(t, d.url(), func(hub *mercure.Hub) { say(t, hub, "2", "3"); late = hub.Cursor() })
-	session(t, restore(), func(hub *mercure.Hub) {
-		say(t, hub, "4", "5", "6")
+	withHub(t, d.url(), func(hub *mercure.Hub) { publishRetrying(t, hub, "2", "3"); late = hub.Cursor() })
+	withHub(t, restore(), func(hub *mercure.Hub) {
+		publishRetrying(t, hub, "4", "5", "6")
 		expect(t, replay(t, hub, late), "GAP 1 4 5 6")
 		expect(t, replay(t, hub, early), "4 5 6")
 	})
@@ -114,32 +114,32 @@ func expectGapAfterGoingBack(t *testing.T, d database, backUp func(), restore fu
 
 func testRestoreOfTheData(t *testing.T, d database) {
 	var dump []byte
-	expectGapAfterGoingBack(t, d, func() { dump = d.tool("pg_dump", nil, "-Fc") }, func() string {
+	expectGapAfterRestore(t, d, func() { dump = d.runTool("pg_dump", nil, "-Fc") }, func() string {
 		d.exec("TRUNCATE " + allTables)
-		d.tool("pg_restore", dump, "--data-only")
+		d.runTool("pg_restore", dump, "--data-only")
 		return d.url()
 	})
 }
 
 func testCopyFromATemplate(t *testing.T, d database) {
 	var address string
-	expectGapAfterGoingBack(t, d, func() { address = newDatabase(t, d.server, "TEMPLATE "+d.name).url() }, func() string { return address })
+	expectGapAfterRestore(t, d, func() { address = newDatabase(t, d.server, "TEMPLATE "+d.name).url() }, func() string { return address })
 }
 
 func testRowsPutBackByHand(t *testing.T, d database) {
-	expectGapAfterGoingBack(t, d, func() { d.exec("CREATE TABLE s AS TABLE mercure_state; CREATE TABLE r AS TABLE mercure_records") }, func() string {
+	expectGapAfterRestore(t, d, func() { d.exec("CREATE TABLE s AS TABLE mercure_state; CREATE TABLE r AS TABLE mercure_records") }, func() string {
 		d.exec("DELETE FROM mercure_state; DELETE FROM mercure_records; INSERT INTO mercure_state TABLE s; INSERT INTO mercure_records TABLE r")
 		return d.url()
 	})
 }
 
 func testRestoreOfAReleasedDump(t *testing.T, d database) {
-	d.released()
-	dump := d.tool("pg_dump", nil, "-Fc")
+	d.loadFirstRelease()
+	dump := d.runTool("pg_dump", nil, "-Fc")
 	hub := newHub(t, open(t, d.url(), "", mercure.Retention{}))
-	lost := say(t, hub, "lost")
-	d.tool("pg_restore", dump, "--clean", "--single-transaction")
-	say(t, hub, "after")
+	lost := publishRetrying(t, hub, "lost")
+	d.runTool("pg_restore", dump, "--clean", "--single-transaction")
+	publishRetrying(t, hub, "after")
 	if got := replay(t, hub, lost); !strings.HasPrefix(got, "GAP") || !strings.HasSuffix(got, " after") || strings.Contains(got, "lost") {
 		t.Errorf("got %q", got)
 	}
@@ -147,50 +147,50 @@ func testRestoreOfAReleasedDump(t *testing.T, d database) {
 
 func testTablesEmptied(t *testing.T, d database) {
 	for _, empty := range []string{"TRUNCATE " + allTables, "TRUNCATE " + allTables + " RESTART IDENTITY", "DELETE FROM mercure_records", "DELETE FROM mercure_state"} {
-		session(t, d.url(), func(running *mercure.Hub) {
-			say(t, running, "old")
+		withHub(t, d.url(), func(running *mercure.Hub) {
+			publishRetrying(t, running, "old")
 			cursor := running.Cursor()
 			d.exec(empty)
-			say(t, running, "new")
+			publishRetrying(t, running, "new")
 			expect(t, replay(t, running, cursor), "GAP new")
 		})
 		d.exec(empty)
-		session(t, d.url(), func(fresh *mercure.Hub) {
-			say(t, fresh, "1")
+		withHub(t, d.url(), func(fresh *mercure.Hub) {
+			publishRetrying(t, fresh, "1")
 			expect(t, replay(t, fresh, mercure.Earliest), "1")
 		})
 	}
 	d.exec("DROP TABLE " + allTables + " CASCADE")
-	session(t, d.url(), func(hub *mercure.Hub) { say(t, hub, "1") })
+	withHub(t, d.url(), func(hub *mercure.Hub) { publishRetrying(t, hub, "1") })
 }
 
 func testSchemaAlone(t *testing.T, d database) {
-	session(t, d.url(), func(hub *mercure.Hub) { say(t, hub, "old") })
+	withHub(t, d.url(), func(hub *mercure.Hub) { publishRetrying(t, hub, "old") })
 	copied := newDatabase(t, d.server, "")
-	copied.tool("pg_restore", d.tool("pg_dump", nil, "-Fc", "--schema-only"))
-	session(t, copied.as(copied.role()), func(hub *mercure.Hub) {
-		say(t, hub, "1")
+	copied.runTool("pg_restore", d.runTool("pg_dump", nil, "-Fc", "--schema-only"))
+	withHub(t, copied.urlAs(copied.newRole()), func(hub *mercure.Hub) {
+		publishRetrying(t, hub, "1")
 		expect(t, replay(t, hub, mercure.Earliest), "1")
 	})
 }
 
 func testOwnSchemas(t *testing.T, d database) {
-	owner := unique()
+	owner := uniqueName()
 	d.exec("CREATE ROLE " + owner + " LOGIN; CREATE SCHEMA AUTHORIZATION " + owner)
-	session(t, d.as(owner), func(hub *mercure.Hub) { say(t, hub, "1") })
-	session(t, d.url()+"&search_path="+owner, func(hub *mercure.Hub) { say(t, hub, "2") }) // as another $user
+	withHub(t, d.urlAs(owner), func(hub *mercure.Hub) { publishRetrying(t, hub, "1") })
+	withHub(t, d.url()+"&search_path="+owner, func(hub *mercure.Hub) { publishRetrying(t, hub, "2") }) // as another $user
 	d.exec("ALTER SCHEMA " + owner + ` RENAME TO "Old copy"; CREATE SCHEMA AUTHORIZATION ` + owner)
-	live := newHub(t, open(t, d.as(owner), "", mercure.Retention{}))
-	session(t, d.url()+`&search_path=%22Old%20copy%22`, func(hub *mercure.Hub) {
-		say(t, hub, "3")
+	live := newHub(t, open(t, d.urlAs(owner), "", mercure.Retention{}))
+	withHub(t, d.url()+`&search_path=%22Old%20copy%22`, func(hub *mercure.Hub) {
+		publishRetrying(t, hub, "3")
 		expect(t, replay(t, hub, mercure.Earliest), "1 2 3")
 	})
 	expect(t, replay(t, live, mercure.Earliest), "")
 }
 
 func testRoleThatMayNotMigrate(t *testing.T, d database) {
-	d.released()
-	pool := newPool(t, d.as(d.role()))
+	d.loadFirstRelease()
+	pool := newPool(t, d.urlAs(d.newRole()))
 	checkFixture(t, pool.Config().ConnString(), string(must(os.ReadFile("testdata/format1.sql.cursor"))))
 	store := pgStore(t, pool)
 	hub, log := loggedHub(t, store)
@@ -203,30 +203,30 @@ func testRoleThatMayNotMigrate(t *testing.T, d database) {
 		}))
 	}
 	publishInTx("1")
-	say(t, hub, "2")
+	publishRetrying(t, hub, "2")
 
 	d.exec("ALTER DEFAULT PRIVILEGES REVOKE EXECUTE ON FUNCTIONS FROM PUBLIC")
 	for range 2 {
 		d.exec(pgstore.MigrationSQL())
 	}
 	publishInTx("3")
-	say(t, hub, "4")
-	expect(t, take(t, sub, 4), "1 2 3 4")
+	publishRetrying(t, hub, "4")
+	expect(t, receive(t, sub, 4), "1 2 3 4")
 	if warnings, err := store.Check(t.Context()); warnings != nil || err != nil {
 		t.Errorf("after the migration: %q, %v", warnings, err)
 	}
 }
 
 func testRoleThatMayNotCreate(t *testing.T, d database) {
-	role := unique()
+	role := uniqueName()
 	d.exec("CREATE ROLE " + role + " LOGIN; REVOKE CREATE ON SCHEMA public FROM PUBLIC")
-	expectOpenError(t, d.as(role), "MigrationSQL")
+	expectOpenError(t, d.urlAs(role), "MigrationSQL")
 	d.exec(pgstore.MigrationSQL())
-	expectOpenError(t, d.as(role), "SELECT, INSERT and DELETE")
+	expectOpenError(t, d.urlAs(role), "SELECT, INSERT and DELETE")
 }
 
 func testMigrationBesideAnOpenTransaction(t *testing.T, d database) {
-	d.released()
+	d.loadFirstRelease()
 	tx := must(newPool(t, d.url()).Begin(t.Context()))
 	defer func() { _ = tx.Rollback(context.Background()) }()
 	must(tx.Exec(t.Context(), "LOCK "+allTables+" IN ROW EXCLUSIVE MODE"))
@@ -242,9 +242,10 @@ func testMigrationBesideAnOpenTransaction(t *testing.T, d database) {
 
 func testLaterEditionIsLeftAlone(t *testing.T, d database) {
 	d.exec(pgstore.MigrationSQL() + "CREATE OR REPLACE FUNCTION mercure_edition() RETURNS integer LANGUAGE sql AS 'SELECT 99';" + pgstore.MigrationSQL())
-	session(t, d.url(), func(hub *mercure.Hub) { say(t, hub, "1") })
+	withHub(t, d.url(), func(hub *mercure.Hub) { publishRetrying(t, hub, "1") })
 	var edition int
-	if check(t, newPool(t, d.url()).QueryRow(t.Context(), "SELECT mercure_edition()").Scan(&edition)); edition != 99 {
+	check(t, newPool(t, d.url()).QueryRow(t.Context(), "SELECT mercure_edition()").Scan(&edition))
+	if edition != 99 {
 		t.Error("the edition is", edition)
 	}
 }
@@ -265,8 +266,8 @@ func testTransactionsDoNotNotify(t *testing.T, d database) {
 		must(tx.Exec(t.Context(), "PREPARE TRANSACTION 'one'"))
 		_ = tx.Rollback(t.Context()) // which only gives the connection back
 		d.exec("COMMIT PREPARED 'one'")
-		expect(t, take(t, sub, 1), "prepared")
-		say(t, hub, "direct")
+		expect(t, receive(t, sub, 1), "prepared")
+		publishRetrying(t, hub, "direct")
 	}
 	d.exec("NOTIFY mercure, 'end'")
 	expect(t, must(listener.WaitForNotification(t.Context())).Payload, "end")
@@ -293,11 +294,11 @@ func testHubGivesWayInADeadlock(t *testing.T, d database) {
 
 func testNoWrites(t *testing.T, d database) {
 	d.exec(pgstore.MigrationSQL())
-	role := d.role()
-	expectOutage(t, open(t, d.as(role), "", mercure.Retention{}), "permission denied",
+	role := d.newRole()
+	expectOutage(t, open(t, d.urlAs(role), "", mercure.Retention{}), "permission denied",
 		func() { d.exec("REVOKE INSERT ON mercure_records FROM " + role) }, func() { d.exec("GRANT INSERT ON mercure_records TO " + role) })
 
-	idle := newHub(t, open(t, d.as(role), "", mercure.Retention{}))
+	idle := newHub(t, open(t, d.urlAs(role), "", mercure.Retention{}))
 	d.exec("ALTER ROLE " + role + " SET default_transaction_read_only = on; SELECT pg_terminate_backend(pid) FROM pg_stat_activity WHERE usename = '" + role + "'")
 	testkit.Eventually(t, "Health tells, with nothing published", func() bool {
 		err := idle.Health(t.Context())

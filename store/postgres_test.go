@@ -60,14 +60,14 @@ func TestPostgres(t *testing.T) {
 	t.Run("CrashLosesNothingAndIsNoGap", func(t *testing.T) {
 		hub := newHub(t, open(t, server.URL(), "crash", mercure.Retention{}))
 		sub, cursor := subscribe(t, hub), hub.Cursor()
-		say(t, hub, "1")
+		publishRetrying(t, hub, "1")
 		server.Crash()
 		if _, err := hub.Publish(t.Context(), mercure.Update{Topic: "a"}); !errors.Is(err, mercure.ErrUnavailable) || hub.Health(t.Context()) == nil {
 			t.Errorf("with the server down, Publish gave %v", err)
 		}
 		server.Start()
-		say(t, hub, "2")
-		expect(t, take(t, sub, 2), "1 2")
+		publishRetrying(t, hub, "2")
+		expect(t, receive(t, sub, 2), "1 2")
 		expect(t, replay(t, hub, cursor), "1 2")
 	})
 	t.Run("LaterFormat", func(t *testing.T) {
@@ -100,10 +100,10 @@ func testTransactions(t *testing.T, pool *pgxpool.Pool) {
 	publish(store.InSQLTx(hub, short), "short")
 	check(t, short.Commit())
 	publish(hub, "direct")
-	expect(t, take(t, sub, 2), "short direct")
+	expect(t, receive(t, sub, 2), "short direct")
 
 	check(t, long.Commit(ctx))
-	expect(t, take(t, sub, 1), "long")
+	expect(t, receive(t, sub, 1), "long")
 	publish(hub, "last")
 	expect(t, replay(t, hub, id), "last")
 
@@ -133,14 +133,14 @@ func testManyTransactions(t *testing.T, pool *pgxpool.Pool) {
 	}
 	wg.Wait()
 	next := map[string]int{}
-	for data := range strings.FieldsSeq(take(t, sub, 200)) {
+	for data := range strings.FieldsSeq(receive(t, sub, 200)) {
 		w, i, _ := strings.Cut(data, ":")
 		expect(t, i, strconv.Itoa(next[w]))
 		next[w]++
 	}
 }
 
-// Each node has a default pool, so any statement that one prepared would be in the next one's way.
+// Each node has a default pool, so any statement that one prepared would conflict with the next node's.
 func testTransactionBehindAPooler(t *testing.T, url string) {
 	for range 3 {
 		pool := newPool(t, url)
@@ -151,7 +151,7 @@ func testTransactionBehindAPooler(t *testing.T, url string) {
 			_, err := store.InTx(hub, tx).Publish(t.Context(), mercure.Update{Topic: "a", Data: "pooled"})
 			return err
 		}))
-		expect(t, take(t, sub, 1), "pooled")
+		expect(t, receive(t, sub, 1), "pooled")
 		check(t, hub.Health(t.Context()))
 	}
 }

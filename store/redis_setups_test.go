@@ -15,25 +15,25 @@ import (
 	"github.com/mercure/mercure/store/redisstore"
 )
 
-// inManual returns the block of the stores' page that is in a language.
-func inManual(language string) string {
+// manualCodeBlock returns the first code block of docs/stores.md that is in the given language.
+func manualCodeBlock(language string) string {
 	return string(regexp.MustCompile("(?s)```" + language + "\n(.*?)```").FindSubmatch(must(os.ReadFile("../docs/stores.md")))[1])
 }
 
-// command runs one that has no quoted argument.
-func command(t *testing.T, server *testkit.Server, text string) {
+// redisCommand runs a Redis command, which must have no quoted arguments.
+func redisCommand(t *testing.T, server *testkit.Server, text string) {
 	t.Helper()
 	var words []any
 	for word := range strings.FieldsSeq(text) {
 		words = append(words, word)
 	}
-	check(t, admin(t, server).Do(t.Context(), words...).Err())
+	check(t, adminClient(t, server).Do(t.Context(), words...).Err())
 }
 
-// asUser gives the manual's user the manual's rule and then some more, and connects as it.
-func asUser(t *testing.T, server *testkit.Server, more string) *redis.Client {
-	command(t, server, "ACL SETUSER hub reset")
-	command(t, server, inManual("redis")+" "+more)
+// connectAsUser creates the manual's user with the manual's ACL rule plus extraRules, and connects as that user.
+func connectAsUser(t *testing.T, server *testkit.Server, extraRules string) *redis.Client {
+	redisCommand(t, server, "ACL SETUSER hub reset")
+	redisCommand(t, server, manualCodeBlock("redis")+" "+extraRules)
 	client := redis.NewClient(&redis.Options{Addr: server.Addr, Username: "hub", Password: "PASSWORD"})
 	t.Cleanup(func() { _ = client.Close() })
 	return client
@@ -42,40 +42,40 @@ func asUser(t *testing.T, server *testkit.Server, more string) *redis.Client {
 func TestRedisUsers(t *testing.T) {
 	t.Parallel()
 	server := testkit.Redis(t).Start()
-	rule := strings.Join(strings.Fields(strings.SplitAfter(inManual("redis"), ">PASSWORD")[1]), " ")
+	rule := strings.Join(strings.Fields(strings.SplitAfter(manualCodeBlock("redis"), ">PASSWORD")[1]), " ")
 
 	t.Run("TheManualsRuleIsEnough", func(t *testing.T) {
 		short := redisstore.WithRetention(mercure.Retention{Count: 2})
-		a, log := loggedHub(t, redisStore(t, asUser(t, server, ""), short))
-		b := newHub(t, redisStore(t, admin(t, server), short))
-		id := say(t, a, "1", "2")
-		say(t, b, "3")
+		a, log := loggedHub(t, redisStore(t, connectAsUser(t, server, ""), short))
+		b := newHub(t, redisStore(t, adminClient(t, server), short))
+		id := publishRetrying(t, a, "1", "2")
+		publishRetrying(t, b, "3")
 		expect(t, replay(t, a, id), "3")
 		expectNoWarning(t, log)
 	})
 	t.Run("WithoutINFO", func(t *testing.T) {
-		_, err := redisstore.New(t.Context(), asUser(t, server, "+@all -@dangerous"))
+		_, err := redisstore.New(t.Context(), connectAsUser(t, server, "+@all -@dangerous"))
 		if err == nil || !strings.Contains(err.Error(), "running INFO") || !strings.HasSuffix(err.Error(), rule) {
 			t.Errorf("got %v, want the command and %s", err, rule)
 		}
 	})
 	t.Run("WithoutTIME", func(t *testing.T) {
-		hub := newHub(t, redisStore(t, asUser(t, server, "-time"), redisstore.WithRetention(mercure.Retention{Age: time.Hour})))
-		expect(t, replay(t, hub, say(t, hub, "4")), "")
+		hub := newHub(t, redisStore(t, connectAsUser(t, server, "-time"), redisstore.WithRetention(mercure.Retention{Age: time.Hour})))
+		expect(t, replay(t, hub, publishRetrying(t, hub, "4")), "")
 		expect(t, replay(t, hub, mercure.Earliest), "2 3 4")
 	})
 	for _, lacking := range []string{"resetchannels", "-subscribe", "-publish"} {
 		t.Run(lacking, func(t *testing.T) {
-			hub, log := loggedHub(t, redisStore(t, asUser(t, server, lacking)))
+			hub, log := loggedHub(t, redisStore(t, connectAsUser(t, server, lacking)))
 			check(t, hub.Health(t.Context()))
 			expectLogged(t, log, "&mercure:{default}:* +publish +subscribe", 1)
 		})
 	}
 	for _, lacking := range []string{"zadd", "zrem", "xadd", "xtrim", "set", "hset"} {
 		t.Run("NothingIsLostWithout"+lacking, func(t *testing.T) {
-			store := redisStore(t, asUser(t, server, ""), redisstore.WithRetention(mercure.Retention{Count: 1}))
-			expectOutage(t, store, "running "+strings.ToUpper(lacking), func() { command(t, server, "ACL SETUSER hub -"+lacking) },
-				func() { command(t, server, "ACL SETUSER hub +"+lacking) })
+			store := redisStore(t, connectAsUser(t, server, ""), redisstore.WithRetention(mercure.Retention{Count: 1}))
+			expectOutage(t, store, "running "+strings.ToUpper(lacking), func() { redisCommand(t, server, "ACL SETUSER hub -"+lacking) },
+				func() { redisCommand(t, server, "ACL SETUSER hub +"+lacking) })
 		})
 	}
 }
@@ -84,14 +84,14 @@ func TestRedisThatTakesNoWritesShowsInHealth(t *testing.T) {
 	t.Parallel()
 	server := testkit.Redis(t).Start()
 	for cause, setting := range map[string]string{"OOM": "maxmemory", "NOREPLICAS": "min-replicas-to-write"} {
-		set := func(value string) func() { return func() { command(t, server, "CONFIG SET "+setting+" "+value) } }
+		set := func(value string) func() { return func() { redisCommand(t, server, "CONFIG SET "+setting+" "+value) } }
 		expectOutage(t, open(t, server.Addr, "", mercure.Retention{}), cause, set("1"), set("0"))
 	}
 	expectOutage(t, open(t, server.Addr, "", mercure.Retention{}), "READONLY",
-		func() { command(t, server, "REPLICAOF 127.0.0.1 "+strings.Split(testkit.FreeAddr(), ":")[1]) }, func() { command(t, server, "REPLICAOF NO ONE") })
+		func() { redisCommand(t, server, "REPLICAOF 127.0.0.1 "+strings.Split(testkit.FreeAddr(), ":")[1]) }, func() { redisCommand(t, server, "REPLICAOF NO ONE") })
 
 	idle := newHub(t, open(t, server.Addr, "", mercure.Retention{}))
-	command(t, server, "CONFIG SET maxmemory 1")
+	redisCommand(t, server, "CONFIG SET maxmemory 1")
 	if err := idle.Health(t.Context()); !errors.Is(err, mercure.ErrUnavailable) {
 		t.Errorf("before anything is published, Health gives %v", err)
 	}
@@ -116,13 +116,13 @@ func TestRedisWithNoReplicationIDIsWarnedOfAndARollbackIsStillAGap(t *testing.T)
 	server := testkit.Redis(t, "--save", "", "--rename-command", "info", "", "--rename-command", "echo", "info").Start()
 	hub, log := loggedHub(t, open(t, server.Addr, "", mercure.Retention{}))
 	expectLogged(t, log, "no master_replid", 1)
-	say(t, hub, "kept")
-	command(t, server, "SAVE")
-	say(t, hub, "lost", "lost too")
+	publishRetrying(t, hub, "kept")
+	redisCommand(t, server, "SAVE")
+	publishRetrying(t, hub, "lost", "lost too")
 	cursor := hub.Cursor()
 	server.Crash()
 	server.Start()
-	say(t, hub, "x", "y")
+	publishRetrying(t, hub, "x", "y")
 	expect(t, replay(t, hub, cursor), "GAP kept x y")
 }
 
@@ -133,7 +133,7 @@ func TestRedisRingWhoseShardGoesAndComesBackIsAGap(t *testing.T) {
 	t.Cleanup(func() { _ = ring.Close() })
 	hub, log := loggedHub(t, redisStore(t, ring))
 	expectLogged(t, log, "a Ring moves the log", 1)
-	say(t, hub, "before")
+	publishRetrying(t, hub, "before")
 	cursor := hub.Cursor()
 	for name, addr := range shards {
 		if own := must(ring.GetShardClientForKey("mercure:{default}:state")); own.Options().Addr != addr {
@@ -141,9 +141,9 @@ func TestRedisRingWhoseShardGoesAndComesBackIsAGap(t *testing.T) {
 			break
 		}
 	}
-	say(t, hub, "on the other shard")
+	publishRetrying(t, hub, "on the other shard")
 	ring.SetAddrs(shards)
-	say(t, hub, "after")
+	publishRetrying(t, hub, "after")
 	expect(t, replay(t, hub, cursor), "GAP after")
 }
 
@@ -155,17 +155,17 @@ func redisCluster(t *testing.T) (servers map[string]*testkit.Server, addrs []str
 		s := testkit.Redis(t, "--cluster-enabled", "yes", "--cluster-port", bus, "--cluster-announce-ip", "127.0.0.1",
 			"--cluster-node-timeout", "2000", "--repl-diskless-sync-delay", "0", "--save", "").Start()
 		servers[s.Addr], addrs = s, append(addrs, s.Addr)
-		command(t, servers[addrs[0]], "CLUSTER MEET 127.0.0.1 "+s.Port()+" "+bus)
+		redisCommand(t, servers[addrs[0]], "CLUSTER MEET 127.0.0.1 "+s.Port()+" "+bus)
 	}
 	for i, addr := range addrs[:3] {
-		master, replica := admin(t, servers[addr]), admin(t, servers[addrs[i+3]])
+		master, replica := adminClient(t, servers[addr]), adminClient(t, servers[addrs[i+3]])
 		check(t, master.ClusterAddSlotsRange(t.Context(), i*16384/3, (i+1)*16384/3-1).Err())
 		id := must(master.Do(t.Context(), "CLUSTER", "MYID").Text())
 		testkit.Eventually(t, "the replica knows its master", func() bool { return replica.ClusterReplicate(t.Context(), id).Err() == nil })
 		testkit.Eventually(t, "it is linked", func() bool { return strings.Contains(replica.Info(t.Context()).Val(), "master_link_status:up") })
 	}
 	for _, server := range servers {
-		node := admin(t, server)
+		node := adminClient(t, server)
 		testkit.Eventually(t, "the cluster is up", func() bool {
 			return strings.Contains(node.ClusterInfo(t.Context()).Val(), "cluster_state:ok") && strings.Count(node.ClusterNodes(t.Context()).Val(), "slave") == 3
 		})
@@ -185,29 +185,29 @@ func TestRedisClusterIsBackSoonAfterAMasterDies(t *testing.T) {
 	a, client := connect()
 	b, _ := connect()
 	sub := subscribe(t, b)
-	say(t, a, "before")
-	expect(t, take(t, sub, 1), "before")
+	publishRetrying(t, a, "before")
+	expect(t, receive(t, sub, 1), "before")
 	master := must(client.MasterForKey(t.Context(), "mercure:{default}:state"))
 	must(master.Pipelined(t.Context(), func(p redis.Pipeliner) error { // until the replica has it all
 		p.Set(t.Context(), "{default}", "", 0)
 		return p.Do(t.Context(), "WAIT", 1, 0).Err()
 	}))
 	servers[master.Options().Addr].Crash()
-	say(t, a, "after")
-	expect(t, take(t, sub, 1), "after")
+	publishRetrying(t, a, "after")
+	expect(t, receive(t, sub, 1), "after")
 }
 
 // This follows the manual's steps.
 func TestRedisKeysThatArePutBackAreANewEpoch(t *testing.T) {
 	t.Parallel()
 	server := testkit.Redis(t).Start()
-	hub, keys := newHub(t, open(t, server.Addr, "", mercure.Retention{})), admin(t, server)
-	say(t, hub, "1")
+	hub, keys := newHub(t, open(t, server.Addr, "", mercure.Retention{})), adminClient(t, server)
+	publishRetrying(t, hub, "1")
 	backup := map[string]string{}
 	for _, key := range keys.Keys(t.Context(), "mercure:{default}:*").Val() {
 		backup[key] = must(keys.Dump(t.Context(), key).Result())
 	}
-	say(t, hub, "2")
+	publishRetrying(t, hub, "2")
 	cursor := hub.Cursor()
 	check(t, hub.Close())
 	for key, dump := range backup {
@@ -216,6 +216,6 @@ func TestRedisKeysThatArePutBackAreANewEpoch(t *testing.T) {
 	check(t, keys.HDel(t.Context(), "mercure:{default}:state", "server").Err())
 
 	hub = newHub(t, open(t, server.Addr, "", mercure.Retention{}))
-	say(t, hub, "3", "4")
+	publishRetrying(t, hub, "3", "4")
 	expect(t, replay(t, hub, cursor), "GAP 1 3 4")
 }

@@ -16,7 +16,7 @@ import (
 	"github.com/mercure/mercure/store/storetest"
 )
 
-func admin(t *testing.T, s *testkit.Server) *redis.Client {
+func adminClient(t *testing.T, s *testkit.Server) *redis.Client {
 	client := redis.NewClient(&redis.Options{Addr: s.Addr})
 	t.Cleanup(func() { _ = client.Close() })
 	return client
@@ -34,7 +34,7 @@ func TestRedisSuite(t *testing.T) { runSuite(t, testkit.Redis(t).Start().Addr) }
 func TestRedisClusterSuite(t *testing.T) {
 	_, bus, _ := strings.Cut(testkit.FreeAddr(), ":")
 	server := testkit.Redis(t, "--cluster-enabled", "yes", "--cluster-port", bus, "--cluster-announce-ip", "127.0.0.1").Start()
-	node := admin(t, server)
+	node := adminClient(t, server)
 	check(t, node.ClusterAddSlotsRange(t.Context(), 0, 16383).Err())
 	testkit.Eventually(t, "the cluster is up", func() bool { return strings.Contains(node.ClusterInfo(t.Context()).Val(), "cluster_state:ok") })
 	client := redis.NewClusterClient(&redis.ClusterOptions{Addrs: []string{server.Addr}})
@@ -65,14 +65,14 @@ func TestRedisFlushOrEvictionIsAGap(t *testing.T) {
 		func(c *redis.Client) error { return c.Del(t.Context(), "mercure:{default}:updates").Err() },
 		func(c *redis.Client) error { return c.Del(t.Context(), "mercure:{default}:state").Err() },
 	} {
-		session(t, server.Addr, func(hub *mercure.Hub) {
+		withHub(t, server.Addr, func(hub *mercure.Hub) {
 			sub := subscribe(t, hub)
-			say(t, hub, "old")
-			expect(t, take(t, sub, 1), "old")
+			publishRetrying(t, hub, "old")
+			expect(t, receive(t, sub, 1), "old")
 			cursor := hub.Cursor()
-			check(t, lose(admin(t, server)))
-			say(t, hub, "1", "2", "3")
-			expect(t, take(t, sub, 4), "GAP 1 2 3")
+			check(t, lose(adminClient(t, server)))
+			publishRetrying(t, hub, "1", "2", "3")
+			expect(t, receive(t, sub, 4), "GAP 1 2 3")
 			expect(t, replay(t, hub, cursor), "GAP 1 2 3")
 		})
 	}
@@ -84,7 +84,7 @@ func TestRedisSentinelFailoverThatLostTheTailIsAGap(t *testing.T) {
 	config := filepath.Join(t.TempDir(), "sentinel.conf")
 	check(t, os.WriteFile(config, []byte("sentinel monitor hub 127.0.0.1 "+primary.Port()+" 1\nsentinel down-after-milliseconds hub 1000\n"), 0o600))
 	testkit.Eventually(t, "the replica is linked", func() bool {
-		return strings.Contains(admin(t, replica).Info(t.Context(), "replication").Val(), "master_link_status:up")
+		return strings.Contains(adminClient(t, replica).Info(t.Context(), "replication").Val(), "master_link_status:up")
 	})
 	sentinel := testkit.Redis(t, config, "--sentinel").Start()
 	watcher := redis.NewSentinelClient(&redis.Options{Addr: sentinel.Addr})
@@ -98,20 +98,20 @@ func TestRedisSentinelFailoverThatLostTheTailIsAGap(t *testing.T) {
 	hub := newHub(t, redisStore(t, client))
 	sub := subscribe(t, hub)
 
-	say(t, hub, "kept")
+	publishRetrying(t, hub, "kept")
 	before := hub.Cursor()
-	copied := admin(t, replica)
+	copied := adminClient(t, replica)
 	testkit.Eventually(t, "the replica has it", func() bool { return copied.XLen(t.Context(), "mercure:{default}:updates").Val() == 1 })
 	check(t, copied.ConfigSet(t.Context(), "masterauth", "wrong").Err()) // so that it cannot link again
-	check(t, admin(t, primary).ClientKillByFilter(t.Context(), "TYPE", "replica").Err())
-	lost := say(t, hub, "lost")
+	check(t, adminClient(t, primary).ClientKillByFilter(t.Context(), "TYPE", "replica").Err())
+	lost := publishRetrying(t, hub, "lost")
 	after := hub.Cursor()
-	expect(t, take(t, sub, 2), "kept lost")
+	expect(t, receive(t, sub, 2), "kept lost")
 	primary.Crash()
 
-	say(t, hub, "x", "y") // x takes the sequence number that was lost
-	expect(t, take(t, sub, 4), "GAP kept x y")
-	// Someone who was away never saw what was lost, and must be told too, on any node.
+	publishRetrying(t, hub, "x", "y") // x takes the sequence number that was lost
+	expect(t, receive(t, sub, 4), "GAP kept x y")
+	// A client that was disconnected never saw what was lost, and must be told too, on any node.
 	for _, node := range []*mercure.Hub{hub, newHub(t, redisStore(t, client))} {
 		if got := replay(t, node, before); !strings.HasPrefix(got, "GAP ") || !strings.HasSuffix(got, "y") {
 			t.Errorf("from before the loss: %s", got)
@@ -125,19 +125,19 @@ func TestRedisSentinelFailoverThatLostTheTailIsAGap(t *testing.T) {
 func TestNodeThatNeverSawTheLostTailLearnsOfIt(t *testing.T) {
 	server := testkit.Redis(t, "--save", "").Start()
 	proxy := testkit.NewProxy(t, server.Addr)
-	witness, away := newHub(t, open(t, server.Addr, "", mercure.Retention{})), newHub(t, open(t, proxy.Addr, "", mercure.Retention{}))
-	sub := subscribe(t, away)
-	revoked := must(away.Subscribe(t.Context(), mercure.Filter{Topics: []mercure.Selector{mercure.Exact("b")}, Grant: &mercure.Grant{Subject: "ann"}}))
-	say(t, witness, "kept")
-	expect(t, take(t, sub, 1), "kept")
-	check(t, admin(t, server).Save(t.Context()).Err())
+	connected, disconnected := newHub(t, open(t, server.Addr, "", mercure.Retention{})), newHub(t, open(t, proxy.Addr, "", mercure.Retention{}))
+	sub := subscribe(t, disconnected)
+	revoked := must(disconnected.Subscribe(t.Context(), mercure.Filter{Topics: []mercure.Selector{mercure.Exact("b")}, Grant: &mercure.Grant{Subject: "ann"}}))
+	publishRetrying(t, connected, "kept")
+	expect(t, receive(t, sub, 1), "kept")
+	check(t, adminClient(t, server).Save(t.Context()).Err())
 	proxy.SetDown(true)
-	check(t, witness.Revoke(t.Context(), "ann"))
+	check(t, connected.Revoke(t.Context(), "ann"))
 	server.Crash()
 	server.Start()
-	say(t, witness, "after")
+	publishRetrying(t, connected, "after")
 	proxy.SetDown(false)
-	expect(t, take(t, sub, 2), "GAP after")
+	expect(t, receive(t, sub, 2), "GAP after")
 	for _, err := range revoked.Updates() {
 		if !errors.Is(err, mercure.ErrUnauthorized) {
 			t.Errorf("the subject whose revocation was lost got %v", err)
@@ -147,7 +147,7 @@ func TestNodeThatNeverSawTheLostTailLearnsOfIt(t *testing.T) {
 
 func TestRedisRefusesALaterFormat(t *testing.T) {
 	server := testkit.Redis(t).Start()
-	check(t, admin(t, server).HSet(t.Context(), "mercure:{default}:state", "format", "2").Err())
+	check(t, adminClient(t, server).HSet(t.Context(), "mercure:{default}:state", "format", "2").Err())
 	expectOpenError(t, server.Addr, "format 2")
 	if _, _, err := connect(server.Addr, "a}b", mercure.Retention{}); err == nil {
 		t.Error("a bad name was taken")

@@ -18,8 +18,8 @@ import (
 
 const firstRelease = "749e90a"
 
-// buildReleased compiles examples/cluster as the first release had it.
-func buildReleased(t *testing.T) string {
+// buildFirstRelease compiles examples/cluster as the first release had it.
+func buildFirstRelease(t *testing.T) string {
 	archive, err := exec.Command(testkit.Need(t, "git"), "-C", "..", "archive", firstRelease).Output()
 	if err != nil {
 		testkit.Missing(t, "the commit "+firstRelease)
@@ -37,7 +37,7 @@ func buildReleased(t *testing.T) string {
 
 func TestReleasedNodesGoOnBesideNewOnes(t *testing.T) {
 	t.Parallel()
-	program := sync.OnceValue(func() string { return buildReleased(t) })
+	program := sync.OnceValue(func() string { return buildFirstRelease(t) })
 	t.Run("redis", func(t *testing.T) {
 		addr := testkit.Redis(t).Start().Addr
 		testUpgrade(t, program(), "redis://"+addr, addr)
@@ -50,9 +50,9 @@ func TestReleasedNodesGoOnBesideNewOnes(t *testing.T) {
 
 // testUpgrade starts a new node while a released one is publishing, and then another
 // released one, as a rollback would.
-func testUpgrade(t *testing.T, program, oldWhere, where string) {
+func testUpgrade(t *testing.T, program, oldLocation, location string) {
 	startOld := func() testkit.Client {
-		return testkit.Client{T: t, HTTP: client, URL: testkit.StartServer(t, exec.Command(program, "-store", oldWhere))}
+		return testkit.Client{T: t, HTTP: client, URL: testkit.StartServer(t, exec.Command(program, "-store", oldLocation))}
 	}
 	old := startOld()
 	const query = mercure.Path + "?topic=news&gap_events&cursor_events"
@@ -77,7 +77,7 @@ func testUpgrade(t *testing.T, program, oldWhere, where string) {
 		return func(data string) { node.Do("POST", "/say", "text="+data).Expect(t, 200, "urn:") }
 	}
 	keepPublishing(through(old))
-	hub, log := loggedHub(t, open(t, where, "", mercure.Retention{}))
+	hub, log := loggedHub(t, open(t, location, "", mercure.Retention{}))
 	keepPublishing(func(data string) {
 		must(hub.Publish(t.Context(), mercure.Update{Topic: "news", Data: data, Retain: true}))
 	})
@@ -95,7 +95,7 @@ func testUpgrade(t *testing.T, program, oldWhere, where string) {
 	retain(t, hub, "news", "current")
 	cursor := hub.Cursor()
 	through(old)("last")
-	expect(t, currentValues(t, newHub(t, open(t, where, "", mercure.Retention{}))), "current")
+	expect(t, currentValues(t, newHub(t, open(t, location, "", mercure.Retention{}))), "current")
 	restarted.Listen(query + "&lastEventID=" + cursor).Expect("last")
 	expectNoWarning(t, log)
 }

@@ -16,7 +16,7 @@ import (
 
 func currentValues(t testing.TB, hub *mercure.Hub) string {
 	t.Helper()
-	return take(t, must(hub.Subscribe(t.Context(), mercure.Filter{Topics: everything, Latest: true, HistoryOnly: true})), -1)
+	return receive(t, must(hub.Subscribe(t.Context(), mercure.Filter{Topics: everything, Latest: true, HistoryOnly: true})), -1)
 }
 
 func retain(t testing.TB, p mercure.Publisher, topic, data string) string {
@@ -25,7 +25,7 @@ func retain(t testing.TB, p mercure.Publisher, topic, data string) string {
 
 func TestValuesSurviveARestart(t *testing.T) {
 	t.Parallel()
-	for name, setUp := range map[string]func(t *testing.T) (where string, restart func()){
+	for name, setUp := range map[string]func(t *testing.T) (location string, restart func()){
 		"bolt": func(t *testing.T) (string, func()) { return boltPath(t), func() {} },
 		"redis": func(t *testing.T) (string, func()) {
 			server := testkit.Redis(t, syncAlways...).Start()
@@ -37,15 +37,16 @@ func TestValuesSurviveARestart(t *testing.T) {
 		},
 	} {
 		t.Run(name, func(t *testing.T) {
-			where, restart := setUp(t)
+			location, restart := setUp(t)
 			short := mercure.Retention{Count: 2}
-			store, closeAll, err := connect(where, "", short)
+			store, closeAll, err := connect(location, "", short)
 			check(t, err)
 			hub := newHub(t, store)
 			var updates []mercure.Update
 			var want []string
 			for i := range 2500 { // several pages
-				updates, want = append(updates, mercure.Update{Topic: strconv.Itoa(i), Data: strconv.Itoa(i), Retain: true}), append(want, strconv.Itoa(i))
+				updates = append(updates, mercure.Update{Topic: strconv.Itoa(i), Data: strconv.Itoa(i), Retain: true})
+				want = append(want, strconv.Itoa(i))
 				if len(updates) == 500 {
 					must(hub.PublishAll(t.Context(), updates...))
 					updates = nil
@@ -53,12 +54,12 @@ func TestValuesSurviveARestart(t *testing.T) {
 			}
 			retain(t, hub, "0", "")
 			id := retain(t, hub, "1", "last")
-			say(t, hub, "patch", "another")
+			publishRetrying(t, hub, "patch", "another")
 			check(t, hub.Close())
 			closeAll()
 			restart()
 
-			hub = newHub(t, open(t, where, "", short))
+			hub = newHub(t, open(t, location, "", short))
 			expect(t, currentValues(t, hub), strings.Join(want[2:], " ")+" last")
 			expect(t, replay(t, hub, id), "patch another")
 		})
@@ -95,7 +96,7 @@ func TestAValueIsSetWithItsTransaction(t *testing.T) {
 func TestRedisValuesGoWithTheirLog(t *testing.T) {
 	t.Parallel()
 	server := testkit.Redis(t).Start()
-	hub, redis := newHub(t, open(t, server.Addr, "", mercure.Retention{})), admin(t, server)
+	hub, redis := newHub(t, open(t, server.Addr, "", mercure.Retention{})), adminClient(t, server)
 	const prefix = "mercure:{default}:"
 	for _, lose := range []func() error{
 		func() error { return redis.Del(t.Context(), prefix+"values").Err() },
@@ -107,7 +108,7 @@ func TestRedisValuesGoWithTheirLog(t *testing.T) {
 		retain(t, hub, "old", "stale")
 		cursor := hub.Cursor()
 		check(t, lose())
-		say(t, hub, "1", "2", "3")
+		publishRetrying(t, hub, "1", "2", "3")
 		retain(t, hub, "new", "fresh")
 		expect(t, currentValues(t, newHub(t, open(t, server.Addr, "", mercure.Retention{}))), "fresh")
 		expect(t, replay(t, hub, cursor), "GAP 1 2 3 fresh")

@@ -1,6 +1,6 @@
 // Package storetest checks that a [mercure.Store] keeps the interface's
-// contract, and that of [mercure.ValueStore] if it is one. It cannot make a store crash, so test for yourself that the epoch
-// changes whenever records may have been lost.
+// contract, and that of [mercure.ValueStore] if it is one. It cannot make a store
+// crash, so test for yourself that the epoch changes whenever records may have been lost.
 package storetest
 
 import (
@@ -18,7 +18,7 @@ import (
 )
 
 // A Factory returns two handles on a new, empty log with the retention, as two
-// nodes would have. They may be one value. It closes them with t.Cleanup.
+// nodes would have. They may be the same value. The factory closes them with t.Cleanup.
 type Factory func(t *testing.T, r mercure.Retention) (a, b mercure.Store)
 
 // Run runs the suite, as subtests of t.
@@ -73,7 +73,7 @@ func (s suite) append(records ...mercure.Record) mercure.Extent {
 	return x
 }
 
-var whole = mercure.Range{Count: math.MaxInt32, Bytes: math.MaxInt32}
+var fullRange = mercure.Range{Count: math.MaxInt32, Bytes: math.MaxInt32}
 
 func (s suite) read(r mercure.Range) ([]mercure.Record, mercure.Extent) {
 	s.Helper()
@@ -98,13 +98,14 @@ func (s suite) expect(r mercure.Range, want ...uint64) mercure.Extent {
 func (s suite) expectFind(id string, want uint64) {
 	s.Helper()
 	seq, x, err := s.b.Find(s.ctx, id)
-	if s.check(err); seq != want || x.Head < want || x.Epoch == 0 {
+	s.check(err)
+	if seq != want || x.Head < want || x.Epoch == 0 {
 		s.Errorf("Find(%.40q) gave %d in %+v, want %d", id, seq, x, want)
 	}
 }
 
-// lanes returns a record of ten bytes for each letter: "p" for presence.
-func lanes(letters string) (records []mercure.Record) {
+// makeRecords returns a record of ten bytes per letter: a presence record for "p", and otherwise an update.
+func makeRecords(letters string) (records []mercure.Record) {
 	for _, letter := range letters {
 		records = append(records, mercure.Record{Data: "0123456789", Presence: letter == 'p'})
 	}
@@ -112,7 +113,7 @@ func lanes(letters string) (records []mercure.Record) {
 }
 
 func (s suite) recordsComeBackWhole() {
-	empty := s.expect(whole)
+	empty := s.expect(fullRange)
 	if empty.Epoch == 0 || empty.Head+empty.Dropped+empty.DroppedPresence != 0 {
 		s.Errorf("a new log's extent is %+v", empty)
 	}
@@ -127,7 +128,7 @@ func (s suite) recordsComeBackWhole() {
 		{ID: longID.String(), Data: strings.Repeat(binary.String(), 4096)},
 	}
 	x := s.append(records...)
-	got, _ := s.read(whole)
+	got, _ := s.read(fullRange)
 	if !slices.Equal(got, records) || records[0].Seq != 1 || records[2].Seq != 3 || x.Head != 3 || x.Epoch != empty.Epoch {
 		s.Errorf("appended 3 records, the last as %d in %+v, and read %d that differ", records[2].Seq, x, len(got))
 	}
@@ -136,7 +137,7 @@ func (s suite) recordsComeBackWhole() {
 }
 
 func (s suite) readKeepsToItsRange() {
-	s.append(lanes("uppuupu")...)
+	s.append(makeRecords("uppuupu")...)
 	s.expect(mercure.Range{After: 1, Count: 4, Bytes: 1000}, 2, 3, 4, 5)
 	s.expect(mercure.Range{After: 2, Count: 9, Bytes: 20}, 3, 4)
 	s.expect(mercure.Range{After: 2, Count: 9, Bytes: 21}, 3, 4, 5)
@@ -154,57 +155,57 @@ func (s suite) findGivesTheOldestKept() {
 	for id, want := range map[string]uint64{"a": 1, "ab": 2, "A": 0, "b": 0, "": 0} {
 		s.expectFind(id, want)
 	}
-	s.append(lanes("uu")...)
+	s.append(makeRecords("uu")...)
 	s.expectFind("a", 3)
 	s.expectFind("ab", 0)
 }
 
 func (s suite) retentionKeepsThree() {
-	s.append(lanes("uuppppp")...)
-	if x := s.expect(whole, 1, 2, 5, 6, 7); x.Dropped != 0 || x.DroppedPresence != 4 {
+	s.append(makeRecords("uuppppp")...)
+	if x := s.expect(fullRange, 1, 2, 5, 6, 7); x.Dropped != 0 || x.DroppedPresence != 4 {
 		s.Errorf("after presence records alone overflowed, the extent is %+v", x)
 	}
-	if x := s.append(lanes("uuuuu")...); x.Dropped != 9 || x.DroppedPresence != 4 || x.Head != 12 {
+	if x := s.append(makeRecords("uuuuu")...); x.Dropped != 9 || x.DroppedPresence != 4 || x.Head != 12 {
 		s.Errorf("the extent is %+v", x)
 	}
-	s.expect(whole, 5, 6, 7, 10, 11, 12)
+	s.expect(fullRange, 5, 6, 7, 10, 11, 12)
 }
 
 func (s suite) newestIsKept() {
-	s.append(lanes("uu")...)
-	s.expect(whole, 2)
+	s.append(makeRecords("uu")...)
+	s.expect(fullRange, 2)
 }
 
 func (s suite) retentionByAge() {
 	start := time.Now()
 	s.append(mercure.Record{ID: "a", Data: "x"}, mercure.Record{Data: "x", Presence: true})
-	for x := (mercure.Extent{}); x.Dropped != 1 || x.DroppedPresence != 2; _, x = s.read(whole) {
+	for x := (mercure.Extent{}); x.Dropped != 1 || x.DroppedPresence != 2; _, x = s.read(fullRange) {
 		s.check(s.ctx.Err())
 		time.Sleep(20 * time.Millisecond)
 	}
 	if age := time.Since(start); age < 290*time.Millisecond {
 		s.Errorf("the records were dropped after %v", age)
 	}
-	s.expect(whole)
+	s.expect(fullRange)
 	s.expectFind("a", 0)
-	if x := s.append(lanes("u")...); x.Head != 3 {
+	if x := s.append(makeRecords("u")...); x.Head != 3 {
 		s.Errorf("after the log emptied, the head is %d", x.Head)
 	}
 }
 
 func (s suite) waitWakes() {
-	_, x := s.read(whole)
+	_, x := s.read(fullRange)
 	s.check(s.b.Wait(s.ctx, x.Epoch+1, x.Head))
 	woken := make(chan error)
 	go func() { woken <- s.b.Wait(s.ctx, x.Epoch, x.Head) }()
-	s.append(lanes("u")...)
+	s.append(makeRecords("u")...)
 	s.check(<-woken)
-	_, now := s.read(whole)
+	_, now := s.read(fullRange)
 	s.check(s.b.Wait(s.ctx, x.Epoch, x.Head))
 
-	ended, cancel := context.WithCancel(s.ctx)
+	canceled, cancel := context.WithCancel(s.ctx)
 	cancel()
-	go func() { woken <- s.b.Wait(ended, now.Epoch, now.Head) }()
+	go func() { woken <- s.b.Wait(canceled, now.Epoch, now.Head) }()
 	select {
 	case err := <-woken:
 		s.Log("with an ended context, Wait gave", err) // which may be nil
@@ -216,8 +217,8 @@ func (s suite) waitWakes() {
 func (s suite) followerSkipsNothing() {
 	const writers, batches = 8, 20
 	var (
-		wg    sync.WaitGroup
-		given [2 * writers * batches]string
+		wg       sync.WaitGroup
+		appended [2 * writers * batches]string
 	)
 	defer wg.Wait()
 	for w := range writers {
@@ -225,19 +226,20 @@ func (s suite) followerSkipsNothing() {
 			for i := range batches {
 				batch := []mercure.Record{{Data: fmt.Sprint(w, i, "a")}, {Data: fmt.Sprint(w, i, "b"), Presence: true}}
 				_, err := []mercure.Store{s.a, s.b}[w%2].Append(s.ctx, batch)
-				if first := batch[0].Seq; err != nil || first == 0 || batch[1].Seq != first+1 || first >= uint64(len(given)) {
+				if first := batch[0].Seq; err != nil || first == 0 || batch[1].Seq != first+1 || first >= uint64(len(appended)) {
 					s.Errorf("Append gave %+v, %v", batch, err)
 					return
 				}
-				given[batch[0].Seq-1], given[batch[0].Seq] = batch[0].Data, batch[1].Data
+				appended[batch[0].Seq-1], appended[batch[0].Seq] = batch[0].Data, batch[1].Data
 			}
 		})
 	}
 	var seen []string
-	for len(seen) < len(given) && !s.Failed() {
+	for len(seen) < len(appended) && !s.Failed() {
 		records, x := s.read(mercure.Range{After: uint64(len(seen)), Count: 7, Bytes: 1000})
 		for _, r := range records {
-			if seen = append(seen, r.Data); r.Seq != uint64(len(seen)) || r.Seq > x.Head {
+			seen = append(seen, r.Data)
+			if r.Seq != uint64(len(seen)) || r.Seq > x.Head {
 				s.Fatalf("read %d where %d was due, with the head at %d", r.Seq, len(seen), x.Head)
 			}
 		}
@@ -248,13 +250,14 @@ func (s suite) followerSkipsNothing() {
 			s.check(s.ctx.Err())
 		}
 	}
-	if wg.Wait(); !slices.Equal(seen, given[:]) {
+	wg.Wait()
+	if !slices.Equal(seen, appended[:]) {
 		s.Error("the records are not where Append said they are")
 	}
 }
 
 func (s suite) hubsAreOneCluster() {
-	const each = 100
+	const perHub = 100
 	var hubs []*mercure.Hub
 	for _, store := range []mercure.Store{s.a, s.b} {
 		hub, err := mercure.New(mercure.WithStore(store))
@@ -268,7 +271,8 @@ func (s suite) hubsAreOneCluster() {
 		return func(n int) (ids []string) {
 			for u, err := range sub.Updates() {
 				s.check(err)
-				if ids = append(ids, u.ID); len(ids) == n {
+				ids = append(ids, u.ID)
+				if len(ids) == n {
 					break
 				}
 			}
@@ -278,20 +282,20 @@ func (s suite) hubsAreOneCluster() {
 	first, second := follow(hubs[0], ""), follow(hubs[1], "")
 	var wg sync.WaitGroup
 	for h, hub := range hubs {
-		for i := range each {
+		for i := range perHub {
 			wg.Go(func() {
-				if _, err := hub.Publish(s.ctx, mercure.Update{Topic: "a", ID: strconv.Itoa(h*each + i)}); err != nil {
+				if _, err := hub.Publish(s.ctx, mercure.Update{Topic: "a", ID: strconv.Itoa(h*perHub + i)}); err != nil {
 					s.Error(err)
 				}
 			})
 		}
 	}
 	wg.Wait()
-	order := first(2 * each)
-	if !slices.Equal(order, second(2*each)) || len(slices.Compact(slices.Sorted(slices.Values(order)))) != 2*each {
+	order := first(2 * perHub)
+	if !slices.Equal(order, second(2*perHub)) || len(slices.Compact(slices.Sorted(slices.Values(order)))) != 2*perHub {
 		s.Fatal("the nodes do not see each update once, in one order")
 	}
-	if !slices.Equal(order[each:], follow(hubs[1], order[each-1])(each)) {
+	if !slices.Equal(order[perHub:], follow(hubs[1], order[perHub-1])(perHub)) {
 		s.Error("resuming gives other updates")
 	}
 }

@@ -19,9 +19,9 @@ func (s suite) valueStore() mercure.ValueStore {
 	return store
 }
 
-// changes returns a record of ten bytes for each letter. One in lower case sets the key of
-// that letter, one in upper case removes it, and a full stop is an ordinary update.
-func changes(letters string) (records []mercure.Record) {
+// valueChanges returns a record of ten bytes per letter. A lower-case letter sets the key of
+// that letter, an upper-case letter removes it, and a full stop is an ordinary update.
+func valueChanges(letters string) (records []mercure.Record) {
 	for _, letter := range strings.Split(letters, "") {
 		r := mercure.Record{ID: "id-" + letter, Data: "\x00\xff+-4567 " + letter}
 		if lower := strings.ToLower(letter); letter != "." {
@@ -32,7 +32,7 @@ func changes(letters string) (records []mercure.Record) {
 	return records
 }
 
-// expectValues takes each value's letter and Seq, such as "a1 b3".
+// expectValues checks the values in a range. want lists each value's letter and Seq, such as "a1 b3".
 func (s suite) expectValues(r mercure.Range, want string) mercure.Extent {
 	s.Helper()
 	values, x, err := s.valueStore().ReadValues(s.ctx, r)
@@ -48,33 +48,33 @@ func (s suite) expectValues(r mercure.Range, want string) mercure.Extent {
 }
 
 func (s suite) valuesOutliveTheirRecords() {
-	s.expectValues(whole, "")
-	s.append(changes("abcaZ")...)
-	s.append(changes("Bdc..")...)
-	if x := s.expectValues(whole, "a4 d7 c8"); x.Head != 10 || x.Dropped != 7 || x.Evicted != 0 {
+	s.expectValues(fullRange, "")
+	s.append(valueChanges("abcaZ")...)
+	s.append(valueChanges("Bdc..")...)
+	if x := s.expectValues(fullRange, "a4 d7 c8"); x.Head != 10 || x.Dropped != 7 || x.Evicted != 0 {
 		s.Errorf("the extent is %+v", x)
 	}
-	s.expect(whole, 8, 9, 10)
+	s.expect(fullRange, 8, 9, 10)
 	s.expectFind("id-c", 8)
 	s.expectFind("id-a", 0)
 	s.expectValues(mercure.Range{After: 4, Count: 1, Bytes: 100}, "d7")
 	s.expectValues(mercure.Range{Count: 9, Bytes: 11}, "a4 d7")
 	s.expectValues(mercure.Range{After: math.MaxInt64, Count: 9, Bytes: 100}, "")
 	s.expectValues(mercure.Range{}, "")
-	s.append(changes("ACDa")...)
-	s.expectValues(whole, "a14")
+	s.append(valueChanges("ACDa")...)
+	s.expectValues(fullRange, "a14")
 }
 
 func (s suite) allowanceKeepsThreeValues() {
 	s.valueStore()
-	s.append(changes("abca")...)
-	if x := s.append(changes("d.e")...); x.Evicted != 3 {
+	s.append(valueChanges("abca")...)
+	if x := s.append(valueChanges("d.e")...); x.Evicted != 3 {
 		s.Errorf("the extent of the append is %+v", x)
 	}
-	s.expectValues(whole, "a4 d5 e7")
-	s.append(changes("Bb")...)
-	s.expectValues(whole, "d5 e7 b9")
-	if _, x := s.read(whole); x.Evicted != 4 {
+	s.expectValues(fullRange, "a4 d5 e7")
+	s.append(valueChanges("Bb")...)
+	s.expectValues(fullRange, "d5 e7 b9")
+	if _, x := s.read(fullRange); x.Evicted != 4 {
 		s.Errorf("the extent of a read is %+v", x)
 	}
 }

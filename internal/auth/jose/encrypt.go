@@ -17,10 +17,10 @@ import (
 // A Cipher encrypts with the first key of a JWK set, and decrypts with any.
 type Cipher struct{ keys []jwk.Key }
 
-// keyAlgorithms lists, by key type, the default and then the others accepted.
-// RSA1_5 is unsafe, and PBES2 lets a sender choose how long decrypting takes.
+// keyAlgorithms returns the algorithms that a key may be used with, the default first. RSA1_5 is left
+// out because it is unsafe, and PBES2 because it lets a sender choose how long decrypting takes.
 func keyAlgorithms(key jwk.Key) []jwa.KeyEncryptionAlgorithm {
-	fits := map[jwa.KeyType][]jwa.KeyEncryptionAlgorithm{
+	algorithms := map[jwa.KeyType][]jwa.KeyEncryptionAlgorithm{
 		jwa.OctetSeq: {jwa.A256KW, jwa.A192KW, jwa.A128KW, jwa.A256GCMKW, jwa.A128GCMKW, jwa.DIRECT},
 		jwa.RSA:      {jwa.RSA_OAEP_256, jwa.RSA_OAEP},
 		jwa.EC:       {jwa.ECDH_ES_A256KW, jwa.ECDH_ES_A128KW, jwa.ECDH_ES},
@@ -28,24 +28,24 @@ func keyAlgorithms(key jwk.Key) []jwa.KeyEncryptionAlgorithm {
 	}[key.KeyType()]
 	if secret, ok := key.(jwk.SymmetricKey); ok { // jwx would use a key of any length under any name
 		bits := strconv.Itoa(8 * len(secret.Octets()))
-		fits = slices.DeleteFunc(fits, func(a jwa.KeyEncryptionAlgorithm) bool { return a != jwa.DIRECT && !strings.Contains(a.String(), bits) })
+		algorithms = slices.DeleteFunc(algorithms, func(a jwa.KeyEncryptionAlgorithm) bool { return a != jwa.DIRECT && !strings.Contains(a.String(), bits) })
 	}
 	if named := key.Algorithm().String(); named != "" {
-		return slices.DeleteFunc(fits, func(a jwa.KeyEncryptionAlgorithm) bool { return a.String() != named })
+		return slices.DeleteFunc(algorithms, func(a jwa.KeyEncryptionAlgorithm) bool { return a.String() != named })
 	}
-	return fits
+	return algorithms
 }
 
 // NewCipher reads a JWK set, or one JWK.
 func NewCipher(set []byte) (c Cipher, err error) {
 	defer recoverAs(&err, "the key set is not valid")
-	all, err := splitSet([]byte(clean(set)))
+	all, err := splitSet([]byte(normalizeText(set)))
 	if err != nil {
 		return c, fmt.Errorf("the key set is not valid: %w", err)
 	}
 	for _, m := range all {
 		key, err := m.parse()
-		if _, passOver := errors.AsType[unsupported](err); passOver || m.text("use") == "sig" {
+		if _, isUnsupported := errors.AsType[unsupportedError](err); isUnsupported || m.text("use") == "sig" {
 			continue
 		}
 		for _, name := range []string{jwk.KeyIDKey, jwk.AlgorithmKey, jwk.KeyUsageKey} {
@@ -77,28 +77,28 @@ func recoverAs(err *error, message string) {
 func (c Cipher) Set() ([]byte, error) { return json.Marshal(map[string][]jwk.Key{"keys": c.keys}) }
 
 // Encrypt returns a compact JWE.
-func (c Cipher) Encrypt(plain []byte) (sealed []byte, err error) {
+func (c Cipher) Encrypt(plaintext []byte) (ciphertext []byte, err error) {
 	defer recoverAs(&err, "the key cannot encrypt")
 	key, err := c.keys[0].PublicKey()
 	if err != nil {
 		return nil, err
 	}
-	if len(plain) == 0 {
+	if len(plaintext) == 0 {
 		return nil, errors.New("there is no data to encrypt") // jwx could not decrypt it
 	}
-	return jwe.Encrypt(plain, jwe.WithKey(keyAlgorithms(key)[0], key), jwe.WithContentEncryption(jwa.A256GCM))
+	return jwe.Encrypt(plaintext, jwe.WithKey(keyAlgorithms(key)[0], key), jwe.WithContentEncryption(jwa.A256GCM))
 }
 
 // ErrUnknownKey says that no key in the set is the one that a JWE names.
 var ErrUnknownKey = errors.New("no key has the id and algorithm that the data names")
 
-// Decrypt opens a compact JWE.
-func (c Cipher) Decrypt(sealed string) (plain []byte, err error) {
+// Decrypt decrypts a compact JWE.
+func (c Cipher) Decrypt(ciphertext string) (plaintext []byte, err error) {
 	defer recoverAs(&err, "the data is not a valid JWE")
 	header := jwe.NewHeaders() // read as jwx will read it
-	first, _, _ := strings.Cut(sealed, ".")
+	first, _, _ := strings.Cut(ciphertext, ".")
 	text, err := base64.RawURLEncoding.DecodeString(first)
-	if err != nil || strings.Count(sealed, ".") != 4 || json.Unmarshal(text, header) != nil {
+	if err != nil || strings.Count(ciphertext, ".") != 4 || json.Unmarshal(text, header) != nil {
 		return nil, errors.New("the data is not a compact JWE")
 	}
 	if header.Compression() != jwa.NoCompress {
@@ -109,8 +109,8 @@ func (c Cipher) Decrypt(sealed string) (plain []byte, err error) {
 		if header.KeyID() != "" && key.KeyID() != "" && key.KeyID() != header.KeyID() || !slices.Contains(keyAlgorithms(key), header.Algorithm()) {
 			continue
 		}
-		if plain, err = jwe.Decrypt([]byte(sealed), jwe.WithKey(header.Algorithm(), key)); err == nil {
-			return plain, nil
+		if plaintext, err = jwe.Decrypt([]byte(ciphertext), jwe.WithKey(header.Algorithm(), key)); err == nil {
+			return plaintext, nil
 		}
 		err = errors.New("the data was altered, or was encrypted with another key")
 	}

@@ -18,7 +18,7 @@ import (
 // A Set is the keys of one file or URL.
 type Set struct {
 	Keys []Key
-	// Unusable are the keys for signatures that were passed over.
+	// Unusable lists the signature keys that were skipped.
 	Unusable []Unusable
 }
 
@@ -28,11 +28,11 @@ type Unusable struct {
 	Reason error
 }
 
-// WarnOfUnusable logs the keys that were passed over, unless an earlier form of the
-// set had the same.
+// WarnOfUnusable logs the keys that were skipped, except those that the previous version of the set,
+// before, skipped for the same reason.
 func (s Set) WarnOfUnusable(log *slog.Logger, before Set) {
-	const most = 20
-	for _, key := range s.Unusable[:min(len(s.Unusable), most)] {
+	const maxWarnings = 20
+	for _, key := range s.Unusable[:min(len(s.Unusable), maxWarnings)] {
 		same := func(old Unusable) bool { return old.ID == key.ID && old.Reason.Error() == key.Reason.Error() }
 		if !slices.ContainsFunc(before.Unusable, same) {
 			log.Warn("mercure: a key in a key set is passed over", "kid", key.ID, "reason", key.Reason)
@@ -40,16 +40,16 @@ func (s Set) WarnOfUnusable(log *slog.Logger, before Set) {
 	}
 }
 
-// unsupported is the error for a key that may be sound, but is of a kind that is
-// not known here. In a set it is passed over (RFC 7517, section 5).
-type unsupported struct{ error }
+// unsupportedError is the error for a key that may be valid, but is of a kind that this package does
+// not support. Such a key in a set is skipped (RFC 7517, section 5).
+type unsupportedError struct{ error }
 
-// members are those of one JWK.
-type members map[string]json.RawMessage
+// A rawJWK holds the JSON members of one JWK, by name.
+type rawJWK map[string]json.RawMessage
 
 // splitSet returns the keys of a JWK set, or a lone JWK. A member that is null or
 // empty is left out: serializers write those for fields that a key lacks.
-func splitSet(data []byte) ([]members, error) {
+func splitSet(data []byte) ([]rawJWK, error) {
 	var set struct{ Keys []json.RawMessage }
 	if err := json.Unmarshal(data, &set); err != nil {
 		return nil, errors.New("the JWK is not valid JSON")
@@ -57,9 +57,9 @@ func splitSet(data []byte) ([]members, error) {
 	if set.Keys == nil {
 		set.Keys = []json.RawMessage{data}
 	}
-	all := make([]members, len(set.Keys))
+	all := make([]rawJWK, len(set.Keys))
 	for i, raw := range set.Keys {
-		_ = json.Unmarshal(raw, &all[i]) // what is no object has no "kty", and is refused for that
+		_ = json.Unmarshal(raw, &all[i]) // a value that is not an object has no "kty", so parse rejects it
 		maps.DeleteFunc(all[i], func(_ string, value json.RawMessage) bool {
 			return slices.Contains([]string{"null", `""`, "[]"}, string(value))
 		})
@@ -67,38 +67,38 @@ func splitSet(data []byte) ([]members, error) {
 	return all, nil
 }
 
-// text returns a member that is a string, or the JSON of any other.
-func (m members) text(name string) (text string) {
+// text returns a member's value if it is a string, and otherwise its raw JSON.
+func (m rawJWK) text(name string) (text string) {
 	if json.Unmarshal(m[name], &text) != nil {
 		return string(m[name])
 	}
 	return text
 }
 
-// forSignatures reports whether the key says nothing against that use.
-func (m members) forSignatures() bool {
+// forSignatures reports whether the key's "use" and "key_ops" members allow signatures.
+func (m rawJWK) forSignatures() bool {
 	operations := string(m["key_ops"])
 	allowed := operations == "" || strings.Contains(operations, `"verify"`) || strings.Contains(operations, `"sign"`)
 	return allowed && m.text("use") != "enc"
 }
 
-// parse gives jwx only the key itself, so that a member which is of no use here,
-// such as a certificate chain, cannot spoil it.
-func (m members) parse() (key jwk.Key, err error) {
+// parse gives jwx only the key material, so that an error in a member that we do not use, such as a
+// certificate chain, cannot make parsing fail.
+func (m rawJWK) parse() (key jwk.Key, err error) {
 	defer recoverAs(&err, "the JWK is not valid")
 	switch kind, curve := m.text("kty"), m.text("crv"); {
 	case kind == "":
 		return nil, errors.New(`the JWK has no "kty"`)
 	case !slices.Contains([]string{"RSA", "EC", "OKP", "oct"}, kind):
-		return nil, unsupported{fmt.Errorf("the JWK's type %s is not supported", fault.Quote(kind))}
+		return nil, unsupportedError{fmt.Errorf("the JWK's type %s is not supported", fault.Quote(kind))}
 	case (kind == "EC" || kind == "OKP") && !slices.Contains([]string{"", "P-256", "P-384", "P-521", "Ed25519", "X25519"}, curve):
-		return nil, unsupported{fmt.Errorf("the JWK's curve %s is not supported", fault.Quote(curve))}
+		return nil, unsupportedError{fmt.Errorf("the JWK's curve %s is not supported", fault.Quote(curve))}
 	}
-	bare := maps.Clone(m)
-	maps.DeleteFunc(bare, func(name string, _ json.RawMessage) bool {
+	keyOnly := maps.Clone(m)
+	maps.DeleteFunc(keyOnly, func(name string, _ json.RawMessage) bool {
 		return !slices.Contains([]string{"kty", "crv", "n", "e", "x", "y", "k", "d", "p", "q", "dp", "dq", "qi"}, name)
 	})
-	text, err := json.Marshal(bare)
+	text, err := json.Marshal(keyOnly)
 	if err == nil {
 		key, err = jwk.ParseKey(text)
 	}
@@ -109,7 +109,7 @@ func (m members) parse() (key jwk.Key, err error) {
 }
 
 // signingKey returns the JWK as a key that is pinned to one algorithm.
-func (m members) signingKey(algorithm string) (key Key, err error) {
+func (m rawJWK) signingKey(algorithm string) (key Key, err error) {
 	defer recoverAs(&err, "the JWK is not valid")
 	parsed, err := m.parse()
 	if err != nil {
@@ -124,8 +124,8 @@ func (m members) signingKey(algorithm string) (key Key, err error) {
 	return key.pin(algorithm)
 }
 
-// parseSet sorts the keys for signatures into those that can be used and those that
-// cannot. If the set is published, a key with its secret part cannot.
+// parseSet separates the signature keys into usable and unusable ones. If the set is published, a key
+// that includes its secret part is unusable.
 func parseSet(data []byte, algorithm string, published bool) (Set, error) {
 	all, err := splitSet(data)
 	if err != nil {
@@ -149,16 +149,16 @@ func parseSet(data []byte, algorithm string, published bool) (Set, error) {
 	return set, nil
 }
 
-// parseOwnSet reads a JWK or a set that the operator gave, who can mend a key
-// that is damaged or weak.
-func parseOwnSet(data []byte, algorithm string) (Set, error) {
+// parseConfiguredSet reads a JWK or a set that the operator supplied. A damaged or weak key is an
+// error, since the operator can fix it.
+func parseConfiguredSet(data []byte, algorithm string) (Set, error) {
 	const published = false
 	set, err := parseSet(data, algorithm, published)
 	if err != nil {
 		return Set{}, err
 	}
 	for _, key := range set.Unusable {
-		if _, passOver := errors.AsType[unsupported](key.Reason); !passOver {
+		if _, isUnsupported := errors.AsType[unsupportedError](key.Reason); !isUnsupported {
 			return Set{}, fmt.Errorf("the JWK with the kid %s: %w", fault.Quote(key.ID), key.Reason)
 		}
 	}
@@ -171,7 +171,7 @@ func parseOwnSet(data []byte, algorithm string) (Set, error) {
 	return Set{}, errors.New("the JWK set holds no key for signatures")
 }
 
-// parsePublishedSet reads a set that anyone can fetch. No key in it spoils another.
+// parsePublishedSet reads a set that anyone can fetch. A bad key does not affect the others.
 func parsePublishedSet(data []byte, algorithm string) (Set, error) {
 	const published = true
 	return parseSet(data, algorithm, published)

@@ -1,5 +1,5 @@
 // Package jose holds keys, signatures and encryption. It is the only package
-// that imports jwx, and shows none of its types.
+// that imports jwx, and exposes none of its types.
 package jose
 
 import (
@@ -19,13 +19,13 @@ import (
 	"github.com/mercure/mercure/internal/fault"
 )
 
-// A Key verifies, and perhaps makes, signatures of one algorithm.
+// A Key verifies signatures of one algorithm, and also signs if it has its private part.
 type Key struct {
 	ID        string
 	algorithm string
-	public    crypto.PublicKey  // or the secret
-	private   crypto.PrivateKey // or the secret; nil if it cannot sign
-	mac       *mac              // nil unless it is a secret
+	public    crypto.PublicKey  // for HMAC, the secret
+	private   crypto.PrivateKey // for HMAC, the secret; nil if the key cannot sign
+	mac       *mac              // nil unless this is an HMAC key
 }
 
 // Secret returns an HMAC key. algorithm may be empty.
@@ -37,13 +37,13 @@ func Secret(secret []byte, algorithm string) (Key, error) {
 	return Key{public: secret, private: secret}.pin(algorithm)
 }
 
-// pin fixes the key's one algorithm: the one asked for, else the one that the
-// key names, else the usual one for its type.
-func (k Key) pin(asked string) (Key, error) {
-	var fits []string
+// pin restricts the key to one algorithm: the requested one, else the one that the key names, else the
+// default for its type.
+func (k Key) pin(requested string) (Key, error) {
+	var allowed []string
 	switch public := k.public.(type) {
 	case []byte:
-		fits = []string{"HS256", "HS384", "HS512"}
+		allowed = []string{"HS256", "HS384", "HS512"}
 	case *rsa.PublicKey:
 		if bits := public.N.BitLen(); bits < 2048 {
 			return k, fmt.Errorf("the RSA key has %d bits, and needs at least 2048", bits)
@@ -51,7 +51,7 @@ func (k Key) pin(asked string) (Key, error) {
 		if public.N.Bit(0) == 0 || public.E < 3 || public.E%2 == 0 {
 			return k, errors.New("the RSA key is damaged: its modulus or its exponent is not possible")
 		}
-		fits = []string{"RS256", "RS384", "RS512", "PS256", "PS384", "PS512"}
+		allowed = []string{"RS256", "RS384", "RS512", "PS256", "PS384", "PS512"}
 	case *ecdsa.PublicKey:
 		name, ok := map[string]string{"P-256": "ES256", "P-384": "ES384", "P-521": "ES512"}[public.Params().Name]
 		if !ok {
@@ -60,36 +60,37 @@ func (k Key) pin(asked string) (Key, error) {
 		if _, err := public.Bytes(); err != nil {
 			return k, errors.New("the ECDSA key is damaged: its point is not on its curve")
 		}
-		fits = []string{name}
+		allowed = []string{name}
 	case ed25519.PublicKey:
 		if len(public) != ed25519.PublicKeySize {
 			return k, errors.New("the Ed25519 key has the wrong length")
 		}
-		fits = []string{"EdDSA"}
+		allowed = []string{"EdDSA"}
 	default:
-		return k, unsupported{fmt.Errorf("a key of type %T cannot check tokens; use HMAC, RSA, ECDSA or Ed25519", public)}
+		return k, unsupportedError{fmt.Errorf("a key of type %T cannot check tokens; use HMAC, RSA, ECDSA or Ed25519", public)}
 	}
-	if asked != "" {
-		k.algorithm = asked
+	if requested != "" {
+		k.algorithm = requested
 	}
-	if k.algorithm = canonical(k.algorithm); k.algorithm == "" {
-		k.algorithm = fits[0]
+	k.algorithm = canonicalAlgorithm(k.algorithm)
+	if k.algorithm == "" {
+		k.algorithm = allowed[0]
 	}
-	i := slices.Index(fits, k.algorithm)
+	i := slices.Index(allowed, k.algorithm)
 	if i < 0 {
-		return k, unsupported{fmt.Errorf("the algorithm %s does not fit the key, which takes %s", fault.Quote(k.algorithm), strings.Join(fits, ", "))}
+		return k, unsupportedError{fmt.Errorf("the algorithm %s does not fit the key, which takes %s", fault.Quote(k.algorithm), strings.Join(allowed, ", "))}
 	}
 	if secret, ok := k.public.([]byte); ok {
-		if least := 32 + 16*i; len(secret) < least {
-			return k, fmt.Errorf("the secret has %d bytes, %s needs at least %d", len(secret), k.algorithm, least)
+		if minBytes := 32 + 16*i; len(secret) < minBytes {
+			return k, fmt.Errorf("the secret has %d bytes, %s needs at least %d", len(secret), k.algorithm, minBytes)
 		}
 		k.mac = newMAC(k.algorithm, secret)
 	}
 	return k, nil
 }
 
-// canonical maps the fully specified name of RFC 9864 to the older one.
-func canonical(algorithm string) string {
+// canonicalAlgorithm maps the fully specified name of RFC 9864 to the older one.
+func canonicalAlgorithm(algorithm string) string {
 	if algorithm == "Ed25519" {
 		return "EdDSA"
 	}
@@ -100,13 +101,13 @@ func canonical(algorithm string) string {
 func (k Key) Algorithm() string { return k.algorithm }
 
 // Uses reports whether the key is pinned to the algorithm.
-func (k Key) Uses(algorithm string) bool { return k.algorithm == canonical(algorithm) }
+func (k Key) Uses(algorithm string) bool { return k.algorithm == canonicalAlgorithm(algorithm) }
 
 // CanSign reports whether the key has its private part.
 func (k Key) CanSign() bool { return k.private != nil }
 
-// Verify checks a signature over the bytes given. It uses jwx for nothing but
-// the arithmetic: its token parsers take claims from outside the signed part.
+// Verify checks a signature over input. It uses jwx only for the cryptography, because jwx's token
+// parsers can return claims from outside the signed part.
 func (k Key) Verify(input, signature []byte) bool {
 	if k.mac != nil {
 		return k.mac.verify(input, signature)

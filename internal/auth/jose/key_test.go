@@ -9,7 +9,7 @@ import (
 )
 
 // jwx signs and our own code verifies, so each checks the other.
-func TestAReusedHashRemembersNothing(t *testing.T) {
+func TestAReusedHashKeepsNoState(t *testing.T) {
 	for _, algorithm := range []string{"HS256", "HS384", "HS512"} {
 		key := testkit.Must(Secret(bytes.Repeat([]byte("a"), 64), algorithm))
 		other := testkit.Must(Secret(bytes.Repeat([]byte("b"), 64), algorithm))
@@ -33,9 +33,9 @@ func TestAReusedHashRemembersNothing(t *testing.T) {
 }
 
 func TestASecretIsAsLongAsItsHash(t *testing.T) {
-	for algorithm, least := range map[string]int{"": 32, "HS384": 48, "HS512": 64} {
-		_, short := Secret(bytes.Repeat([]byte("a"), least-1), algorithm)
-		_, enough := Secret(bytes.Repeat([]byte("a"), least), algorithm)
+	for algorithm, minBytes := range map[string]int{"": 32, "HS384": 48, "HS512": 64} {
+		_, short := Secret(bytes.Repeat([]byte("a"), minBytes-1), algorithm)
+		_, enough := Secret(bytes.Repeat([]byte("a"), minBytes), algorithm)
 		if short == nil || enough != nil {
 			t.Errorf("%q: too short gives %v, and enough %v", algorithm, short, enough)
 		}

@@ -11,8 +11,8 @@ import (
 // A mac checks signatures made with one secret. It reuses its hashes, since keying
 // one costs more than hashing a token does.
 type mac struct {
-	keyed  sync.Pool // of hash.Hash, each as it was when new
-	newOne func() hash.Hash
+	hashes  sync.Pool // holds keyed hash.Hash values, which are reset before they are put back
+	newHash func() hash.Hash
 }
 
 // newMAC takes HS256, HS384 or HS512.
@@ -24,15 +24,15 @@ func newMAC(algorithm string, secret []byte) *mac {
 	case "HS512":
 		digest = sha512.New
 	}
-	return &mac{newOne: func() hash.Hash { return hmac.New(digest, secret) }}
+	return &mac{newHash: func() hash.Hash { return hmac.New(digest, secret) }}
 }
 
 func (m *mac) verify(input, signature []byte) bool {
-	h, ok := m.keyed.Get().(hash.Hash)
+	h, ok := m.hashes.Get().(hash.Hash)
 	if !ok {
-		h = m.newOne()
+		h = m.newHash()
 	}
-	defer m.keyed.Put(h)
+	defer m.hashes.Put(h)
 	defer h.Reset()
 	h.Write(input)
 	return hmac.Equal(h.Sum(nil), signature)

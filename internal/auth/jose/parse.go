@@ -19,7 +19,7 @@ import (
 func Parse(material []byte, algorithm string) (Set, error) {
 	keys, jwks, err := parse(material)
 	if jwks != nil {
-		return parseOwnSet(jwks, algorithm)
+		return parseConfiguredSet(jwks, algorithm)
 	}
 	for i := 0; err == nil && i < len(keys); i++ {
 		keys[i], err = keys[i].pin(algorithm)
@@ -31,20 +31,20 @@ func Parse(material []byte, algorithm string) (Set, error) {
 func isKey(material []byte) bool {
 	keys, jwks, _ := parse(material)
 	all, _ := splitSet(jwks)
-	return keys != nil || slices.ContainsFunc(all, func(m members) bool { return m.text("kty") != "" })
+	return keys != nil || slices.ContainsFunc(all, func(m rawJWK) bool { return m.text("kty") != "" })
 }
 
-// parse returns the keys of PEM or DER, or else the text of JSON.
+// parse returns the keys if the material is PEM or DER. If it is JSON, parse returns the text as jwks.
 func parse(material []byte) (keys []Key, jwks []byte, err error) {
 	if key, ok := parseDER(material); ok {
 		return []Key{key}, nil, nil
 	}
-	text := clean(material)
-	if decoded, ok := unbase64(text); ok { // a whole file, packed into one line
+	text := normalizeText(material)
+	if decoded, ok := decodeBase64(text); ok { // a whole file, packed into one line
 		if key, ok := parseDER(decoded); ok {
 			return []Key{key}, nil, nil
 		}
-		text = clean(decoded)
+		text = normalizeText(decoded)
 	}
 	switch {
 	case strings.HasPrefix(text, "{"):
@@ -58,9 +58,9 @@ func parse(material []byte) (keys []Key, jwks []byte, err error) {
 	return nil, nil, errors.New("the key is not PEM, DER or a JWK; pass a file's content rather than its path, and an HMAC secret as Key.Secret")
 }
 
-// clean undoes what editors and shells do to a text file: a byte-order mark,
-// UTF-16, a DOS end-of-file mark, and quotes around the whole.
-func clean(material []byte) string {
+// normalizeText undoes what editors and shells do to a text file: a byte-order mark, UTF-16, a DOS
+// end-of-file mark, and surrounding quotes.
+func normalizeText(material []byte) string {
 	decoded, _, err := transform.Bytes(unicode.BOMOverride(transform.Nop), material)
 	if err != nil {
 		return ""
@@ -72,7 +72,7 @@ func clean(material []byte) string {
 
 var lineEscapes = strings.NewReplacer(`\\n`, "", `\\r`, "", `\n`, "", `\r`, "", `\/`, "/")
 
-func unbase64(text string) ([]byte, bool) {
+func decodeBase64(text string) ([]byte, bool) {
 	b, err := base64.StdEncoding.DecodeString(strings.Join(strings.Fields(lineEscapes.Replace(text)), ""))
 	return b, err == nil && len(b) > 0
 }
@@ -85,21 +85,21 @@ func parsePEM(text string) (keys []Key, err error) {
 	if len(blocks) != strings.Count(text, "-----BEGIN") {
 		return nil, errors.New("a PEM block is cut short: it has no END line")
 	}
-	certified := false
+	sawCertificate := false
 	for _, block := range blocks {
 		label, body := block[1], block[2]
 		switch {
 		case label == "EC PARAMETERS":
 			continue
-		case label == "CERTIFICATE" && certified:
+		case label == "CERTIFICATE" && sawCertificate:
 			continue // the rest of a chain: an authority's key must not sign our tokens
 		case strings.Contains(label+body, "ENCRYPTED ") || strings.Contains(body, ",ENCRYPTED"):
 			return nil, errors.New("the key is encrypted; decrypt it with `openssl pkey`")
 		case strings.HasPrefix(label, "OPENSSH"):
 			return nil, errors.New("the key is in OpenSSH format; convert it with `ssh-keygen -p -m PKCS8`")
 		}
-		certified = certified || label == "CERTIFICATE"
-		der, _ := unbase64(body)
+		sawCertificate = sawCertificate || label == "CERTIFICATE"
+		der, _ := decodeBase64(body)
 		key, ok := parseDER(der)
 		if !ok {
 			return nil, fmt.Errorf("the PEM block %q is damaged, or holds no key or certificate", label)

@@ -17,21 +17,21 @@ import (
 )
 
 const (
-	fetchTimeout = 5 * time.Second
-	fetchBytes   = 1 << 20
-	freshFor     = 10 * time.Minute
-	usableFor    = 24 * time.Hour // while the server cannot be reached
-	throttle     = 10 * time.Second
+	fetchTimeout     = 5 * time.Second
+	maxFetchBytes    = 1 << 20
+	freshFor         = 10 * time.Minute
+	usableFor        = 24 * time.Hour // how long a set stays in use while its server cannot be reached
+	minFetchInterval = 10 * time.Second
 )
 
 // A Source says where and how a JWK set is fetched.
 type Source struct {
-	// URL is that of the set, or of RFC 8414 metadata that names it.
+	// URL is the address of the set, or of RFC 8414 metadata that points to it.
 	URL string
-	// Issuer is whose the metadata must be, and Algorithm what every key is pinned
-	// to. Either may be empty.
+	// Issuer is the issuer that the metadata must name. Algorithm is the algorithm that every key is
+	// pinned to. Either may be empty.
 	Issuer, Algorithm string
-	AllowHTTP         bool         // from other hosts than this one
+	AllowHTTP         bool         // allows plain HTTP to hosts other than localhost
 	Client            *http.Client // may be nil
 	Log               *slog.Logger
 }
@@ -42,19 +42,19 @@ type Remote struct {
 	source Source
 	client http.Client
 
-	set      atomic.Pointer[fetched]
-	fetching chan struct{} // held during a fetch; guards the rest
-	tried    time.Time     // when the last fetch ended
-	err      error         // and how
+	set       atomic.Pointer[cachedSet]
+	fetching  chan struct{} // a lock, held during a fetch, that guards the fields below
+	lastFetch time.Time     // when the last fetch ended
+	err       error         // the result of the last fetch
 }
 
-type fetched struct {
+type cachedSet struct {
 	Set
-	at time.Time
+	fetchedAt time.Time
 }
 
-// knows reports whether the set has a key with the id, usable or not.
-func (f *fetched) knows(id string) bool {
+// hasKeyID reports whether the set has a key with the id, usable or not.
+func (f *cachedSet) hasKeyID(id string) bool {
 	return id == "" || slices.ContainsFunc(f.Keys, func(k Key) bool { return k.ID == id }) ||
 		slices.ContainsFunc(f.Unusable, func(u Unusable) bool { return u.ID == id })
 }
@@ -84,14 +84,14 @@ func (r *Remote) checkURL(address string) error {
 	return errors.New("a key set's URL must start with https://, or http:// for localhost; on a network that you trust, set Key.AllowHTTP")
 }
 
-// Keys returns the set, fetching it first if it is old or has no usable key with
-// the id. An error says that the set may lack the key only because it could not
-// be fetched, and comes with the last set if that still stands.
+// Keys returns the set, fetching it first if it is stale or has no usable key with the id. An error
+// means that the fetch failed, which may be the only reason why the key is missing. The previous set
+// is returned with the error if it is still usable.
 func (r *Remote) Keys(ctx context.Context, id string) (Set, error) {
 	set := r.set.Load()
-	has := set != nil && time.Since(set.at) < usableFor &&
+	hasUsableKey := set != nil && time.Since(set.fetchedAt) < usableFor &&
 		(id == "" || slices.ContainsFunc(set.Keys, func(k Key) bool { return k.ID == id }))
-	if has && (time.Since(set.at) < freshFor || len(r.fetching) > 0) {
+	if hasUsableKey && (time.Since(set.fetchedAt) < freshFor || len(r.fetching) > 0) {
 		return set.Set, nil
 	}
 	select {
@@ -100,18 +100,18 @@ func (r *Remote) Keys(ctx context.Context, id string) (Set, error) {
 	case <-ctx.Done():
 		return Set{}, ctx.Err()
 	}
-	if r.tried.IsZero() || time.Since(r.tried) >= throttle {
-		// A client that hangs up must not use up everyone's attempt.
-		r.err, r.tried = r.refresh(context.WithoutCancel(ctx)), time.Now()
+	if r.lastFetch.IsZero() || time.Since(r.lastFetch) >= minFetchInterval {
+		// All requests share this attempt, so one client that disconnects must not cancel it.
+		r.err, r.lastFetch = r.refresh(context.WithoutCancel(ctx)), time.Now()
 		if r.err != nil {
 			r.source.Log.Warn("mercure: a key set cannot be fetched", "error", r.err)
 		}
 	}
 	set = r.set.Load()
 	switch {
-	case set == nil || time.Since(set.at) >= usableFor:
+	case set == nil || time.Since(set.fetchedAt) >= usableFor:
 		return Set{}, r.err
-	case !set.knows(id):
+	case !set.hasKeyID(id):
 		return set.Set, r.err
 	}
 	return set.Set, nil
@@ -119,8 +119,8 @@ func (r *Remote) Keys(ctx context.Context, id string) (Set, error) {
 
 // Version changes whenever the set does, and is zero when it is due a refresh.
 func (r *Remote) Version() time.Time {
-	if set := r.set.Load(); set != nil && time.Since(set.at) < freshFor {
-		return set.at
+	if set := r.set.Load(); set != nil && time.Since(set.fetchedAt) < freshFor {
+		return set.fetchedAt
 	}
 	return time.Time{}
 }
@@ -153,7 +153,7 @@ func (r *Remote) refresh(ctx context.Context) error {
 		return err
 	}
 	var before Set
-	if old := r.set.Swap(&fetched{set, time.Now()}); old != nil {
+	if old := r.set.Swap(&cachedSet{set, time.Now()}); old != nil {
 		before = old.Set
 	}
 	set.WarnOfUnusable(r.source.Log, before)
@@ -178,9 +178,9 @@ func (r *Remote) get(ctx context.Context, address string) ([]byte, error) {
 	if resp.StatusCode != http.StatusOK {
 		return nil, fmt.Errorf("the server answered %d", resp.StatusCode)
 	}
-	body, err := io.ReadAll(io.LimitReader(resp.Body, fetchBytes+1))
-	if len(body) > fetchBytes {
-		return nil, fmt.Errorf("the reply is over %d bytes", fetchBytes)
+	body, err := io.ReadAll(io.LimitReader(resp.Body, maxFetchBytes+1))
+	if len(body) > maxFetchBytes {
+		return nil, fmt.Errorf("the reply is over %d bytes", maxFetchBytes)
 	}
-	return []byte(clean(body)), err
+	return []byte(normalizeText(body)), err
 }

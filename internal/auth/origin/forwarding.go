@@ -5,25 +5,25 @@ import (
 	"strings"
 )
 
-// forwarding is what a chain of proxies says of a request. In each list the
-// nearest proxy's value is last, and the first ones may be the client's own.
-type forwarding struct{ clients, schemes, hosts, ports []string }
+// forwardedHeaders holds the values that a chain of proxies reported for a request. In each list the
+// nearest proxy's value is last, and the first values may have come from the client.
+type forwardedHeaders struct{ clients, schemes, hosts, ports []string }
 
 // readForwarding prefers the X-Forwarded headers, since a proxy that sets them
 // passes on any Forwarded or X-Real-IP that a client makes up.
-func readForwarding(r *http.Request) forwarding {
-	f := forwarding{
-		clients: listed(r, "X-Forwarded-For"), schemes: listed(r, "X-Forwarded-Proto"),
-		hosts: listed(r, "X-Forwarded-Host"), ports: listed(r, "X-Forwarded-Port"),
+func readForwarding(r *http.Request) forwardedHeaders {
+	f := forwardedHeaders{
+		clients: headerList(r, "X-Forwarded-For"), schemes: headerList(r, "X-Forwarded-Proto"),
+		hosts: headerList(r, "X-Forwarded-Host"), ports: headerList(r, "X-Forwarded-Port"),
 	}
 	if f.clients == nil {
-		f.clients = listed(r, "X-Real-IP")
+		f.clients = headerList(r, "X-Real-IP")
 	}
 	if f.clients != nil || f.schemes != nil || f.hosts != nil {
 		return f
 	}
 	// None of these three values can hold a comma or a semicolon (RFC 7239).
-	for _, element := range listed(r, "Forwarded") {
+	for _, element := range headerList(r, "Forwarded") {
 		var client, scheme, host string
 		for pair := range strings.SplitSeq(element, ";") {
 			name, value, _ := strings.Cut(strings.TrimSpace(pair), "=")
@@ -41,8 +41,8 @@ func readForwarding(r *http.Request) forwarding {
 	return f
 }
 
-// listed returns the items of a header that is a list, on one line or several.
-func listed(r *http.Request, name string) (items []string) {
+// headerList returns the items of a comma-separated header, which may be on one line or several.
+func headerList(r *http.Request, name string) (items []string) {
 	for _, line := range r.Header.Values(name) {
 		for item := range strings.SplitSeq(line, ",") {
 			if item := strings.TrimSpace(item); item != "" {

@@ -1,4 +1,4 @@
-// Package origin answers where a request comes from: its client's address,
+// Package origin determines where a request comes from: its client's address,
 // and whether its page may read from the hub (CORS) or write to it (CSRF).
 package origin
 
@@ -21,14 +21,14 @@ import (
 type Policy struct {
 	Own      string // the origin of the hub's configured URL, if it has one
 	Proxies  Proxies
-	listed   []string
-	everyone bool
+	allowed  []string // the origins and patterns given to Allow
+	allowAll bool     // Allow was given "*"
 }
 
 // Allow adds an origin, a "scheme://*.domain" pattern, or "*".
 func (p *Policy) Allow(origin string) error {
 	if origin == "*" {
-		p.everyone = true
+		p.allowAll = true
 		return nil
 	}
 	u, err := url.Parse(origin)
@@ -36,7 +36,7 @@ func (p *Policy) Allow(origin string) error {
 		strings.Contains(strings.TrimPrefix(u.Host, "*."), "*") || u.Hostname() == "*." {
 		return fmt.Errorf("%q is not an origin; write it like https://example.com or https://*.example.com", origin)
 	}
-	p.listed = append(p.listed, Of(u))
+	p.allowed = append(p.allowed, Of(u))
 	return nil
 }
 
@@ -52,29 +52,29 @@ func Of(u *url.URL) string {
 	return u.Scheme + "://" + host
 }
 
-func (p *Policy) lists(origin string) bool {
-	return slices.ContainsFunc(p.listed, func(listed string) bool {
-		scheme, domain, wild := strings.Cut(listed, "*")
-		if !wild {
-			return origin == listed
+func (p *Policy) isAllowed(origin string) bool {
+	return slices.ContainsFunc(p.allowed, func(pattern string) bool {
+		scheme, domain, hasWildcard := strings.Cut(pattern, "*")
+		if !hasWildcard {
+			return origin == pattern
 		}
 		rest, ok := strings.CutPrefix(origin, scheme)
-		labels, under := strings.CutSuffix(rest, domain)
-		return ok && under && labels != "" && strings.Trim(labels, "abcdefghijklmnopqrstuvwxyz0123456789-_.") == ""
+		labels, inDomain := strings.CutSuffix(rest, domain)
+		return ok && inDomain && labels != "" && strings.Trim(labels, "abcdefghijklmnopqrstuvwxyz0123456789-_.") == ""
 	})
 }
 
 // CORS sets the headers that let an allowed page read the reply.
 func (p *Policy) CORS(h http.Header, r *http.Request, methods string) {
-	if !p.everyone && p.listed == nil {
+	if !p.allowAll && p.allowed == nil {
 		return
 	}
 	h.Add("Vary", "Origin")
 	switch origin := r.Header.Get("Origin"); {
-	case p.lists(origin):
+	case p.isAllowed(origin):
 		h.Set("Access-Control-Allow-Origin", origin)
 		h.Set("Access-Control-Allow-Credentials", "true")
-	case p.everyone:
+	case p.allowAll:
 		h.Set("Access-Control-Allow-Origin", "*")
 	default:
 		return
@@ -89,22 +89,22 @@ func (p *Policy) CORS(h http.Header, r *http.Request, methods string) {
 	h.Set("Access-Control-Max-Age", "600")
 }
 
-// allowedHeaders lists the headers that the hub reads, and those that a preflight
-// asks for: libraries add their own, for tracing above all.
+// allowedHeaders lists the headers that the hub reads, and those that a preflight asks for, since
+// client libraries add their own, mostly for tracing.
 func allowedHeaders(r *http.Request) string {
-	own := []string{"Authorization", "Cache-Control", "Content-Type", "If-None-Match", "Last-Event-ID"}
-	allowed := own
-	for _, name := range listed(r, "Access-Control-Request-Headers") {
-		isOwn := slices.ContainsFunc(own, func(o string) bool { return strings.EqualFold(o, name) })
-		if !isOwn && httpguts.ValidHeaderFieldName(name) {
+	hubHeaders := []string{"Authorization", "Cache-Control", "Content-Type", "If-None-Match", "Last-Event-ID"}
+	allowed := hubHeaders
+	for _, name := range headerList(r, "Access-Control-Request-Headers") {
+		isHubHeader := slices.ContainsFunc(hubHeaders, func(o string) bool { return strings.EqualFold(o, name) })
+		if !isHubHeader && httpguts.ValidHeaderFieldName(name) {
 			allowed = append(allowed, name)
 		}
 	}
 	return strings.Join(allowed, ", ")
 }
 
-// CheckCSRF refuses a write that a foreign page could have had a browser send.
-// A request that names no source passes only if it has no cookie.
+// CheckCSRF refuses a write that a page on another origin could have made a browser send. A request
+// with no Origin or Referer passes only if it has no cookie.
 func (p *Policy) CheckCSRF(r *http.Request) error {
 	site := r.Header.Get("Sec-Fetch-Site")
 	if site == "same-origin" {
@@ -122,9 +122,9 @@ func (p *Policy) CheckCSRF(r *http.Request) error {
 		}
 		return fault.CrossSite.New("publishing with a cookie needs an Origin or Referer header")
 	}
-	// Where the browser has said that the page is foreign, Host proves nothing.
+	// If Sec-Fetch-Site says that the page is cross-origin, a match with Host proves nothing.
 	own := p.ownOrigins(r)
-	if p.lists(source) || source == p.Own || site == "" && slices.Contains(own, source) {
+	if p.isAllowed(source) || source == p.Own || site == "" && slices.Contains(own, source) {
 		return nil
 	}
 	refusal := "the origin " + fault.Quote(source) + " may not publish with a browser's credentials (WithOrigins)"
@@ -139,18 +139,18 @@ func (p *Policy) CheckCSRF(r *http.Request) error {
 
 // ownOrigins returns the origins that the request may have been sent to.
 func (p *Policy) ownOrigins(r *http.Request) (origins []string) {
-	asked := p.Proxies.asked(r)
-	schemes, hosts := []string{asked.scheme}, []string{cmp.Or(asked.host, r.Host)}
-	if asked.scheme == "" {
-		schemes = []string{"https"} // an unknown proxy may have ended TLS
+	dest := p.Proxies.destination(r)
+	schemes, hosts := []string{dest.scheme}, []string{cmp.Or(dest.host, r.Host)}
+	if dest.scheme == "" {
+		schemes = []string{"https"} // an unknown proxy may have terminated TLS
 		if r.TLS == nil {
 			schemes = []string{"http", "https"}
 		}
 		hosts = append(hosts, r.Host)
 	}
 	// Proxies often give the port that they listen on, which need not be the public one.
-	if asked.port != "" {
-		hosts = append(hosts, net.JoinHostPort((&url.URL{Host: hosts[0]}).Hostname(), asked.port))
+	if dest.port != "" {
+		hosts = append(hosts, net.JoinHostPort((&url.URL{Host: hosts[0]}).Hostname(), dest.port))
 	}
 	for _, host := range hosts {
 		for _, scheme := range schemes {

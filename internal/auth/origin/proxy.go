@@ -10,7 +10,7 @@ import (
 	"strings"
 )
 
-// Proxies are the peers whose forwarding headers are believed.
+// Proxies are the peers whose forwarding headers are trusted.
 type Proxies []netip.Prefix
 
 func (p Proxies) trusts(a netip.Addr) bool {
@@ -38,17 +38,17 @@ func peer(r *http.Request) netip.Addr {
 	return a
 }
 
-// trace follows the request back through trusted proxies. It returns the nearest
-// hop that is not one, and what they say. The first of them wrote the value that
-// is back places from the end of each list.
-func (p Proxies) trace(r *http.Request) (client netip.Addr, said forwarding, back int) {
+// trace follows the request back through trusted proxies. It returns the nearest hop that is not a
+// trusted proxy, and the forwarding headers. The trusted proxy closest to the client wrote the value
+// that is fromEnd places from the end of each list.
+func (p Proxies) trace(r *http.Request) (client netip.Addr, forwarded forwardedHeaders, fromEnd int) {
 	client = peer(r)
 	if !p.trusts(client) {
-		return client, forwarding{}, 0
+		return client, forwardedHeaders{}, 0
 	}
-	said = readForwarding(r)
-	for i, hop := range slices.Backward(said.clients) {
-		back = len(said.clients) - 1 - i
+	forwarded = readForwarding(r)
+	for i, hop := range slices.Backward(forwarded.clients) {
+		fromEnd = len(forwarded.clients) - 1 - i
 		next := parseAddr(hop)
 		if next.IsValid() {
 			client = next
@@ -57,11 +57,11 @@ func (p Proxies) trace(r *http.Request) (client netip.Addr, said forwarding, bac
 			break
 		}
 	}
-	return client, said, back
+	return client, forwarded, fromEnd
 }
 
-// Client returns the address that limits count against: the nearest hop that
-// is not a trusted proxy. An IPv6 client is its /64, which it has all of.
+// Client returns the address that limits count against: the nearest hop that is not a trusted proxy.
+// An IPv6 address is reduced to its /64, since one client controls that whole prefix.
 func (p Proxies) Client(r *http.Request) netip.Addr {
 	a, _, _ := p.trace(r)
 	if a.Is6() {
@@ -73,37 +73,37 @@ func (p Proxies) Client(r *http.Request) netip.Addr {
 // A destination is where a client sent its request. Any part may be unknown.
 type destination struct {
 	scheme, host, port string
-	// doubtful says that a later proxy names another host. This one may then be the
-	// client's own invention, which the first proxy passed on.
-	doubtful bool
+	// hostConflict is set if a later proxy names another host. The host field may then be a value that
+	// the client made up and the first proxy passed on.
+	hostConflict bool
 }
 
-// asked returns what the first trusted proxy says of the request.
-func (p Proxies) asked(r *http.Request) destination {
-	_, said, back := p.trace(r)
+// destination returns the scheme, host and port that the first trusted proxy reports.
+func (p Proxies) destination(r *http.Request) destination {
+	_, forwarded, fromEnd := p.trace(r)
 	// A list is shorter than the chain where proxies pass a value on and add none.
 	pick := func(values []string) string {
 		if len(values) == 0 {
 			return ""
 		}
-		return values[max(len(values)-1-back, 0)]
+		return values[max(len(values)-1-fromEnd, 0)]
 	}
-	d := destination{scheme: strings.ToLower(pick(said.schemes)), host: pick(said.hosts), port: pick(said.ports)}
-	d.doubtful = len(said.hosts) > 0 && d.host != said.hosts[len(said.hosts)-1]
+	d := destination{scheme: strings.ToLower(pick(forwarded.schemes)), host: pick(forwarded.hosts), port: pick(forwarded.ports)}
+	d.hostConflict = len(forwarded.hosts) > 0 && d.host != forwarded.hosts[len(forwarded.hosts)-1]
 	if d.scheme != "http" && d.scheme != "https" {
 		d.scheme = ""
 	}
 	return d
 }
 
-// Origin returns the origin that the client asked for, if a trusted proxy says.
+// Origin returns the origin that the client asked for, if a trusted proxy reports it.
 func (p Proxies) Origin(r *http.Request) string {
-	asked := p.asked(r)
-	if asked.scheme == "" || asked.doubtful {
+	dest := p.destination(r)
+	if dest.scheme == "" || dest.hostConflict {
 		return ""
 	}
-	host := cmp.Or(asked.host, r.Host)
-	u, err := url.Parse(asked.scheme + "://" + host)
+	host := cmp.Or(dest.host, r.Host)
+	u, err := url.Parse(dest.scheme + "://" + host)
 	if err != nil || u.Host != host {
 		return ""
 	}

@@ -12,8 +12,8 @@ const cacheBytes = 256 << 10
 // cache remembers verified tokens, until they expire or the keys change.
 type cache struct {
 	mu      sync.Mutex
-	rights  map[string]*Rights
-	bytes   int
+	rights  map[string]*Rights // by token text
+	bytes   int                // the total length of the cached tokens
 	version time.Time
 }
 
@@ -30,7 +30,7 @@ func (c *cache) get(text string, version time.Time) *Rights {
 func (c *cache) put(text string, version time.Time, r *Rights) {
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	// Starting afresh costs each busy publisher one more check, and needs no bookkeeping.
+	// Emptying the cache costs each busy publisher one more verification, and needs no bookkeeping.
 	if c.rights == nil || !c.version.Equal(version) || c.bytes+len(text) > cacheBytes {
 		c.rights, c.bytes, c.version = map[string]*Rights{}, 0, version
 	}

@@ -13,30 +13,30 @@ import (
 // maxCookies bounds the signatures that one request can have the hub check.
 const maxCookies = 4
 
-// Carriers says where a request may carry its token.
+// Carriers configures where the hub looks for a request's token.
 type Carriers struct {
-	Cookies []string // names, by preference
-	Query   bool
+	Cookies []string // cookie names, in order of preference
+	Query   bool     // whether a token in the URL's query is accepted
 	// Malformed is the refusal for a token that is presented wrongly.
 	Malformed fault.Class
 }
 
-// Credentials are what a request carries.
+// Credentials are the tokens found in a request.
 type Credentials struct {
-	// Tokens are by preference. There are several if a browser has cookies of one
-	// name for several paths or domains.
+	// Tokens are in order of preference. There are several if a browser has cookies of one name for
+	// several paths or domains.
 	Tokens []string
-	// Explicit says that a page had to know them. A browser adds cookies and Basic
-	// credentials by itself, but never a token in a header or in the URL.
+	// Explicit is set if the token came in a header or in the URL, which means that the sender knew
+	// it. A browser adds only cookies and Basic credentials by itself.
 	Explicit bool
 }
 
 // Find returns the request's tokens. The header comes first, then the query, then
-// cookies. Other schemes than Bearer are passed over: they are for a proxy's
+// cookies. Schemes other than Bearer are ignored: they are for a proxy's
 // password prompt, or for the application.
 func (c Carriers) Find(r *http.Request) (Credentials, error) {
-	if tokens := bearers(r); len(tokens) > 0 {
-		return c.one(tokens, "Authorization header")
+	if tokens := bearerTokens(r); len(tokens) > 0 {
+		return c.exactlyOne(tokens, "Authorization header")
 	}
 	var tokens []string
 	for name, value := range form.Fields(r.URL.RawQuery) {
@@ -48,7 +48,7 @@ func (c Carriers) Find(r *http.Request) (Credentials, error) {
 	case len(tokens) > 0 && !c.Query:
 		return Credentials{}, c.Malformed.New("a token in the URL is not accepted; send it in the Authorization header or a cookie (WithQueryToken)")
 	case len(tokens) > 0:
-		return c.one(tokens, "authorization parameter")
+		return c.exactlyOne(tokens, "authorization parameter")
 	}
 	for _, name := range c.Cookies {
 		for _, cookie := range r.CookiesNamed(name) {
@@ -61,25 +61,25 @@ func (c Carriers) Find(r *http.Request) (Credentials, error) {
 	return Credentials{Tokens: tokens}, nil
 }
 
-func (c Carriers) one(tokens []string, carrier string) (Credentials, error) {
+func (c Carriers) exactlyOne(tokens []string, source string) (Credentials, error) {
 	switch {
 	case len(tokens) > 1:
-		return Credentials{}, c.Malformed.New("there must be one " + carrier + " with a token, and there are several")
+		return Credentials{}, c.Malformed.New("there must be one " + source + " with a token, and there are several")
 	case tokens[0] == "":
-		return Credentials{}, c.Malformed.New("the token in the " + carrier + " is empty; without a token, leave it out")
+		return Credentials{}, c.Malformed.New("the token in the " + source + " is empty; without a token, leave it out")
 	}
 	return Credentials{Tokens: tokens, Explicit: true}, nil
 }
 
 // HasBearer reports whether an Authorization header has the Bearer scheme.
-func HasBearer(r *http.Request) bool { return len(bearers(r)) > 0 }
+func HasBearer(r *http.Request) bool { return len(bearerTokens(r)) > 0 }
 
-// bearers returns the tokens in the Authorization headers, which a proxy or fetch
+// bearerTokens returns the tokens in the Authorization headers, which a proxy or fetch
 // may have joined into one.
-func bearers(r *http.Request) (tokens []string) {
+func bearerTokens(r *http.Request) (tokens []string) {
 	for _, header := range r.Header["Authorization"] {
 		if strings.Contains(header, `"`) {
-			header = quoted.ReplaceAllStringFunc(header, hideCommas)
+			header = quotedString.ReplaceAllStringFunc(header, hideCommas)
 		}
 		for credentials := range strings.SplitSeq(header, ", ") {
 			if text, ok := cutBearer(credentials); ok {
@@ -91,7 +91,7 @@ func bearers(r *http.Request) (tokens []string) {
 }
 
 // A quoted parameter of another scheme can hold any text, such as ", Bearer ".
-var quoted = regexp.MustCompile(`"(?:[^"\\]|\\.)*"?`)
+var quotedString = regexp.MustCompile(`"(?:[^"\\]|\\.)*"?`)
 
 func hideCommas(text string) string { return strings.ReplaceAll(text, ",", ";") }
 
@@ -118,8 +118,8 @@ func Bare(r *http.Request) bool {
 	return strings.HasPrefix(header, "eyJ") && strings.Count(header, ".") == 2
 }
 
-// Advice says what a request with no token should send. It names a scheme that
-// was passed over only if it is well known, as anything else may be a secret.
+// Advice tells the sender of a request with no token what to send. It names the request's ignored
+// scheme only if that is well known, since any other text may be a secret.
 func (c Carriers) Advice(r *http.Request) string {
 	advice := "send a token in the Authorization header, or in the cookie " + c.Cookies[0]
 	scheme, _, _ := strings.Cut(r.Header.Get("Authorization"), " ")

@@ -35,13 +35,14 @@ func claimRights(claims object, c *match.Compiler) (*Rights, error) {
 	if err != nil {
 		return nil, err
 	}
-	// Neither {} nor a list of empty strings may become the empty list, which is a right.
+	// An empty publish list grants a right, so neither {} nor a list of empty strings may count as
+	// one.
 	rights.HasPublishList = kindOf(claim.get("publish")) == isArray && (len(publish) == 0 || len(rights.Publish.List) > 0)
 	return rights, nil
 }
 
-// claimSpecs compares text with no expression byte for byte, so that a grant
-// on one user's name does not cover another spelling of it.
+// claimSpecs converts a claim's selectors. Text with no template expression is matched byte for byte,
+// so that a grant on one user's name does not cover another spelling of it.
 func claimSpecs(texts []string) (specs []match.Spec) {
 	for _, text := range texts {
 		switch {
@@ -54,12 +55,12 @@ func claimSpecs(texts []string) (specs []match.Spec) {
 	return specs
 }
 
-// detailRights reads authorization_details. One bad entry voids them all.
+// detailRights reads authorization_details. One bad entry invalidates them all.
 func detailRights(claims object, c *match.Compiler) (*Rights, error) {
 	var (
 		r        reader
 		grant    Grant
-		unused   []match.Spec   // of unknown actions; they too must be valid
+		unused   []match.Spec   // the topics of unknown actions, which must also be valid
 		entries  [][]match.Spec // the topics of each subscribe entry...
 		payloads []payload      // ...and its payload
 	)

@@ -9,18 +9,18 @@ import (
 	"github.com/mercure/mercure/internal/fault"
 )
 
-// signed is a compact JWS, decoded but not yet believed.
-type signed struct {
-	input, signature []byte
+// A decodedToken is a compact JWS that has been decoded but not yet verified.
+type decodedToken struct {
+	input, signature []byte // input is the signed part: the encoded header and claims
 	algorithm, keyID string
 	typ, issuer      string
 	claims           object
-	modern           bool // under the rules of draft -08
+	modern           bool // the token follows the rules of draft -08
 }
 
 var encoding = base64.RawURLEncoding.Strict()
 
-func decode(text string) (*signed, error) {
+func decode(text string) (*decodedToken, error) {
 	parts := strings.SplitN(text, ".", 4)
 	var header, claims object
 	if len(parts) != 3 || !decodeObject(parts[0], &header) || !decodeObject(parts[1], &claims) {
@@ -34,12 +34,12 @@ func decode(text string) (*signed, error) {
 		return nil, fmt.Errorf(`it has the "crit" header %s, and no extension is supported`, fault.Quote(string(header.raw("crit"))))
 	}
 	var r reader
-	t := &signed{
+	t := &decodedToken{
 		input: []byte(text[:len(parts[0])+1+len(parts[1])]), signature: signature, claims: claims,
-		algorithm: r.text(header, "alg"), keyID: r.name(header, "kid"), issuer: r.name(claims, "iss"),
+		algorithm: r.text(header, "alg"), keyID: r.identifier(header, "kid"), issuer: r.identifier(claims, "iss"),
 		typ: strings.TrimPrefix(strings.ToLower(r.text(header, "typ")), "application/"),
 	}
-	// The claims decide, since identity providers gave tokens that type long before draft -08.
+	// The type alone is not enough, since identity providers used "at+jwt" long before draft -08.
 	t.modern = claims.has(detailsClaim) || t.typ == "at+jwt" && !claims.has(claimName) && !claims.has(namespacedClaim)
 	return t, r.err
 }
@@ -51,7 +51,7 @@ func decodeObject(part string, o *object) (ok bool) {
 	return ok
 }
 
-// whyMalformed returns a remark on the usual mistakes. It never repeats the text,
+// whyMalformed returns a hint about the usual mistakes. It never repeats the text,
 // which may be a secret of another kind.
 func whyMalformed(text string) string {
 	_, repeatsScheme := cutBearer(text)

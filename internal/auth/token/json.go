@@ -9,7 +9,7 @@ import (
 	"time"
 )
 
-// A kind is a JSON type, as a message names it.
+// A kind is a JSON type, worded as in error messages.
 type kind string
 
 const (
@@ -21,7 +21,8 @@ const (
 	isNumber  kind = "a number"
 )
 
-// kindOf takes a valid value with no space before it. One that is absent counts as null.
+// kindOf returns the type of a value, which must be valid JSON with no leading space. An absent value
+// counts as null.
 func kindOf(value json.RawMessage) kind {
 	if len(value) == 0 {
 		return isNull
@@ -41,7 +42,7 @@ func kindOf(value json.RawMessage) kind {
 	return isNumber
 }
 
-// textOf returns the string that a value is, or "" if it is none.
+// textOf decodes a JSON string. It returns "" for any other type.
 func textOf(value json.RawMessage) string {
 	if kindOf(value) != isText {
 		return ""
@@ -76,11 +77,12 @@ func (r *reader) fail(name, problem string) {
 	}
 }
 
-// member returns nil for one that is absent, or of another kind.
-func (r *reader) member(o object, name string, fits kind, want string) json.RawMessage {
+// member returns a member's value, or nil if it is absent or of another kind. Another kind is also
+// recorded as an error.
+func (r *reader) member(o object, name string, wantKind kind, want string) json.RawMessage {
 	value := o.get(name)
 	found := kindOf(value)
-	if found == fits {
+	if found == wantKind {
 		return value
 	}
 	if found != isNull {
@@ -89,21 +91,21 @@ func (r *reader) member(o object, name string, fits kind, want string) json.RawM
 	return nil
 }
 
-// name returns an identifier, which may be written as a number. All of a whole
-// number's digits are kept, and 2.0 is "2".
-func (r *reader) name(o object, name string) string {
-	if kindOf(o.get(name)) != isNumber {
-		return r.text(o, name)
+// identifier returns a member that may be written as a string or a number. All of a whole number's
+// digits are kept, and 2.0 is "2".
+func (r *reader) identifier(o object, identifier string) string {
+	if kindOf(o.get(identifier)) != isNumber {
+		return r.text(o, identifier)
 	}
-	number := string(o.get(name))
+	number := string(o.get(identifier))
 	digits, fraction, _ := strings.Cut(number, ".")
 	if strings.ContainsAny(number, "eE") || strings.Trim(fraction, "0") != "" {
-		return strconv.FormatFloat(floatOf(o.get(name)), 'f', -1, 64)
+		return strconv.FormatFloat(floatOf(o.get(identifier)), 'f', -1, 64)
 	}
 	return digits
 }
 
-// floatOf takes a number. One that is too large is an infinity.
+// floatOf parses a JSON number. A number that is too large becomes an infinity.
 func floatOf(number json.RawMessage) float64 {
 	f, _ := strconv.ParseFloat(string(number), 64)
 	return f
@@ -127,12 +129,12 @@ func (r *reader) object(o object, name string) object {
 }
 
 // list returns the elements of an array, which must all be of one kind.
-func (r *reader) list(o object, name string, fits kind, want string) (elements []json.RawMessage) {
+func (r *reader) list(o object, name string, wantKind kind, want string) (elements []json.RawMessage) {
 	if isEmpty(o.get(name)) || r.member(o, name, isArray, want) == nil {
 		return nil
 	}
 	for element := range itemsOf(o.get(name)) {
-		if kindOf(element) != fits {
+		if kindOf(element) != wantKind {
 			r.fail(name, "must be "+want+", and holds "+string(kindOf(element)))
 			return nil
 		}

@@ -10,7 +10,7 @@ import (
 
 // An object is the members of a JSON object, in order. A struct would match names in any
 // letter case, and filling maps took a tenth of the time that accepting a subscriber takes.
-// So encoding/json validates the text and decodes its escapes, and this file only cuts it up.
+// So encoding/json validates the text and decodes its escapes, and this file only splits it.
 type object []member
 
 // A member's name is decoded. Its value is a part of the text that was parsed.
@@ -30,10 +30,10 @@ func parseObject(text []byte) (o object, ok bool) {
 	return membersOf(text), true
 }
 
-// membersOf takes a valid object with no space around it.
+// membersOf splits an object, which must be valid JSON with no surrounding space.
 func membersOf(text json.RawMessage) object {
-	const usual = 6
-	o := make(object, 0, usual)
+	const typicalMembers = 6
+	o := make(object, 0, typicalMembers)
 	var name []byte
 	isName := true
 	for item := range itemsOf(text) {
@@ -47,7 +47,8 @@ func membersOf(text json.RawMessage) object {
 	return o
 }
 
-// get returns a member's value, or nil. Of a repeated name it gives the last, as RFC 7519 asks.
+// get returns a member's value, or nil. If the name is repeated, the last value wins, as RFC 7519
+// requires.
 func (o object) get(name string) json.RawMessage {
 	for _, m := range slices.Backward(o) {
 		if string(m.name) == name {
@@ -57,8 +58,8 @@ func (o object) get(name string) json.RawMessage {
 	return nil
 }
 
-// itemsOf takes a valid array or object with no space around it, and yields what stands between
-// its own commas and colons: an array's elements, or an object's names and values in turn.
+// itemsOf splits an array or object at its top-level commas and colons. It yields an array's elements,
+// or an object's names and values alternately. The text must be valid JSON with no surrounding space.
 func itemsOf(text json.RawMessage) iter.Seq[json.RawMessage] {
 	return func(yield func(json.RawMessage) bool) {
 		inside := text[1 : len(text)-1]
@@ -73,8 +74,8 @@ func itemsOf(text json.RawMessage) iter.Seq[json.RawMessage] {
 	}
 }
 
-// itemEnd returns where the first comma or colon is that no string or bracket encloses,
-// or else the length.
+// itemEnd returns the index of the first comma or colon outside strings and brackets, or len(text) if
+// there is none.
 func itemEnd(text []byte) int {
 	depth, quoted := 0, false
 	for i := 0; i < len(text); i++ {
@@ -95,7 +96,7 @@ func itemEnd(text []byte) int {
 	return len(text)
 }
 
-// unquote takes a valid string.
+// unquote decodes a JSON string, which must be valid.
 func unquote(value json.RawMessage) []byte {
 	if bytes.IndexByte(value, '\\') < 0 {
 		return value[1 : len(value)-1]

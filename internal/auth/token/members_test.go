@@ -7,7 +7,7 @@ import (
 	"unicode/utf8"
 )
 
-// FuzzMembers holds the cutting of objects and arrays to what encoding/json reads in them.
+// FuzzMembers checks that objects and arrays are split as encoding/json reads them.
 func FuzzMembers(f *testing.F) {
 	for _, seed := range []string{
 		`{}`, ` { } `, `[]`, `null`, `"{}"`, `{"a":1`, "{\"a\":\"\xff\"}", `{"":"","":{}}`,

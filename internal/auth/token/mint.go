@@ -32,7 +32,7 @@ type claims struct {
 	Details  []detail `json:"authorization_details,omitempty"`
 }
 
-// claim omits an empty list, since an empty publish list is a right.
+// claim is the mercure claim. It omits empty lists, since an empty publish list grants a right.
 type claim struct {
 	Subscribe []string        `json:"subscribe,omitempty"`
 	Publish   []string        `json:"publish,omitempty"`
@@ -56,7 +56,8 @@ func (a *Authority) Mint(g Grant) (string, error) {
 	if _, err := g.Compile(a.Compiler); err != nil {
 		return "", err
 	}
-	// JSON would replace a bad byte, and so name someone else.
+	// JSON encoding would replace an invalid byte, and the token would then name another subject or
+	// topic.
 	if !utf8.ValidString(g.Subject) || slices.ContainsFunc(slices.Concat(g.Subscribe, g.Publish), func(s match.Spec) bool { return !utf8.ValidString(s.Text) }) {
 		return "", fault.Invalid.New("the grant's subject or one of its selectors is not valid UTF-8")
 	}
@@ -84,7 +85,8 @@ func (a *Authority) Mint(g Grant) (string, error) {
 	if err := errors.Join(headerErr, claimsErr, err); err != nil {
 		return "", fault.Internal.Wrap("the token cannot be signed", err)
 	}
-	if text += "." + encoding.EncodeToString(signature); len(text) > a.MaxBytes {
+	text += "." + encoding.EncodeToString(signature)
+	if len(text) > a.MaxBytes {
 		return "", fault.TooLarge.Exceeds("the token's length", a.MaxBytes, "TokenBytes")
 	}
 	return text, nil

@@ -1,4 +1,4 @@
-// Package token checks and mints the tokens of every draft, and turns them
+// Package token verifies and signs the tokens of every draft, and turns them
 // into one form of rights.
 package token
 
@@ -14,7 +14,7 @@ import (
 	"github.com/mercure/mercure/internal/match"
 )
 
-// Role is a set of things that a key may vouch for.
+// Role is a set of client roles whose tokens a key may sign.
 type Role uint8
 
 // The roles.
@@ -44,15 +44,15 @@ type Grant struct {
 
 // Rights is what a client may do. It is immutable.
 type Rights struct {
-	Modern             bool // from a draft -08 token, whose holder is held to that draft
+	Modern             bool // the token is of draft -08, so that draft's rules apply to its holder
 	Subject            string
 	Subscribe, Publish match.Set
-	HasPublishList     bool // even an empty one
+	HasPublishList     bool // the token has a publish list, which may be empty
 	Expires            time.Time
 	payloads           []payload
 }
 
-// Anonymous is the rights of a client with no credentials, which is known by this pointer.
+// Anonymous is the rights of a client with no credentials. Callers recognize it by comparing pointers.
 var Anonymous = &Rights{}
 
 type payload struct {
@@ -71,7 +71,7 @@ func (r *Rights) Payload(selector string) json.RawMessage {
 	return nil
 }
 
-// ReadingDigest is a hash of the subject, a dot, and a hash of what it may read.
+// ReadingDigest returns a hash of the subject, a dot, and a hash of the subscribe selectors.
 func (r *Rights) ReadingDigest() string {
 	var selectors []string
 	for _, s := range r.Subscribe.List {
@@ -113,8 +113,8 @@ func (r *Rights) Grant() Grant {
 	return g
 }
 
-// Revise returns the rights of a token whose grant the application has changed to g. They
-// last no longer, and keep their subject unless g names another.
+// Revise returns the rights of a token whose grant the application has changed to g. The new rights
+// expire no later than the old ones, and keep the subject unless g names another.
 func (r *Rights) Revise(g Grant, c *match.Compiler) (*Rights, error) {
 	revised, err := g.Compile(c)
 	if err != nil {
@@ -124,7 +124,8 @@ func (r *Rights) Revise(g Grant, c *match.Compiler) (*Rights, error) {
 	if g.Expires.IsZero() || !r.Expires.IsZero() && r.Expires.Before(g.Expires) {
 		revised.Expires = r.Expires
 	}
-	// An empty list is a right to publish on every topic, so a list that was emptied is none.
+	// An empty list is a right to publish on every topic, so a list that the application emptied must
+	// not count as one.
 	keptEmpty := len(r.Publish.List) == 0 && g.Publish != nil
 	revised.HasPublishList = r.HasPublishList && (len(g.Publish) > 0 || keptEmpty)
 	if bytes.Equal(g.Payload, r.Grant().Payload) {

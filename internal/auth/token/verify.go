@@ -13,24 +13,24 @@ import (
 	"github.com/mercure/mercure/internal/match"
 )
 
-// earlyBy is how early a token may always be used: an issuer whose clock is
-// ahead would otherwise mint tokens that fail for their first moments.
-const earlyBy = 5 * time.Second
+// notBeforeLeeway is how long before its "nbf" a token is always accepted. Without it, an issuer whose
+// clock is ahead would issue tokens that fail for their first moments.
+const notBeforeLeeway = 5 * time.Second
 
-// Trust is a group of keys and what they may vouch for.
+// Trust is a group of keys, with the roles and the issuer that they are trusted for.
 type Trust struct {
 	jose.Set
-	Remote *jose.Remote // in place of Set
+	Remote *jose.Remote // if set, it is used instead of Set
 	Roles  Role
 	Issuer string // if set, the only iss that they may sign
 }
 
-// An Authority checks and mints tokens.
+// An Authority verifies and signs tokens.
 type Authority struct {
 	Trusts   []Trust
 	Audience string // if set, every token must name it
-	// Resource is the aud of draft -08 tokens, and the iss of those whose key
-	// has no issuer. Without it they are refused.
+	// Resource is the aud that draft -08 tokens must have. It is also the iss that they must have if
+	// their key has no issuer. If it is empty, draft -08 tokens are refused.
 	Resource string
 	Skew     time.Duration
 	MaxBytes int
@@ -40,8 +40,8 @@ type Authority struct {
 	cache cache
 }
 
-// VerifyAny returns the rights of the first good token. Without one, the refusal
-// is that of a token which could not be checked, or else of the first.
+// VerifyAny returns the rights of the first valid token. If there is none, it returns the error of a
+// token that could not be checked, or else that of the first token.
 func (a *Authority) VerifyAny(ctx context.Context, tokens []string, role Role) (*Rights, error) {
 	var refusal error
 	for _, text := range tokens {
@@ -61,9 +61,10 @@ func (a *Authority) verifyCached(ctx context.Context, text string, role Role) (*
 	if len(text) > a.MaxBytes {
 		return nil, fault.BadToken.Exceeds("the token's length", a.MaxBytes, "TokenBytes")
 	}
-	// Publishers send one token many times; a subscriber's comes once a stream.
+	// A publisher sends one token many times, but a subscriber sends its token once per stream.
 	version, cacheable := a.version()
-	if cacheable = cacheable && role == Publisher; cacheable {
+	cacheable = cacheable && role == Publisher
+	if cacheable {
 		if rights := a.cache.get(text, version); rights != nil {
 			return rights, nil
 		}
@@ -83,7 +84,7 @@ func (a *Authority) verifyCached(ctx context.Context, text string, role Role) (*
 	return rights, nil
 }
 
-// version identifies the keys in force, if they are all fresh.
+// version identifies the current publisher keys. ok is false if a remote set is due a refresh.
 func (a *Authority) version() (newest time.Time, ok bool) {
 	for _, trust := range a.Trusts {
 		if trust.Remote == nil || trust.Roles&Publisher == 0 {
@@ -117,10 +118,10 @@ func (a *Authority) verify(ctx context.Context, text string, role Role) (*Rights
 	}
 
 	var r reader
-	subject, expires, notBefore := r.name(t.claims, "sub"), r.time(t.claims, "exp"), r.time(t.claims, "nbf")
-	audience, read := a.Audience, claimRights
+	subject, expires, notBefore := r.identifier(t.claims, "sub"), r.time(t.claims, "exp"), r.time(t.claims, "nbf")
+	audience, readRights := a.Audience, claimRights
 	if t.modern {
-		audience, read = a.Resource, detailRights
+		audience, readRights = a.Resource, detailRights
 	}
 	var audiences []string
 	if audience != "" {
@@ -132,13 +133,13 @@ func (a *Authority) verify(ctx context.Context, text string, role Role) (*Rights
 	case expires.IsZero() && t.modern:
 		return nil, errors.New(`it has no "exp"`)
 	case !expires.IsZero() && !now.Before(expires.Add(a.Skew)):
-		return nil, fmt.Errorf(`it has expired: its "exp" is %s, and the hub's clock says %s`, stamp(expires), stamp(now))
-	case now.Add(max(a.Skew, earlyBy)).Before(notBefore):
-		return nil, fmt.Errorf(`it is not valid yet: its "nbf" is %s, and the hub's clock says %s`, stamp(notBefore), stamp(now))
+		return nil, fmt.Errorf(`it has expired: its "exp" is %s, and the hub's clock says %s`, formatTime(expires), formatTime(now))
+	case now.Add(max(a.Skew, notBeforeLeeway)).Before(notBefore):
+		return nil, fmt.Errorf(`it is not valid yet: its "nbf" is %s, and the hub's clock says %s`, formatTime(notBefore), formatTime(now))
 	case audience != "" && !slices.Contains(audiences, audience):
 		return nil, fmt.Errorf("its audience is not %q: it names %s", audience, quoteAll(audiences))
 	}
-	rights, err := read(t.claims, a.Compiler)
+	rights, err := readRights(t.claims, a.Compiler)
 	if err != nil {
 		return nil, err
 	}
@@ -149,7 +150,7 @@ func (a *Authority) verify(ctx context.Context, text string, role Role) (*Rights
 	return rights, nil
 }
 
-func stamp(t time.Time) string { return t.UTC().Format(time.RFC3339) }
+func formatTime(t time.Time) string { return t.UTC().Format(time.RFC3339) }
 
 func (a *Authority) issuer(trust Trust, modern bool) string {
 	if modern {

@@ -25,9 +25,9 @@ var (
 
 // A Class is a kind of refusal.
 type Class struct {
-	Reason string
-	Status int
-	is     error
+	Reason   string
+	Status   int
+	sentinel error // the exported error that errors.Is matches, if any
 }
 
 // The classes. Their reasons are metric labels, so the set stays small.
@@ -82,7 +82,7 @@ func (e *Error) Error() string {
 }
 
 // Is matches the exported error of the class.
-func (e *Error) Is(target error) bool { return target == e.is }
+func (e *Error) Is(target error) bool { return target == e.sentinel }
 
 func (e *Error) Unwrap() error { return e.Cause }
 

@@ -16,7 +16,7 @@ import (
 	"time"
 )
 
-// Patience bounds every wait, so that a failure is not a hang.
+// Patience is the timeout of every wait, so that a failing test does not hang.
 const Patience = 60 * time.Second
 
 // Must panics on an error in a test's set-up.
@@ -35,7 +35,7 @@ func Check(t testing.TB, err error) {
 	}
 }
 
-// Eventually waits for something that gives no signal.
+// Eventually polls until done returns true, for conditions that have no signal to wait on.
 func Eventually(t testing.TB, what string, done func() bool) {
 	t.Helper()
 	for start := time.Now(); !done(); time.Sleep(2 * time.Millisecond) {
@@ -73,7 +73,7 @@ type Client struct {
 }
 
 // Try sends a request to the URL plus suffix. A body is a form unless a header
-// line ("Name: value") says otherwise; empty lines are passed over.
+// line ("Name: value") says otherwise; empty lines are ignored.
 func (c Client) Try(method, suffix, body string, headers ...string) (*http.Response, error) {
 	ctx, cancel := context.WithTimeout(context.Background(), 10*Patience)
 	c.T.Cleanup(cancel)
@@ -193,7 +193,8 @@ func (s *Stream) Next() Block {
 	s.t.Helper()
 	for {
 		b, err := s.Block()
-		if Check(s.t, err); !b.Cursor {
+		Check(s.t, err)
+		if !b.Cursor {
 			return b
 		}
 	}
@@ -218,12 +219,13 @@ func (s *Stream) ExpectEnd() (cursor string) {
 		if errors.Is(err, io.EOF) {
 			return cursor
 		}
-		if Check(s.t, err); !b.Cursor {
+		Check(s.t, err)
+		if !b.Cursor {
 			s.t.Fatalf("got the event %.80q, want the end", b.Data)
 		}
 		cursor = b.ID
 	}
 }
 
-// Close hangs up.
+// Close closes the stream from the client's side.
 func (s *Stream) Close() { _ = s.Body.Close() }

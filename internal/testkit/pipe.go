@@ -33,10 +33,10 @@ func ServePipes(t testing.TB, server *http.Server) Client {
 	l := &pipeListener{conns: make(chan net.Conn), closed: make(chan struct{})}
 	go func() { _ = server.Serve(l) }()
 	transport := &http.Transport{Protocols: server.Protocols, DialContext: func(context.Context, string, string) (net.Conn, error) {
-		near, far := net.Pipe()
+		clientConn, serverConn := net.Pipe()
 		select {
-		case l.conns <- far:
-			return near, nil
+		case l.conns <- serverConn:
+			return clientConn, nil
 		case <-l.closed:
 			return nil, net.ErrClosed
 		}

@@ -14,7 +14,8 @@ import (
 // PostgreSQL refuses to run as root.
 func unprivileged(dir string, cmd *exec.Cmd) *exec.Cmd {
 	const nobody = 65534
-	if cmd.Dir = dir; os.Geteuid() == 0 {
+	cmd.Dir = dir
+	if os.Geteuid() == 0 {
 		_ = os.Chown(dir, nobody, nobody)
 		cmd.SysProcAttr = &syscall.SysProcAttr{Credential: &syscall.Credential{Uid: nobody, Gid: nobody}}
 	}

@@ -11,8 +11,7 @@ import (
 // A Proxy forwards TCP connections on loopback, and can break them.
 type Proxy struct {
 	Addr string
-	// DropReply, once set, cuts the next connection that is being answered, in
-	// place of the answer.
+	// DropReply, once set, makes the proxy discard the next reply and close that connection.
 	DropReply atomic.Bool
 
 	mu     sync.Mutex
@@ -28,11 +27,11 @@ func NewProxy(t testing.TB, target string) *Proxy {
 	var wg sync.WaitGroup
 	wg.Go(func() {
 		for {
-			near, err := l.Accept()
+			clientConn, err := l.Accept()
 			if err != nil {
 				return
 			}
-			wg.Go(func() { p.forward(near) })
+			wg.Go(func() { p.forward(clientConn) })
 		}
 	})
 	t.Cleanup(func() {
@@ -43,27 +42,27 @@ func NewProxy(t testing.TB, target string) *Proxy {
 	return p
 }
 
-func (p *Proxy) forward(near net.Conn) {
-	defer near.Close()
+func (p *Proxy) forward(clientConn net.Conn) {
+	defer clientConn.Close()
 	p.mu.Lock()
 	down, target := p.down, p.target
-	p.conns[near] = true
+	p.conns[clientConn] = true
 	p.mu.Unlock()
 	if down {
 		return
 	}
-	far, err := net.Dial("tcp", target)
+	serverConn, err := net.Dial("tcp", target)
 	if err != nil {
 		return
 	}
 	done := make(chan struct{})
 	go func() {
 		defer close(done)
-		_, _ = io.Copy(far, near)
-		_ = far.Close()
+		_, _ = io.Copy(serverConn, clientConn)
+		_ = serverConn.Close()
 	}()
-	_, _ = io.Copy(replyWriter{near, p}, far)
-	_ = near.Close()
+	_, _ = io.Copy(replyWriter{clientConn, p}, serverConn)
+	_ = clientConn.Close()
 	<-done
 }
 
@@ -79,7 +78,7 @@ func (w replyWriter) Write(b []byte) (int, error) {
 	return w.to.Write(b)
 }
 
-// LeadTo cuts every connection, and forwards new ones to another address.
+// LeadTo closes every connection, and forwards new ones to another address.
 func (p *Proxy) LeadTo(target string) {
 	p.mu.Lock()
 	p.target = target
@@ -87,7 +86,7 @@ func (p *Proxy) LeadTo(target string) {
 	p.SetDown(false)
 }
 
-// SetDown cuts every connection, and says whether new ones are refused.
+// SetDown closes every connection, and sets whether new ones are refused.
 func (p *Proxy) SetDown(down bool) {
 	p.mu.Lock()
 	defer p.mu.Unlock()

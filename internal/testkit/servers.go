@@ -14,16 +14,16 @@ import (
 type Server struct {
 	Addr, Dir string
 
-	t       testing.TB
-	command func() *exec.Cmd
-	ready   func() bool
-	crash   os.Signal
-	running *exec.Cmd
+	t           testing.TB
+	command     func() *exec.Cmd
+	ready       func() bool
+	crashSignal os.Signal
+	running     *exec.Cmd
 }
 
-func newServer(t testing.TB, crash os.Signal) *Server {
+func newServer(t testing.TB, crashSignal os.Signal) *Server {
 	// Not under t.TempDir, whose parent another user cannot enter.
-	s := &Server{t: t, crash: crash, Addr: FreeAddr(), Dir: Must(os.MkdirTemp("", "mercure"))}
+	s := &Server{t: t, crashSignal: crashSignal, Addr: FreeAddr(), Dir: Must(os.MkdirTemp("", "mercure"))}
 	t.Cleanup(func() {
 		s.Crash()
 		_ = os.RemoveAll(s.Dir)
@@ -57,7 +57,7 @@ func (s *Server) Start() *Server {
 // Crash stops the server with no chance to save anything.
 func (s *Server) Crash() {
 	if s.running != nil {
-		if s.running.Process.Signal(s.crash) != nil {
+		if s.running.Process.Signal(s.crashSignal) != nil {
 			_ = s.running.Process.Kill()
 		}
 		_ = s.running.Wait()

@@ -73,10 +73,9 @@ func appendTriplet(b []byte, c byte) []byte {
 	return append(b, '%', hex[c>>4], hex[c&15])
 }
 
-// Normalize gives equivalent spellings of a URL one form: what is not ASCII is
-// percent-encoded, triplets are in capitals, and those that plain accepts are
-// decoded.
-func Normalize(s string, plain func(byte) bool) string {
+// Normalize gives equivalent spellings of a URL one form: non-ASCII bytes are percent-encoded, escapes
+// are in upper case, and escapes of bytes that shouldDecode accepts are decoded.
+func Normalize(s string, shouldDecode func(byte) bool) string {
 	if !strings.ContainsFunc(s, func(r rune) bool { return r == '%' || r >= utf8.RuneSelf }) {
 		return s
 	}
@@ -88,7 +87,7 @@ func Normalize(s string, plain func(byte) bool) string {
 		} else {
 			c = s[i]
 		}
-		if c >= utf8.RuneSelf || escaped && !plain(c) {
+		if c >= utf8.RuneSelf || escaped && !shouldDecode(c) {
 			b = appendTriplet(b, c)
 		} else {
 			b = append(b, c)
@@ -97,7 +96,7 @@ func Normalize(s string, plain func(byte) bool) string {
 	return string(b)
 }
 
-// Escape percent-encodes every byte of s that keep refuses.
+// Escape percent-encodes every byte of s for which keep returns false.
 func Escape(s string, keep func(byte) bool) string {
 	b := make([]byte, 0, len(s))
 	for i := range len(s) {

@@ -12,8 +12,8 @@ import (
 // An Item is an item or an inner list. The zero Item is an absent one.
 type Item struct {
 	Kind   Kind
-	Text   string // of Text and Other
-	List   []Item // of List
+	Text   string // set for the kinds Text and Other
+	List   []Item // set for the kind List
 	Params map[string]Item
 }
 
@@ -32,23 +32,23 @@ const (
 const True = "?1"
 
 const (
-	lower   = "abcdefghijklmnopqrstuvwxyz"
-	letters = lower + "ABCDEFGHIJKLMNOPQRSTUVWXYZ"
-	digits  = "0123456789"
-	inToken = letters + digits + "!#$%&'*+-.^_`|~:/"
+	lower      = "abcdefghijklmnopqrstuvwxyz"
+	letters    = lower + "ABCDEFGHIJKLMNOPQRSTUVWXYZ"
+	digits     = "0123456789"
+	tokenChars = letters + digits + "!#$%&'*+-.^_`|~:/"
 
-	maxBytes = 4096 // of a field
-	maxDepth = 3    // of lists in the parameters of lists
+	maxBytes = 4096 // the length limit of a field
+	maxDepth = 3    // the nesting limit of lists in the parameters of lists
 )
 
-// other matches the start of an item of kind Other. What it leaves of a malformed one,
-// such as the ".4" of "1..4", is no delimiter, and so fails the field.
-var other = regexp.MustCompile(`^(?:` +
+// otherItem matches an item of kind Other at the start of the text. The unmatched rest of a malformed
+// item, such as the ".4" of "1..4", is not a delimiter, so the field fails to parse.
+var otherItem = regexp.MustCompile(`^(?:` +
 	`-?\d{1,12}\.\d{1,3}|@?-?\d{1,15}|\?[01]` +
 	`|:(?:[A-Za-z0-9+/]{4})*(?:[A-Za-z0-9+/]{2}={0,2}|[A-Za-z0-9+/]{3}=?)?:` +
 	`|%"(?:[ !#$&-~]|%[0-9a-f]{2})*")`)
 
-// ParseList reads a whole list, or nothing.
+// ParseList parses a list. If any part is invalid, it returns no items and false.
 func ParseList(field string) (items []Item, ok bool) {
 	return (&parser{}).list(field)
 }
@@ -56,16 +56,16 @@ func ParseList(field string) (items []Item, ok bool) {
 // ParseAccept reads what an Accept header would hold. That is much like a list, but
 // allows values such as 1.0.2, and blanks before a parameter.
 func ParseAccept(field string) (items []Item, ok bool) {
-	return (&parser{accept: true}).list(field)
+	return (&parser{acceptSyntax: true}).list(field)
 }
 
-// ParseDictionary reads a whole dictionary, or nothing.
+// ParseDictionary parses a dictionary. If any part is invalid, it returns no members and false.
 func ParseDictionary(field string) (members map[string]Item, ok bool) {
 	p := &parser{}
 	members = map[string]Item{}
 	p.members(field, func() {
 		key := p.key()
-		if p.take("=") {
+		if p.consume("=") {
 			members[key] = p.item(0)
 		} else {
 			members[key] = Item{Kind: Other, Text: True, Params: p.params(0)}
@@ -78,9 +78,9 @@ func ParseDictionary(field string) (members map[string]Item, ok bool) {
 }
 
 type parser struct {
-	rest   string // what is still to be read
-	accept bool   // see ParseAccept
-	failed bool   // once set, it stays set
+	rest         string // what is still to be read
+	acceptSyntax bool   // allow the looser syntax of ParseAccept
+	failed       bool   // once set, it stays set
 }
 
 func (p *parser) list(field string) (items []Item, ok bool) {
@@ -97,12 +97,12 @@ func (p *parser) members(field string, read func()) {
 	p.require(len(field) <= maxBytes)
 	for !p.failed {
 		read()
-		p.span(" \t")
+		p.consumeRun(" \t")
 		if p.rest == "" {
 			return
 		}
-		p.require(p.take(","))
-		p.span(" \t")
+		p.require(p.consume(","))
+		p.consumeRun(" \t")
 	}
 }
 
@@ -112,7 +112,7 @@ func (p *parser) require(ok bool) {
 	}
 }
 
-func (p *parser) take(prefix string) (ok bool) {
+func (p *parser) consume(prefix string) (ok bool) {
 	p.rest, ok = strings.CutPrefix(p.rest, prefix)
 	return ok
 }
@@ -121,8 +121,8 @@ func (p *parser) startsWith(set string) bool {
 	return p.rest != "" && strings.IndexByte(set, p.rest[0]) >= 0
 }
 
-// span takes the longest run of characters from the set.
-func (p *parser) span(set string) string {
+// consumeRun consumes and returns the longest run of characters from the set.
+func (p *parser) consumeRun(set string) string {
 	before := p.rest
 	p.rest = strings.TrimLeft(p.rest, set)
 	return before[:len(before)-len(p.rest)]
@@ -130,23 +130,23 @@ func (p *parser) span(set string) string {
 
 func (p *parser) key() string {
 	p.require(p.startsWith(lower + "*"))
-	return p.span(lower + digits + "_-.*")
+	return p.consumeRun(lower + digits + "_-.*")
 }
 
 func (p *parser) item(depth int) Item {
 	it := p.value(depth)
-	if p.accept {
-		p.span(" \t")
+	if p.acceptSyntax {
+		p.consumeRun(" \t")
 	}
 	it.Params = p.params(depth)
 	return it
 }
 
 func (p *parser) params(depth int) (params map[string]Item) {
-	for !p.failed && p.take(";") {
-		p.span(" ")
+	for !p.failed && p.consume(";") {
+		p.consumeRun(" ")
 		key, value := p.key(), Item{Kind: Other, Text: True}
-		if p.take("=") {
+		if p.consume("=") {
 			value = p.value(depth)
 		}
 		if params == nil {
@@ -159,18 +159,18 @@ func (p *parser) params(depth int) (params map[string]Item) {
 
 func (p *parser) value(depth int) Item {
 	switch {
-	case depth < maxDepth && p.take("("):
+	case depth < maxDepth && p.consume("("):
 		return p.innerList(depth)
-	case p.take(`"`):
+	case p.consume(`"`):
 		return Item{Kind: Text, Text: p.quoted()}
 	case p.startsWith(letters + "*"):
-		return Item{Kind: Text, Text: p.span(inToken)}
-	case p.accept && p.startsWith(inToken):
-		return Item{Kind: Other, Text: p.span(inToken)}
+		return Item{Kind: Text, Text: p.consumeRun(tokenChars)}
+	case p.acceptSyntax && p.startsWith(tokenChars):
+		return Item{Kind: Other, Text: p.consumeRun(tokenChars)}
 	}
-	text := other.FindString(p.rest)
+	text := otherItem.FindString(p.rest)
 	p.require(text != "")
-	p.take(text)
+	p.consume(text)
 	if display, ok := strings.CutPrefix(text, "%"); ok {
 		decoded, err := url.PathUnescape(display)
 		p.require(err == nil && utf8.ValidString(decoded))
@@ -181,12 +181,12 @@ func (p *parser) value(depth int) Item {
 // innerList reads what follows an opening parenthesis.
 func (p *parser) innerList(depth int) Item {
 	list := Item{Kind: List}
-	p.span(" ")
-	for !p.failed && !p.take(")") {
+	p.consumeRun(" ")
+	for !p.failed && !p.consume(")") {
 		p.require(!p.startsWith("("))
 		list.List = append(list.List, p.item(depth+1))
 		p.require(p.startsWith(" )"))
-		p.span(" ")
+		p.consumeRun(" ")
 	}
 	return list
 }
@@ -194,8 +194,8 @@ func (p *parser) innerList(depth int) Item {
 // quoted reads what follows an opening quote.
 func (p *parser) quoted() string {
 	var b strings.Builder
-	for !p.take(`"`) {
-		if p.take(`\`) {
+	for !p.consume(`"`) {
+		if p.consume(`\`) {
 			p.require(p.startsWith(`"\`))
 		}
 		p.require(p.rest != "" && p.rest[0] >= ' ' && p.rest[0] <= '~')

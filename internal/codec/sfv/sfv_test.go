@@ -44,8 +44,9 @@ func TestAParameterMayBeAList(t *testing.T) {
 	}
 }
 
-// Without the extension, what we take a library takes. It wants base64 padded, which
-// RFC 9651 says not to insist on, and counts digits in its own way.
+// The httpsfv library must accept every field that we accept, unless it uses the extension. Two more
+// cases are skipped: the library requires padded base64, which RFC 9651 says not to insist on, and it
+// counts digits differently.
 func FuzzAgainstALibrary(f *testing.F) {
 	for _, field := range append(valid, invalid...) {
 		f.Add(field)

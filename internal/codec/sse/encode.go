@@ -23,7 +23,7 @@ type Event struct {
 }
 
 // Append appends the event. CR, LF and CRLF in the data all start a new line,
-// so data can never pass for another field.
+// so data can never be read as another field.
 func (e Event) Append(b []byte) []byte {
 	if e.Type != "" {
 		b = appendField(b, "event: ", e.Type)

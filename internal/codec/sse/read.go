@@ -24,15 +24,15 @@ type Reader struct {
 	in      *bufio.Reader
 	limit   int
 	line    []byte
-	started bool
-	afterCR bool
+	started bool // the first line, which may have a byte-order mark, has been read
+	afterCR bool // the last line ended with a CR, so an LF that follows is skipped
 }
 
 // NewReader returns a reader of events of up to limit bytes.
 func NewReader(r io.Reader, limit int) *Reader { return &Reader{in: bufio.NewReader(r), limit: limit} }
 
-// Next returns the next event. An event that the stream ends in is dropped,
-// with its id.
+// Next returns the next event. If the stream ends in the middle of an event, that event and its id are
+// dropped.
 func (r *Reader) Next() (Event, error) {
 	var data []byte
 	e := Event{ID: r.LastID}
@@ -43,7 +43,8 @@ func (r *Reader) Next() (Event, error) {
 			return Event{}, err
 		}
 		if line == "" {
-			if r.LastID = e.ID; data != nil {
+			r.LastID = e.ID
+			if data != nil {
 				e.Data = string(data[:len(data)-1])
 				return e, nil
 			}
@@ -51,11 +52,13 @@ func (r *Reader) Next() (Event, error) {
 			continue
 		}
 		name, value, _ := strings.Cut(line, ":")
-		switch value = strings.TrimPrefix(value, " "); name {
+		value = strings.TrimPrefix(value, " ")
+		switch name {
 		case "event":
 			e.Type = value
 		case "data":
-			if data = append(append(data, value...), '\n'); len(data)-1 > r.limit {
+			data = append(append(data, value...), '\n')
+			if len(data)-1 > r.limit {
 				return Event{}, ErrTooLarge
 			}
 		case TopicField:
@@ -84,7 +87,8 @@ func (r *Reader) readLine() (string, error) {
 		}
 		chunk, _ := r.in.Peek(r.in.Buffered())
 		skip := r.afterCR && chunk[0] == '\n'
-		if r.afterCR = false; skip {
+		r.afterCR = false
+		if skip {
 			_, _ = r.in.Discard(1)
 			continue
 		}
@@ -92,7 +96,8 @@ func (r *Reader) readLine() (string, error) {
 		if end >= 0 {
 			chunk, r.afterCR = chunk[:end], chunk[end] == '\r'
 		}
-		if r.line = append(r.line, chunk...); len(r.line)-len("\ufeffdata: ") > r.limit {
+		r.line = append(r.line, chunk...)
+		if len(r.line)-len("\ufeffdata: ") > r.limit {
 			return "", ErrTooLarge
 		}
 		_, _ = r.in.Discard(len(chunk))

@@ -13,29 +13,28 @@ const maxParts = 1000
 
 // A framer writes the multipart/digest of notifications.
 //
-// Every write ends with a delimiter and the next part's header, because readers
-// give a part up only once they have seen what follows it. So a stream always
-// has a part begun, and a heartbeat, or an end that no notification brings,
-// leaves that part empty.
+// Every write ends with a delimiter and the next part's header, because readers return a part only
+// once they have seen what follows it. So a stream always has an open part. A heartbeat leaves that
+// part empty, and so does closing the stream without a notification.
 type framer struct {
-	terms
-	resource           string
-	start, next, close string
-	parts              int
-	closed             bool
-	onDeltas           func(resource string) // if set, is called for each notification that has any
+	negotiation
+	resource                  string
+	start, separator, closing string
+	parts                     int // the number of parts written
+	closed                    bool
+	onDeltas                  func(resource string) // if set, it is called for each notification that has deltas
 }
 
-func newFramer(t terms, resource, outer, inner string) *framer {
+func newFramer(neg negotiation, resource, outer, inner string) *framer {
 	header := "\r\n"
-	if t.format.encode != nil {
-		header = "Content-Type: " + t.format.mediaType + "\r\n\r\n"
+	if neg.format.encode != nil {
+		header = "Content-Type: " + neg.format.mediaType + "\r\n\r\n"
 	}
-	f := &framer{terms: t, resource: resource, start: "--" + inner + "\r\n" + header, close: "\r\n--" + inner + "--\r\n"}
-	f.next = "\r\n" + f.start
+	f := &framer{negotiation: neg, resource: resource, start: "--" + inner + "\r\n" + header, closing: "\r\n--" + inner + "--\r\n"}
+	f.separator = "\r\n" + f.start
 	if outer != "" {
 		f.start = "\r\n--" + outer + "\r\nContent-Type: multipart/digest; boundary=" + inner + "\r\n\r\n" + f.start
-		f.close += "--" + outer + "--\r\n"
+		f.closing += "--" + outer + "--\r\n"
 	}
 	return f
 }
@@ -49,17 +48,18 @@ func (f *framer) framing() mercure.Framing {
 			if f.closed {
 				return nil
 			}
-			return []byte(f.close)
+			return []byte(f.closing)
 		},
 	}
 }
 
 func (f *framer) part(content []byte, last bool) ([]byte, bool) {
 	f.parts++
-	if f.closed = last || !f.draft00 && f.parts >= maxParts; f.closed {
-		return append(content, f.close...), true
+	f.closed = last || !f.draft00 && f.parts >= maxParts
+	if f.closed {
+		return append(content, f.closing...), true
 	}
-	return append(content, f.next...), false
+	return append(content, f.separator...), false
 }
 
 func (f *framer) update(u mercure.Update) ([]byte, bool) {
@@ -70,17 +70,17 @@ func (f *framer) update(u mercure.Update) ([]byte, bool) {
 	if change.Deltas != nil && f.onDeltas != nil {
 		f.onDeltas(f.resource)
 	}
-	change.Deltas = f.pick(change.Deltas)
+	change.Deltas = f.pickDelta(change.Deltas)
 	encode := f.format.encode
 	if encode == nil {
-		encode = message
+		encode = encodeMessage
 	}
 	content := encode(change)
 	return f.part(content[:len(content):len(content)], change.Method == http.MethodDelete) // the encoder may share its bytes
 }
 
-// message writes message/rfc822.
-func message(change Notification) (b []byte) {
+// encodeMessage encodes a notification as message/rfc822.
+func encodeMessage(change Notification) (b []byte) {
 	field := func(name, value string) {
 		if value != "" {
 			b = append(b, name+": "+form.Escape(value, func(c byte) bool { return c >= ' ' && c <= '~' })+"\r\n"...)

@@ -17,7 +17,7 @@ import (
 	"github.com/mercure/mercure/prep"
 )
 
-func TestACachedResourceIsStreamedAllTheSame(t *testing.T) {
+func TestACachedResourceIsStillStreamed(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		s := start(t, func(w http.ResponseWriter, r *http.Request) {
 			w.Header().Set("ETag", `"v1"`)
@@ -27,7 +27,7 @@ func TestACachedResourceIsStreamedAllTheSame(t *testing.T) {
 		}, nil)
 		for _, condition := range []string{`If-None-Match: "v1"`, "If-Modified-Since: " + time.Now().UTC().Format(http.TimeFormat)} {
 			equal(t, strings.Join(s.Do("GET", "/a", "", condition).Expect(t, 304, "").Header["Vary"], ", "), "Accept, Accept-Events")
-			l := s.listen("/a", modern, condition)
+			l := s.listen("/a", acceptLaterDraft, condition)
 			equal(t, l.representation+l.header.Get("CDN-Cache-Control"), text)
 			l.expect(s.notify("PUT"))
 		}
@@ -35,19 +35,19 @@ func TestACachedResourceIsStreamedAllTheSame(t *testing.T) {
 }
 
 func TestARepresentationThatNeverEndsIsEndedAtTheExpiry(t *testing.T) {
-	for name, goOn := range map[string]func(r *http.Request, err error) bool{
+	for name, keepWriting := range map[string]func(r *http.Request, err error) bool{
 		"by its context": func(r *http.Request, _ error) bool { return r.Context().Err() == nil },
 		"by an error":    func(_ *http.Request, err error) bool { return err == nil },
 	} {
 		run(t, name, func(t *testing.T) {
 			s := start(t, func(w http.ResponseWriter, r *http.Request) {
-				for err := error(nil); goOn(r, err); time.Sleep(70 * time.Millisecond) {
+				for err := error(nil); keepWriting(r, err); time.Sleep(70 * time.Millisecond) {
 					_, err = io.WriteString(w, "more")
 					w.(http.Flusher).Flush()
 				}
 			}, nil, prep.WithExpiry(time.Minute))
 			begin := time.Now()
-			if body := s.Do("GET", "/a", "", old).Body; !strings.HasSuffix(body, "more") {
+			if body := s.Do("GET", "/a", "", acceptDraft00).Body; !strings.HasSuffix(body, "more") {
 				t.Errorf("it passes for whole: %s", body[len(body)-100:])
 			}
 			equal(t, time.Since(begin).Truncate(time.Second).String(), "1m0s")
@@ -60,7 +60,7 @@ func TestARepresentationThatNeverEndsIsEndedAtTheExpiry(t *testing.T) {
 }
 
 func (s site) listenWithoutReading(path string) {
-	resp := must(s.Try("GET", path, "", old))
+	resp := must(s.Try("GET", path, "", acceptDraft00))
 	s.T.Cleanup(func() { _ = resp.Body.Close() })
 }
 
@@ -91,7 +91,7 @@ func TestAReplyOfAnySizeEndsBeforeItsNotificationIsPublished(t *testing.T) {
 	}
 }
 
-func TestAWriteThatStreamsItsReplyHoldsUpNoOther(t *testing.T) {
+func TestAWriteThatStreamsItsReplyDoesNotDelayOthers(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		finish := make(chan struct{})
 		s := start(t, func(w http.ResponseWriter, r *http.Request) {
@@ -100,7 +100,7 @@ func TestAWriteThatStreamsItsReplyHoldsUpNoOther(t *testing.T) {
 				<-finish
 			}
 		}, nil)
-		l, begin := s.listen("/a", old), time.Now()
+		l, begin := s.listen("/a", acceptDraft00), time.Now()
 		defer must(s.Try("POST", "/a", "")).Body.Close()
 		s.Do("PUT", "/a", "")
 		first, _ := l.next()
@@ -140,14 +140,14 @@ func TestShutdownWaitsForTheLastWritesNotification(t *testing.T) {
 
 func TestDeltasOfAPrivateResourceAreWarnedOfOnce(t *testing.T) {
 	for name, c := range map[string]struct {
-		private  string // the method whose reply is
+		private  string // the method whose reply is marked private
 		options  []prep.Option
 		warnings int
 	}{
-		"read":        {"GET", nil, 1},
-		"written":     {"PUT", nil, 1},
-		"public":      {"", nil, 0},
-		"seen to yet": {"GET", []prep.Option{prep.WithResource(func(*http.Request) string { return "ann" })}, 0},
+		"read":         {"GET", nil, 1},
+		"written":      {"PUT", nil, 1},
+		"public":       {"", nil, 0},
+		"WithResource": {"GET", []prep.Option{prep.WithResource(func(*http.Request) string { return "ann" })}, 0},
 	} {
 		run(t, name, func(t *testing.T) {
 			var log testkit.Log
@@ -157,7 +157,7 @@ func TestDeltasOfAPrivateResourceAreWarnedOfOnce(t *testing.T) {
 				}
 				resource(w, r)
 			}, nil, append(c.options, prep.WithLogger(log.Logger()))...)
-			l := s.listen("/me", old+"; accept=(message/rfc822;delta=text/plain)")
+			l := s.listen("/me", acceptDraft00+"; accept=(message/rfc822;delta=text/plain)")
 			for range 2 {
 				s.Do("PUT", "/me", "delta")
 				_, body := l.next()
@@ -173,8 +173,8 @@ func TestDeltasOfAPrivateResourceAreWarnedOfOnce(t *testing.T) {
 func TestAcceptEventsIsReadAsAStructuredField(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		s := start(t, resource, nil)
-		s.listen("/a", modern+`;note=%"caf%c3%a9";at=@1`)
-		equal(t, s.Do("GET", "/a", "", old+", 1..4").Header.Get("Events"), "")
+		s.listen("/a", acceptLaterDraft+`;note=%"caf%c3%a9";at=@1`)
+		equal(t, s.Do("GET", "/a", "", acceptDraft00+", 1..4").Header.Get("Events"), "")
 	})
 }
 
@@ -195,7 +195,7 @@ func TestWritesKeepTheirOrderHoweverSlowTheStoreButNotBehindASlowHandler(t *test
 				time.Sleep(time.Minute)
 			}
 		}, []mercure.Option{mercure.WithWriteTimeout(time.Hour), mercure.WithStore(slowStore{mercure.NewMemoryStore(mercure.Retention{})})})
-		l := s.listen("/a", old)
+		l := s.listen("/a", acceptDraft00)
 		s.Do("PATCH", "/a", "", "Version: 300", "Connection: close")
 		for i := range 300 {
 			s.Do("PUT", "/a", "", "Version: "+strconv.Itoa(i))

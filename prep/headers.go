@@ -8,22 +8,23 @@ import (
 	"golang.org/x/net/http/httpguts"
 )
 
-// add appends to a copy, since a handler may give all its replies the same slice.
-func add(h http.Header, name, value string) { h[name] = append(slices.Clip(h[name]), value) }
+// addHeader appends to a copy of the values, since a handler may give all its replies the same slice.
+func addHeader(h http.Header, name, value string) { h[name] = append(slices.Clip(h[name]), value) }
 
 func addVary(h http.Header, name string) {
 	if !httpguts.HeaderValuesContainsToken(h["Vary"], name) {
-		add(h, "Vary", name)
+		addHeader(h, "Vary", name)
 	}
 }
 
-// personal reports whether a reply says that it is for one user.
-func personal(h http.Header) bool {
+// isPrivate reports whether a reply's Cache-Control says that it is for one user.
+func isPrivate(h http.Header) bool {
 	return httpguts.HeaderValuesContainsToken(h["Cache-Control"], "private")
 }
 
-// warnOfSharing is called when a resource that has personal replies also has deltas.
-func (n *Notifier) warnOfSharing(resource string) {
+// warnOfSharedDeltas is called when a resource that has private replies also has deltas. It logs once,
+// and only if WithResource is not set.
+func (n *Notifier) warnOfSharedDeltas(resource string) {
 	if n.resource != nil {
 		return
 	}

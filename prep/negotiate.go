@@ -12,10 +12,12 @@ import (
 	"github.com/mercure/mercure/internal/codec/sfv"
 )
 
-// validMediaType takes what can be both a token and a string in a field.
+// validMediaType matches the media types that a structured field can hold both as a token and as a
+// string.
 var validMediaType = regexp.MustCompile(`^[a-z][a-z0-9.+-]*/[a-z0-9.+_-]+$`)
 
-// advertise lists the protocol under the names of draft -00 and of later drafts.
+// advertise returns the Accept-Events header of a reply. It lists the protocol under the names of
+// draft -00 and of later drafts.
 func advertise(formats []format) string {
 	var tokens, quoted []string
 	for _, f := range formats {
@@ -24,17 +26,17 @@ func advertise(formats []format) string {
 	if len(formats) == 1 {
 		return `PREP;accept=` + tokens[0] + `, "prep";accept=` + quoted[0]
 	}
-	// A list as a parameter's value would be lost on a plain Structured Fields
+	// A list as a parameter's value would be rejected by a plain Structured Fields
 	// parser, so each type gets a member of its own.
 	return "PREP;accept=" + strings.Join(tokens, ", PREP;accept=") + `, "prep";accept=` + strings.Join(quoted, `, "prep";accept=`)
 }
 
-// terms are what a client and the notifier agree on.
-type terms struct {
+// A negotiation is the result of negotiating a client's Accept-Events header.
+type negotiation struct {
 	draft00 bool // the client said PREP, not "prep"
-	status  int  // of the notifications: 200, or why there are none
+	status  int  // for the Events header: 200, or why there are no notifications
 	format  format
-	deltas  []string // media ranges, by preference
+	deltas  []string // the media ranges of the deltas that the client accepts, best first
 }
 
 // weight returns an item's q, or -1 if it is not valid.
@@ -52,44 +54,44 @@ func weight(it sfv.Item) float64 {
 func byWeight(a, b sfv.Item) int { return cmp.Compare(weight(b), weight(a)) }
 
 // negotiate reports false if the header is to be ignored.
-func (n *Notifier) negotiate(field string) (t terms, ok bool) {
+func (n *Notifier) negotiate(field string) (neg negotiation, ok bool) {
 	offers, ok := sfv.ParseList(field)
 	offers = slices.DeleteFunc(offers, func(it sfv.Item) bool {
 		return it.Kind != sfv.Text || it.Text != "PREP" && it.Text != "prep" || weight(it) == 0
 	})
 	if !ok || len(offers) == 0 {
-		return t, false
+		return neg, false
 	}
 	slices.SortStableFunc(offers, byWeight)
 	for _, offer := range offers {
-		if t = n.consider(offer); t.status == http.StatusOK {
-			return t, true
+		if neg = n.negotiateOffer(offer); neg.status == http.StatusOK {
+			return neg, true
 		}
 	}
-	return n.consider(offers[0]), true
+	return n.negotiateOffer(offers[0]), true
 }
 
-func (n *Notifier) consider(offer sfv.Item) terms {
-	t := terms{draft00: offer.Text == "PREP", status: http.StatusBadRequest}
+func (n *Notifier) negotiateOffer(offer sfv.Item) negotiation {
+	neg := negotiation{draft00: offer.Text == "PREP", status: http.StatusBadRequest}
 	ranges, ok := mediaRanges(offer.Params["accept"])
 	if !ok || weight(offer) < 0 {
-		return t
+		return neg
 	}
-	t.status = http.StatusNotAcceptable
+	neg.status = http.StatusNotAcceptable
 	best := 0.0
 	for _, f := range n.formats {
 		// The most specific range that covers a type gives its weight.
-		chosen, closest := sfv.Item{}, 0
+		chosen, bestSpecificity := sfv.Item{}, 0
 		for _, r := range ranges {
-			if c := closeness(r.Text, f.mediaType); c > closest {
-				chosen, closest = r, c
+			if c := specificity(r.Text, f.mediaType); c > bestSpecificity {
+				chosen, bestSpecificity = r, c
 			}
 		}
-		if closest > 0 && weight(chosen) > best {
-			t.status, t.format, t.deltas, best = http.StatusOK, f, deltaRanges(chosen.Params["delta"]), weight(chosen)
+		if bestSpecificity > 0 && weight(chosen) > best {
+			neg.status, neg.format, neg.deltas, best = http.StatusOK, f, deltaRanges(chosen.Params["delta"]), weight(chosen)
 		}
 	}
-	return t
+	return neg
 }
 
 // mediaRanges reads an inner list, a token, or a string that holds what an
@@ -124,18 +126,19 @@ func deltaRanges(delta sfv.Item) (types []string) {
 	return types
 }
 
-// closeness is 0 if the range does not cover the type, and more the more specific it is.
-func closeness(mediaRange, mediaType string) int {
+// specificity is 0 if the range does not cover the type. Otherwise it is higher for a more specific
+// range.
+func specificity(mediaRange, mediaType string) int {
 	mediaType, _, _ = strings.Cut(strings.ToLower(mediaType), ";")
 	major, _, _ := strings.Cut(mediaType, "/")
 	return 1 + slices.Index([]string{"*/*", major + "/*", strings.TrimSpace(mediaType)}, strings.ToLower(mediaRange))
 }
 
-// pick returns the one delta that the client prefers, if any.
-func (t terms) pick(deltas map[string][]byte) map[string][]byte {
-	for _, wanted := range t.deltas {
+// pickDelta returns the one delta that the client prefers, if any.
+func (neg negotiation) pickDelta(deltas map[string][]byte) map[string][]byte {
+	for _, wanted := range neg.deltas {
 		for _, mediaType := range slices.Sorted(maps.Keys(deltas)) {
-			if closeness(wanted, mediaType) > 0 {
+			if specificity(wanted, mediaType) > 0 {
 				return map[string][]byte{mediaType: deltas[mediaType]}
 			}
 		}
@@ -143,9 +146,9 @@ func (t terms) pick(deltas map[string][]byte) map[string][]byte {
 	return nil
 }
 
-// events returns the Events header, without its expiry.
-func (t terms) events(status int) string {
-	if t.draft00 {
+// eventsHeader returns the Events header, without its expiry.
+func (neg negotiation) eventsHeader(status int) string {
+	if neg.draft00 {
 		return "protocol=PREP, status=" + strconv.Itoa(status)
 	}
 	return `protocol="prep", status=` + strconv.Itoa(status)

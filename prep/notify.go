@@ -35,9 +35,9 @@ type Notification struct {
 	ID string
 }
 
-// stored is a notification as the data of an update. It is described in
+// storedNotification is a notification encoded as the data of an update. It is described in
 // docs/formats.md.
-type stored struct {
+type storedNotification struct {
 	Version  int               `json:"v"`
 	Method   string            `json:"method"`
 	Date     time.Time         `json:"date"`
@@ -63,8 +63,8 @@ func digest(text string) string {
 	return hex.EncodeToString(sum[:])
 }
 
-// idSuffix ends every Event-ID of a topic. Only such an id is resumed from, or
-// anyone could use an old id from elsewhere to replay deltas from before they
+// idSuffix returns the suffix of every Event-ID of a topic. A stream resumes only from an id with that
+// suffix. Otherwise anyone could use an old id from another topic to replay deltas from before they
 // had access.
 func idSuffix(topic string) string { return ":" + digest(topic)[:16] }
 
@@ -78,7 +78,7 @@ func (n *Notifier) Notify(ctx context.Context, change Notification) (id string, 
 	if change.Date.IsZero() {
 		change.Date = time.Now()
 	}
-	s := stored{1, change.Method, change.Date.UTC(), change.ETag, change.ContentLocation, change.Deltas}
+	s := storedNotification{1, change.Method, change.Date.UTC(), change.ETag, change.ContentLocation, change.Deltas}
 	if change.ID, err = n.publish(ctx, change.Resource, s); errors.Is(err, mercure.ErrTooLarge) && s.Deltas != nil {
 		s.Deltas = nil
 		change.ID, err = n.publish(ctx, change.Resource, s)
@@ -92,7 +92,7 @@ func (n *Notifier) Notify(ctx context.Context, change Notification) (id string, 
 	return change.ID, err
 }
 
-func (n *Notifier) publish(ctx context.Context, resource string, s stored) (string, error) {
+func (n *Notifier) publish(ctx context.Context, resource string, s storedNotification) (string, error) {
 	data, err := json.Marshal(s)
 	if err != nil {
 		return "", fmt.Errorf("prep: %w: %w", mercure.ErrInvalid, err)
@@ -101,10 +101,10 @@ func (n *Notifier) publish(ctx context.Context, resource string, s stored) (stri
 	return n.hub.Publish(ctx, mercure.Update{Topic: topic, ID: "urn:prep:" + rand.Text() + idSuffix(topic), Data: string(data), Private: true})
 }
 
-// decode believes private updates only, since anyone who may publish at all may
+// decode trusts private updates only, since anyone who may publish at all may
 // be able to publish a public one on our topic.
 func decode(u mercure.Update, resource string) (Notification, bool) {
-	var s stored
+	var s storedNotification
 	if !u.Private || json.Unmarshal([]byte(u.Data), &s) != nil || s.Version != 1 {
 		return Notification{}, false
 	}

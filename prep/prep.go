@@ -24,9 +24,9 @@ type Notifier struct {
 	config
 	hub        *mercure.Hub
 	advertised string // the Accept-Events header of a reply
-	turns      turns
-	pending    chan struct{} // has an element for each notification in the background
-	warned     sync.Once     // see warnOfSharing
+	tickets    ticketQueues
+	pending    chan struct{} // a semaphore with one element per background notification
+	warned     sync.Once     // see warnOfSharedDeltas
 }
 
 type config struct {
@@ -121,7 +121,7 @@ func (n *Notifier) Middleware(next http.Handler) http.Handler {
 	return http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
 		read := r.Method == http.MethodGet || r.Method == http.MethodHead
 		var resource string
-		if read || triggers(r.Method, http.StatusOK) {
+		if read || triggersNotification(r.Method, http.StatusOK) {
 			resource = n.identify(r)
 		}
 		switch {
@@ -136,10 +136,10 @@ func (n *Notifier) Middleware(next http.Handler) http.Handler {
 }
 
 func (n *Notifier) serveRead(w http.ResponseWriter, r *http.Request, next http.Handler, resource string) {
-	add(w.Header(), "Accept-Events", n.advertised)
+	addHeader(w.Header(), "Accept-Events", n.advertised)
 	if asked := r.Header["Accept-Events"]; asked != nil && r.Method == http.MethodGet {
-		if terms, ok := n.negotiate(strings.Join(asked, ",")); ok {
-			n.serveStream(w, r, next, resource, terms)
+		if negotiated, ok := n.negotiate(strings.Join(asked, ",")); ok {
+			n.serveStream(w, r, next, resource, negotiated)
 			return
 		}
 	}

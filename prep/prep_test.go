@@ -25,9 +25,9 @@ import (
 )
 
 const (
-	old    = "Accept-Events: PREP"
-	modern = `Accept-Events: "prep"`
-	text   = "line\r\n--boundary\r\n--\r\n\r\n--end--\r\n"
+	acceptDraft00    = "Accept-Events: PREP"
+	acceptLaterDraft = `Accept-Events: "prep"`
+	text             = "line\r\n--boundary\r\n--\r\n\r\n--end--\r\n"
 )
 
 func must[T any](value T, err error) T { return testkit.Must(value, err) }
@@ -58,7 +58,7 @@ type site struct {
 }
 
 // run runs a test on synctest's clock, where a reader that waits for bytes that
-// never come is found out at once.
+// never come is detected at once.
 func run(t *testing.T, name string, test func(t *testing.T)) {
 	t.Run(name, func(t *testing.T) { synctest.Test(t, test) })
 }
@@ -89,7 +89,8 @@ func (s site) listen(path string, headers ...string) *listener {
 	s.T.Cleanup(func() { _ = resp.Body.Close() })
 	l := &listener{t: s.T, header: resp.Header}
 	mediaType, params, _ := mime.ParseMediaType(resp.Header.Get("Content-Type"))
-	if l.inner = multipart.NewReader(resp.Body, params["boundary"]); mediaType == "multipart/mixed" {
+	l.inner = multipart.NewReader(resp.Body, params["boundary"])
+	if mediaType == "multipart/mixed" {
 		l.outer = l.inner
 		first := must(l.outer.NextPart())
 		l.part, l.representation = http.Header(first.Header), string(must(io.ReadAll(first)))
@@ -156,10 +157,10 @@ func TestWithoutNotificationsTheReplyIsTheHandlers(t *testing.T) {
 			reply := s.Do("GET", "/a", "", "Accept-Events: "+asked).Expect(t, 200, text)
 			equal(t, reply.Header.Get("Events")+reply.Header.Get("Vary"), "Accept-Events")
 		}
-		head := s.Do("HEAD", "/a", "", old).Header
+		head := s.Do("HEAD", "/a", "", acceptDraft00).Header
 		equal(t, head.Get("Events")+head.Get("Accept-Events"), `PREP;accept=message/rfc822, "prep";accept="message/rfc822"`)
 		for _, method := range []string{"PUT", "OPTIONS"} {
-			h := s.Do(method, "/a", "", old).Expect(t, 200, text).Header
+			h := s.Do(method, "/a", "", acceptDraft00).Expect(t, 200, text).Header
 			equal(t, h.Get("Events")+h.Get("Accept-Events"), "")
 		}
 	})
@@ -173,22 +174,22 @@ func TestEventsHeaderSaysWhyThereIsNoStream(t *testing.T) {
 			equal(t, s.Do("GET", "/a", "", headers...).Expect(t, status, "").Header.Get("Events"), events)
 			synctest.Wait()
 		}
-		expect(404, "protocol=PREP, status=412", old, "Status: 404")
-		expect(304, `protocol="prep", status=412`, modern, "Status: 304")
-		expect(403, `protocol="prep", status=412`, modern, "Status: 403", "Last-Event-ID: *")
-		expect(200, "protocol=PREP, status=406", old+"; accept=text/html")
-		expect(200, `protocol="prep", status=406`, modern+`; accept=("*/*" "message/rfc822";q=0)`)
-		expect(200, "protocol=PREP, status=400", old+"; accept=1")
-		expect(200, "protocol=PREP, status=400", old+"; q=2")
-		s.listen("/a", old)
-		expect(200, "protocol=PREP, status=429", old)
+		expect(404, "protocol=PREP, status=412", acceptDraft00, "Status: 404")
+		expect(304, `protocol="prep", status=412`, acceptLaterDraft, "Status: 304")
+		expect(403, `protocol="prep", status=412`, acceptLaterDraft, "Status: 403", "Last-Event-ID: *")
+		expect(200, "protocol=PREP, status=406", acceptDraft00+"; accept=text/html")
+		expect(200, `protocol="prep", status=406`, acceptLaterDraft+`; accept=("*/*" "message/rfc822";q=0)`)
+		expect(200, "protocol=PREP, status=400", acceptDraft00+"; accept=1")
+		expect(200, "protocol=PREP, status=400", acceptDraft00+"; q=2")
+		s.listen("/a", acceptDraft00)
+		expect(200, "protocol=PREP, status=429", acceptDraft00)
 		_ = s.hub.Close()
-		expect(200, "protocol=PREP, status=503", old)
+		expect(200, "protocol=PREP, status=503", acceptDraft00)
 	})
 }
 
 func TestCompositeResponse(t *testing.T) {
-	for asked, protocol := range map[string]string{old: "PREP", `Accept-Events: "PREP";unknown=:YQ==:`: "PREP", modern: `"prep"`, `Accept-Events: x, PREP;q=0.5, prep`: `"prep"`} {
+	for asked, protocol := range map[string]string{acceptDraft00: "PREP", `Accept-Events: "PREP";unknown=:YQ==:`: "PREP", acceptLaterDraft: `"prep"`, `Accept-Events: x, PREP;q=0.5, prep`: `"prep"`} {
 		run(t, asked, func(t *testing.T) {
 			s := start(t, resource, nil)
 			l := s.listen("/a", asked)
@@ -224,14 +225,15 @@ func TestTriggers(t *testing.T) {
 				before := s.hub.Stats().Published
 				s.HTTP.CheckRedirect = func(*http.Request, []*http.Request) error { return http.ErrUseLastResponse }
 				s.Do(method, "/a", "", "Status: "+strconv.Itoa(status)).Expect(t, status, "")
-				if synctest.Wait(); s.hub.Stats().Published > before {
+				synctest.Wait()
+				if s.hub.Stats().Published > before {
 					got += strconv.Itoa(status) + " "
 				}
 			}
 			equal(t, got, want)
 		}
 		for _, status := range []string{"204", "206", "226"} {
-			equal(t, s.listen("/a", old, "Status: "+status).part.Get("Content-Length"), "0")
+			equal(t, s.listen("/a", acceptDraft00, "Status: "+status).part.Get("Content-Length"), "0")
 		}
 	})
 }
@@ -241,7 +243,7 @@ func TestWriterHasItsWholeReplyBeforeTheNotificationIsPublished(t *testing.T) {
 		answered := make(chan struct{})
 		s := start(t, func(w http.ResponseWriter, _ *http.Request) { _, _ = io.WriteString(w, "<html>saved") },
 			[]mercure.Option{mercure.WithObserver(mercure.Observer{Publish: func(context.Context) func(string, error) { <-answered; return nil }})})
-		l := s.listen("/a", old)
+		l := s.listen("/a", acceptDraft00)
 		equal(t, s.Do("PUT", "/a", "").Expect(t, 200, "saved").Header.Get("Content-Type"), "text/html; charset=utf-8")
 		close(answered)
 		l.next()
@@ -257,7 +259,7 @@ func TestAClientsWritesAreNotifiedInItsOrder(t *testing.T) {
 			}
 			return nil
 		}})})
-		l := s.listen("/a", old)
+		l := s.listen("/a", acceptDraft00)
 		s.Do("PUT", "/a", "", "Connection: close")
 		s.Do("PATCH", "/a", "")
 		time.Sleep(2 * time.Second)
@@ -273,12 +275,12 @@ func TestLastEventID(t *testing.T) {
 		evicted, newestEvicted := s.notify("PUT"), s.notify("PUT")
 		foreign := must(s.notifier.Notify(t.Context(), prep.Notification{Resource: "/other", Method: "PUT"}))
 		older, current := s.notify("PUT"), s.notify("PUT")
-		for _, asked := range []string{old, modern} {
+		for _, asked := range []string{acceptDraft00, acceptLaterDraft} {
 			for last, want := range map[string]string{"*": "", current: "", older: "", newestEvicted: "", evicted: text, foreign: text, "earliest": text, s.hub.Cursor(): text} {
 				l := s.listen("/a", asked, "Last-Event-ID: "+last)
 				equal(t, l.representation, want)
 				equal(t, strings.Join(l.header["Vary"], ", "), "Accept-Events, Last-Event-ID")
-				if digestOnly := l.outer == nil; digestOnly != (asked == old && want == "") {
+				if digestOnly := l.outer == nil; digestOnly != (asked == acceptDraft00 && want == "") {
 					t.Errorf("%s after %s: the reply is %s", asked, last, l.header.Get("Content-Type"))
 				}
 				if last == newestEvicted {
@@ -301,18 +303,18 @@ func TestChangeWhileTheRepresentationIsMadeIsNotified(t *testing.T) {
 			id string
 		)
 		s = start(t, func(http.ResponseWriter, *http.Request) { id = s.notify("PUT") }, nil)
-		l := s.listen("/a", old)
+		l := s.listen("/a", acceptDraft00)
 		l.expect(id)
 	})
 }
 
-func TestRepresentationThatIsCutShortDoesNotPassForWhole(t *testing.T) {
+func TestRepresentationThatIsCutShortDoesNotLookComplete(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		s := start(t, func(w http.ResponseWriter, _ *http.Request) {
 			w.Header().Set("Content-Length", "100")
 			_, _ = io.WriteString(w, "half")
 		}, nil)
-		if body := s.Do("GET", "/a", "", old).Body; !strings.HasSuffix(body, "half") {
+		if body := s.Do("GET", "/a", "", acceptDraft00).Body; !strings.HasSuffix(body, "half") {
 			t.Errorf("the reply is %q", body)
 		}
 	})
@@ -324,7 +326,8 @@ func TestUploadsLeaveNoFiles(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		s := start(t, func(_ http.ResponseWriter, r *http.Request) { testkit.Check(t, r.ParseMultipartForm(0)) }, nil)
 		s.Do("POST", "/a", "--b\r\nContent-Disposition: form-data; name=f; filename=f\r\n\r\ncontent\r\n--b--\r\n", "Content-Type: multipart/form-data; boundary=b")
-		if synctest.Wait(); len(must(os.ReadDir(dir))) > 0 {
+		synctest.Wait()
+		if len(must(os.ReadDir(dir))) > 0 {
 			t.Error("the upload's file is still there")
 		}
 	})
@@ -333,7 +336,7 @@ func TestUploadsLeaveNoFiles(t *testing.T) {
 func TestStreamEnds(t *testing.T) {
 	run(t, "at its expiry, after heartbeats", func(t *testing.T) {
 		s := start(t, resource, []mercure.Option{mercure.WithHeartbeat(20 * time.Second)}, prep.WithExpiry(time.Minute))
-		l, begin := s.listen("/a", modern), time.Now()
+		l, begin := s.listen("/a", acceptLaterDraft), time.Now()
 		equal(t, l.raw(), "")
 		l.expect(s.notify("PUT"))
 		l.expectEnd()
@@ -341,27 +344,28 @@ func TestStreamEnds(t *testing.T) {
 	})
 	run(t, "when its subject is revoked", func(t *testing.T) {
 		s := start(t, resource, nil, prep.WithSubject(func(*http.Request) string { return "ann" }))
-		l := s.listen("/a", old)
+		l := s.listen("/a", acceptDraft00)
 		testkit.Check(t, s.hub.Revoke(t.Context(), "ann"))
 		s.notify("PUT")
 		l.expectEnd()
 	})
 	run(t, "before prep-fetch would overflow", func(t *testing.T) {
 		s := start(t, resource, nil)
-		l := s.listen("/a", modern)
+		l := s.listen("/a", acceptLaterDraft)
 		var ids []string
 		for range 1001 {
 			ids = append(ids, s.notify("PUT"))
 		}
 		l.expect(ids[:1000]...)
 		l.expectEnd()
-		s.listen("/a", modern, "Last-Event-ID: "+ids[999]).expect(ids[1000])
+		s.listen("/a", acceptLaterDraft, "Last-Event-ID: "+ids[999]).expect(ids[1000])
 	})
 	run(t, "when its client stops reading", func(t *testing.T) {
 		s := start(t, resource, nil)
-		s.listen("/a", old)
+		s.listen("/a", acceptDraft00)
 		s.notify("PUT")
-		if time.Sleep(31 * time.Second); s.hub.Stats().Streams != 0 {
+		time.Sleep(31 * time.Second)
+		if s.hub.Stats().Streams != 0 {
 			t.Error("the stream is still open")
 		}
 	})
@@ -377,13 +381,13 @@ func TestDeltasAndFormats(t *testing.T) {
 			`("message/rfc822";delta=("text/plain";q=0.1 application/json))`: "application/json{}",
 			`("message/rfc822"; delta="image/png")`:                          "",
 		} {
-			l := s.listen("/a", modern+"; accept="+accept)
+			l := s.listen("/a", acceptLaterDraft+"; accept="+accept)
 			s.Do("PATCH", "/a", text)
 			h, body := l.next()
 			equal(t, h.Get("Content-Type")+body, want)
 		}
-		short := s.listen("/a", old+`; accept=(message/rfc822;q=0.5 text/*)`)
-		large := s.listen("/a", old+`; accept=(message/rfc822;delta)`)
+		short := s.listen("/a", acceptDraft00+`; accept=(message/rfc822;q=0.5 text/*)`)
+		large := s.listen("/a", acceptDraft00+`; accept=(message/rfc822;delta)`)
 		s.Do("PATCH", "/a", strings.Repeat("x", 1<<20))
 		equal(t, short.raw(), "PATCH/a0")
 		_, body := large.next()
@@ -396,7 +400,7 @@ func TestNotificationsAreKeptFromMercureClients(t *testing.T) {
 		s := start(t, resource, nil, prep.WithUpdates(func(n prep.Notification) (mercure.Update, bool) {
 			return mercure.Update{Topic: n.Resource, Data: n.Method}, n.Method == "PATCH"
 		}))
-		l, anonymous := s.listen("/a", old), s.Listen(mercure.Path+"?topic=*")
+		l, anonymous := s.listen("/a", acceptDraft00), s.Listen(mercure.Path+"?topic=*")
 		const format1 = `{"v":1,"method":"PUT","date":"2026-01-02T03:04:05Z","etag":"a\r\nX: é"}`
 		s.Do("POST", mercure.Path, "topic=urn:prep:/a&data="+format1, testkit.Bearer(testkit.Sign(`{"mercure":{"publish":[]}}`))).Expect(t, 200, "")
 		l.expect(s.notify("PUT"), s.notify("PATCH"))
@@ -417,13 +421,13 @@ func TestResourcesThatDifferByUserAndWorkAcrossNodes(t *testing.T) {
 		perUser := prep.WithResource(func(r *http.Request) string { return r.Header.Get("User") })
 		a, b := start(t, resource, store, perUser), start(t, resource, store, perUser)
 		ann := "User: *{+x}" + strings.Repeat("é", 5000)
-		l := b.listen("/me", old, ann)
+		l := b.listen("/me", acceptDraft00, ann)
 		a.Do("PUT", "/me", "", "User: bob")
 		a.Do("PATCH", "/me", "", ann)
 		time.Sleep(time.Second)
 		h, _ := l.next()
 		equal(t, h.Get("Method"), "PATCH")
-		nobody := b.Do("GET", "/me", "", old).Expect(t, 200, text).Header
+		nobody := b.Do("GET", "/me", "", acceptDraft00).Expect(t, 200, text).Header
 		equal(t, nobody.Get("Events")+nobody.Get("Accept-Events"), "")
 	})
 }

@@ -20,44 +20,45 @@ var errExpired = errors.New("prep: the stream has expired (WithExpiry)")
 // readReply turns the handler's reply into the first part of a stream.
 type readReply struct {
 	http.ResponseWriter
-	request   *http.Request
-	cancel    context.CancelFunc // of the handler's context
-	terms     terms
-	stream    *mercure.Stream
-	hasCursor bool // the request has a Last-Event-ID
-	resumed   bool // so the representation is left out
-	encoded   bool // by middleware outside ours, so the whole reply is
+	request    *http.Request
+	cancel     context.CancelFunc // cancels the handler's context
+	negotiated negotiation
+	stream     *mercure.Stream
+	hasCursor  bool // the request has a Last-Event-ID
+	resumed    bool // the stream resumes, so the representation is left out
+	encoded    bool // outer middleware set Content-Encoding, so it applies to the whole reply
 
-	begun        bool        // our header is written; it waits for the first bytes, to tell their type
-	personal     bool        // the handler's reply is for one user
-	owed         int64       // of the length that the handler declared
+	begun        bool        // our header is written; that waits for the first bytes, to detect their type
+	private      bool        // the handler's reply is for one user
+	remaining    int64       // the bytes of the handler's Content-Length that are not yet written
 	outer, inner string      // boundaries; there is no outer one around notifications alone
 	timer        *time.Timer // sets expired
-	expired      atomic.Bool // while the handler was still at work
+	expired      atomic.Bool // the stream expired while the handler was still running
 }
 
-// streams is the draft's list of the statuses that allow notifications.
-func streams(status int) bool {
+// allowsStream reports whether the draft allows notifications after a reply with the status.
+func allowsStream(status int) bool {
 	return status == http.StatusOK || status == http.StatusNoContent || status == http.StatusPartialContent || status == http.StatusIMUsed
 }
 
 func (w *readReply) Unwrap() http.ResponseWriter { return w.ResponseWriter }
 
-// WriteHeader gets no final status but those that allow a stream.
+// WriteHeader forwards only informational statuses. The only final statuses that reach it are those
+// that allow a stream, and begin replaces them with 200.
 func (w *readReply) WriteHeader(status int) {
 	if !w.begun && !respwriter.Final(status) {
 		w.ResponseWriter.WriteHeader(status)
 	}
 }
 
-// decline amends the header of a reply that has no notifications.
+// decline sets the headers of a reply that has no notifications.
 func (w *readReply) decline(status int) {
-	why := w.terms.status
-	if !streams(status) {
-		why = http.StatusPreconditionFailed
+	eventsStatus := w.negotiated.status
+	if !allowsStream(status) {
+		eventsStatus = http.StatusPreconditionFailed
 	}
 	w.vary()
-	w.Header().Set("Events", w.terms.events(why))
+	w.Header().Set("Events", w.negotiated.eventsHeader(eventsStatus))
 }
 
 func (w *readReply) vary() {
@@ -78,7 +79,7 @@ func (w *readReply) Write(p []byte) (int, error) {
 	if w.resumed {
 		return len(p), nil
 	}
-	w.owed -= int64(len(p))
+	w.remaining -= int64(len(p))
 	return w.ResponseWriter.Write(p)
 }
 
@@ -87,34 +88,34 @@ func (w *readReply) FlushError() error {
 	return http.NewResponseController(w.ResponseWriter).Flush()
 }
 
-// finish follows the handler's return, and reports whether notifications may follow.
+// finish is called after the handler returns, and reports whether notifications may follow.
 func (w *readReply) finish() bool {
 	w.stopTimer()
-	cut := w.expired.Load()
+	truncated := w.expired.Load()
 	w.begin(nil)
-	return w.resumed || w.owed <= 0 && !cut
+	return w.resumed || w.remaining <= 0 && !truncated
 }
 
-// begin writes a stream's header, if that is due. body is the start of the body, or nil
-// if there is none.
+// begin writes the stream's header, unless it is already written. body is the start of the body, or
+// nil if there is none.
 func (w *readReply) begin(body []byte) {
 	if w.begun {
 		return
 	}
 	w.begun = true
 	h := w.Header()
-	w.personal = personal(h)
+	w.private = isPrivate(h)
 	w.vary()
 	part := w.takePartHeader(body)
 	w.inner = rand.Text()
-	if w.resumed && w.terms.draft00 {
+	if w.resumed && w.negotiated.draft00 {
 		h.Set("Content-Type", "multipart/digest; boundary="+w.inner)
 	} else {
 		w.outer = rand.Text()
 		h.Set("Content-Type", "multipart/mixed; boundary="+w.outer)
 	}
 	expires := int(math.Ceil(max(time.Until(w.stream.Deadline()).Seconds(), 0)))
-	h.Set("Events", w.terms.events(http.StatusOK)+", expires="+strconv.Itoa(expires))
+	h.Set("Events", w.negotiated.eventsHeader(http.StatusOK)+", expires="+strconv.Itoa(expires))
 	h.Set("Date", time.Now().UTC().Format(http.TimeFormat))
 	h.Set("X-Accel-Buffering", "no")
 	h.Set("Cache-Control", "no-store, no-transform")
@@ -123,7 +124,7 @@ func (w *readReply) begin(body []byte) {
 	}
 	w.startTimer()
 
-	// Always 200: a 204 can have no body, and clients refuse the other two.
+	// Always 200: a 204 can have no body, and clients refuse 206 and 226.
 	w.ResponseWriter.WriteHeader(http.StatusOK)
 	if w.outer != "" {
 		_, _ = io.WriteString(w.ResponseWriter, "--"+w.outer+"\r\n")
@@ -140,7 +141,7 @@ func (w *readReply) startTimer() {
 		w.expired.Store(true)
 		w.cancel()
 	})
-	// This is for a write that is blocked. The second is for the end of the reply.
+	// The write deadline interrupts a blocked write. The extra second leaves time to end the reply.
 	if server, ok := w.request.Context().Value(http.ServerContextKey).(*http.Server); ok && server.WriteTimeout <= 0 {
 		_ = http.NewResponseController(w.ResponseWriter).SetWriteDeadline(deadline.Add(time.Second))
 	}
@@ -168,10 +169,10 @@ func (w *readReply) takePartHeader(body []byte) http.Header {
 	if part["Content-Type"] == nil && len(body) > 0 {
 		part.Set("Content-Type", http.DetectContentType(body))
 	}
-	w.owed, _ = strconv.ParseInt(h.Get("Content-Length"), 10, 64)
+	w.remaining, _ = strconv.ParseInt(h.Get("Content-Length"), 10, 64)
 	delete(h, "Content-Length")
 	if body == nil && !w.resumed {
-		part.Set("Content-Length", "0") // which tells an empty representation from none
+		part.Set("Content-Length", "0") // distinguishes an empty representation from an omitted one
 	}
 	return part
 }

@@ -12,18 +12,18 @@ import (
 )
 
 // serveStream answers a GET that asks for notifications.
-func (n *Notifier) serveStream(w http.ResponseWriter, r *http.Request, next http.Handler, resource string, t terms) {
-	out := &readReply{ResponseWriter: w, terms: t, hasCursor: r.Header["Last-Event-Id"] != nil}
-	if t.status == http.StatusOK {
+func (n *Notifier) serveStream(w http.ResponseWriter, r *http.Request, next http.Handler, resource string, neg negotiation) {
+	out := &readReply{ResponseWriter: w, negotiated: neg, hasCursor: r.Header["Last-Event-Id"] != nil}
+	if neg.status == http.StatusOK {
 		// The stream's place in the log is taken before the handler reads the
 		// resource, so a change in between is notified.
 		var err error
 		out.stream, out.resumed, err = n.open(w, r, resource)
 		if err != nil {
-			out.terms.status = statusOf(err)
+			out.negotiated.status = statusOf(err)
 		}
 	}
-	if out.terms.status != http.StatusOK {
+	if out.negotiated.status != http.StatusOK {
 		respwriter.Serve(w, r, next, out.decline)
 		return
 	}
@@ -36,21 +36,21 @@ func (n *Notifier) serveStream(w http.ResponseWriter, r *http.Request, next http
 	defer out.stopTimer()
 	reply := &respwriter.Writer{ResponseWriter: out}
 	reply.Before = func(status int) {
-		if !streams(status) {
+		if !allowsStream(status) {
 			out.decline(status)
-			reply.ResponseWriter = w // the rest is none of our business
+			reply.ResponseWriter = w // the rest of the reply passes through unchanged
 		}
 	}
 	next.ServeHTTP(reply.Like(w), forRepresentation(ctx, r))
-	if reply.Hijacked || reply.Status != 0 && !streams(reply.Status) {
+	if reply.Hijacked || reply.Status != 0 && !allowsStream(reply.Status) {
 		return
 	}
-	if whole := out.finish(); !whole {
-		return // with no delimiter, so that what was cut short cannot pass for whole
+	if complete := out.finish(); !complete {
+		return // write no delimiter, so that a truncated representation cannot look complete
 	}
-	f := newFramer(t, resource, out.outer, out.inner)
-	if out.personal {
-		f.onDeltas = n.warnOfSharing
+	f := newFramer(neg, resource, out.outer, out.inner)
+	if out.private {
+		f.onDeltas = n.warnOfSharedDeltas
 	}
 	out.stream.Serve(f.framing())
 }
@@ -67,8 +67,8 @@ func forRepresentation(ctx context.Context, r *http.Request) *http.Request {
 	return r
 }
 
-// open reports whether the client goes on from where it was, and so needs no
-// representation.
+// open opens the hub's stream. resumed reports whether the client continues from where it was, and so
+// needs no representation.
 func (n *Notifier) open(w http.ResponseWriter, r *http.Request, resource string) (s *mercure.Stream, resumed bool, err error) {
 	topic := n.topic(resource)
 	topics := []mercure.Selector{mercure.Exact(topic)}
@@ -76,9 +76,9 @@ func (n *Notifier) open(w http.ResponseWriter, r *http.Request, resource string)
 	if n.subject != nil {
 		f.Grant.Subject = n.subject(r)
 	}
-	last := r.Header.Get("Last-Event-ID")
-	if strings.HasSuffix(last, idSuffix(topic)) {
-		f.After = last
+	lastEventID := r.Header.Get("Last-Event-ID")
+	if strings.HasSuffix(lastEventID, idSuffix(topic)) {
+		f.After = lastEventID
 		if s, err = n.hub.OpenStream(w, r, f); err != nil || !s.Missed() {
 			return s, true, err
 		}
@@ -86,7 +86,7 @@ func (n *Notifier) open(w http.ResponseWriter, r *http.Request, resource string)
 		f.After = ""
 	}
 	s, err = n.hub.OpenStream(w, r, f)
-	return s, last == "*", err
+	return s, lastEventID == "*", err
 }
 
 func statusOf(err error) int {

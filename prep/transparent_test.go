@@ -72,29 +72,29 @@ func randomHandler(seed uint64, statuses []int) http.HandlerFunc {
 	}
 }
 
-// zipping is middleware as people write it by hand: it cannot flush, and it finishes
-// the reply after the handler has returned.
-type zipping struct {
+// gzipWriter is typical of handwritten middleware: it cannot flush, and it finishes the reply after
+// the handler has returned.
+type gzipWriter struct {
 	http.ResponseWriter
 	zip io.Writer
 }
 
-func (z zipping) Write(p []byte) (int, error) { return z.zip.Write(p) }
+func (z gzipWriter) Write(p []byte) (int, error) { return z.zip.Write(p) }
 
-type unwrapping struct{ zipping }
+type unwrappableGzipWriter struct{ gzipWriter }
 
-func (u unwrapping) Unwrap() http.ResponseWriter { return u.ResponseWriter }
+func (u unwrappableGzipWriter) Unwrap() http.ResponseWriter { return u.ResponseWriter }
 
-func zipped(unwraps bool) func(http.Handler) http.Handler {
+func gzipMiddleware(unwraps bool) func(http.Handler) http.Handler {
 	return func(next http.Handler) http.Handler {
 		return http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
 			w.Header().Set("Content-Encoding", "gzip")
 			zip := must(gzip.NewWriterLevel(w, gzip.HuffmanOnly))
 			defer zip.Close()
 			if unwraps {
-				next.ServeHTTP(unwrapping{zipping{w, zip}}, r)
+				next.ServeHTTP(unwrappableGzipWriter{gzipWriter{w, zip}}, r)
 			} else {
-				next.ServeHTTP(zipping{w, zip}, r)
+				next.ServeHTTP(gzipWriter{w, zip}, r)
 			}
 		})
 	}
@@ -113,8 +113,8 @@ func recovering(next http.Handler) http.Handler {
 
 var wrappers = []func(http.Handler) http.Handler{
 	func(next http.Handler) http.Handler { return next },
-	zipped(false),
-	zipped(true),
+	gzipMiddleware(false),
+	gzipMiddleware(true),
 	func(next http.Handler) http.Handler {
 		return http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
 			next.ServeHTTP(w, r)
@@ -137,8 +137,8 @@ func serveVersion(t *testing.T, major int, handler http.Handler) testkit.Client 
 	return c
 }
 
-// observe describes all that a client can tell of a reply, but for the headers that the
-// middleware is there to add. It also returns the reply's Vary.
+// observe describes everything that a client can see of a reply, except the headers that the
+// middleware is meant to add. It also returns the reply's Vary.
 func observe(c testkit.Client, method, path string, headers []string) (description, vary string) {
 	defer time.Sleep(time.Minute) // so that no handler holds up the next request
 	begin := time.Now()
@@ -170,8 +170,8 @@ func TestRepliesThatAreNotStreamedAreUntouched(t *testing.T) {
 		statuses []int
 	}{
 		{"GET", nil, anyStatus}, {"HEAD", nil, anyStatus}, {"POST", nil, anyStatus}, {"PUT", nil, anyStatus}, {"DELETE", nil, anyStatus},
-		{"GET", []string{modern + "; accept=text/html"}, anyStatus},
-		{"GET", []string{modern}, failures},
+		{"GET", []string{acceptLaterDraft + "; accept=text/html"}, anyStatus},
+		{"GET", []string{acceptLaterDraft}, failures},
 	}
 	for _, major := range []int{1, 2} {
 		run(t, "HTTP/"+strconv.Itoa(major), func(t *testing.T) {
@@ -184,10 +184,10 @@ func TestRepliesThatAreNotStreamedAreUntouched(t *testing.T) {
 				handler, path := randomHandler(uint64(seed), request.statuses), "/"+strconv.Itoa(seed)
 				mux.Handle("/bare"+path, wrap(recovering(handler)))
 				mux.Handle("/live"+path, wrap(recovering(n.Middleware(handler))))
-				want, theirs := observe(c, request.method, "/bare"+path, request.headers)
+				want, wantVary := observe(c, request.method, "/bare"+path, request.headers)
 				got, vary := observe(c, request.method, "/live"+path, request.headers)
-				if got != want || strings.TrimSuffix(strings.TrimSuffix(vary, "Accept-Events"), ",") != theirs {
-					t.Fatalf("seed %d, %s:\n got %s %.500s\nwant %s %.500s", seed, request.method, vary, got, theirs, want)
+				if got != want || strings.TrimSuffix(strings.TrimSuffix(vary, "Accept-Events"), ",") != wantVary {
+					t.Fatalf("seed %d, %s:\n got %s %.500s\nwant %s %.500s", seed, request.method, vary, got, wantVary, want)
 				}
 				if request.method == "GET" && strings.Contains(got, " 200 ") && !strings.Contains(vary, "Accept-Events") {
 					t.Fatalf("seed %d: Vary is %q", seed, vary)
@@ -205,6 +205,6 @@ func TestAHandlerCanStillTakeTheConnection(t *testing.T) {
 			_, _ = io.WriteString(conn, "HTTP/1.1 200 OK\r\n\r\nmine")
 			_ = conn.Close()
 		}, nil)
-		equal(t, s.Do("GET", "/a", "").Body+s.Do("GET", "/a", "", modern).Body, "minemine")
+		equal(t, s.Do("GET", "/a", "").Body+s.Do("GET", "/a", "", acceptLaterDraft).Body, "minemine")
 	})
 }

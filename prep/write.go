@@ -11,8 +11,8 @@ import (
 	"github.com/mercure/mercure/internal/transport/respwriter"
 )
 
-// triggers is the draft's table of the writes that notify.
-func triggers(method string, status int) bool {
+// triggersNotification implements the draft's table of the writes that cause a notification.
+func triggersNotification(method string, status int) bool {
 	switch method {
 	case http.MethodPut, http.MethodPatch, http.MethodDelete:
 		return status == http.StatusOK || status == http.StatusNoContent
@@ -39,63 +39,64 @@ func SetDelta(r *http.Request, mediaType string, delta []byte) {
 	}
 }
 
-// A write is a request that may change a resource, while its handler runs.
-type write struct {
-	turns  *turns
-	reply  respwriter.Writer
-	change Notification
-	turn   *turn // held from when the status says that there will be a notification
+// A writeRequest is the state of a request that may change a resource, while its handler runs.
+type writeRequest struct {
+	tickets *ticketQueues
+	reply   respwriter.Writer
+	change  Notification
+	ticket  *ticket // taken once the status shows that there will be a notification
 }
 
 func (n *Notifier) serveWrite(w http.ResponseWriter, r *http.Request, next http.Handler, resource string) {
-	wr := &write{turns: &n.turns, change: Notification{Resource: resource, Method: r.Method}}
-	wr.reply = respwriter.Writer{ResponseWriter: w, Before: wr.takeTurn, Flushed: wr.giveWay}
+	wr := &writeRequest{tickets: &n.tickets, change: Notification{Resource: resource, Method: r.Method}}
+	wr.reply = respwriter.Writer{ResponseWriter: w, Before: wr.takeTicket, Flushed: wr.onFlush}
 	inner := r.WithContext(context.WithValue(r.Context(), changeKey{}, &wr.change))
 
-	// This is deferred because a panic does not take back a success that has been reported.
+	// This is deferred so that a success that was already reported is notified even if the handler
+	// panics.
 	defer func() {
 		r.MultipartForm = inner.MultipartForm // net/http removes an upload's files only if its own request has them
-		if !triggers(r.Method, wr.reply.Status) {
-			n.turns.leave(wr.turn)
+		if !triggersNotification(r.Method, wr.reply.Status) {
+			n.tickets.release(wr.ticket)
 			return
 		}
-		wr.takeTurn(wr.reply.Status)
-		wr.describe(w.Header())
-		if wr.change.Deltas != nil && personal(w.Header()) {
-			n.warnOfSharing(resource)
+		wr.takeTicket(wr.reply.Status)
+		wr.completeChange(w.Header())
+		if wr.change.Deltas != nil && isPrivate(w.Header()) {
+			n.warnOfSharedDeltas(resource)
 		}
-		n.notifyAfterReply(r, wr.change, wr.turn)
+		n.notifyAfterReply(r, wr.change, wr.ticket)
 	}()
 	next.ServeHTTP(wr.reply.Like(w), inner)
 	wr.reply.Returned()
 }
 
-func (w *write) takeTurn(status int) {
-	if w.turn == nil && triggers(w.change.Method, status) {
-		w.turn = w.turns.take(w.change.Resource)
+func (w *writeRequest) takeTicket(status int) {
+	if w.ticket == nil && triggersNotification(w.change.Method, status) {
+		w.ticket = w.tickets.take(w.change.Resource)
 	}
 }
 
-// giveWay lets later writes be notified first while this one streams its reply. Its own
-// client cannot see the end of that reply until the handler returns, so the order of one
-// client's writes is kept.
-func (w *write) giveWay() {
-	whole := w.reply.Status == http.StatusNoContent || w.reply.Header().Get("Content-Length") == strconv.FormatInt(w.reply.Written, 10)
-	if whole {
-		w.takeTurn(w.reply.Status)
+// onFlush releases the ticket if the reply is incomplete, so that later writes can be notified while
+// this one streams its reply. This write's client cannot see the end of the reply until the handler
+// returns, so the order of one client's writes is kept.
+func (w *writeRequest) onFlush() {
+	replyComplete := w.reply.Status == http.StatusNoContent || w.reply.Header().Get("Content-Length") == strconv.FormatInt(w.reply.Written, 10)
+	if replyComplete {
+		w.takeTicket(w.reply.Status)
 		return
 	}
-	w.turns.leave(w.turn)
-	w.turn = nil
+	w.tickets.release(w.ticket)
+	w.ticket = nil
 }
 
-// describe completes the notification from the reply's header.
-func (w *write) describe(h http.Header) {
+// completeChange fills in the notification from the reply's header.
+func (w *writeRequest) completeChange(h http.Header) {
 	w.change.Date = time.Now()
 	if w.change.Method == http.MethodPost {
 		w.change.ContentLocation = cmp.Or(h.Get("Location"), h.Get("Content-Location"))
 	}
-	if w.change.ContentLocation == "" { // or else the reply's ETag is the other resource's
+	if w.change.ContentLocation == "" { // otherwise the reply's ETag describes the other resource
 		w.change.ETag = h.Get("ETag")
 	}
 }

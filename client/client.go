@@ -29,20 +29,20 @@ type config struct {
 	hub      string
 	http     http.Client
 	auth     authorizer
-	protocol mercure.Protocol // zero to find out
+	protocol mercure.Protocol // zero means detect it
 	keys     *encrypt.Keyring
 	log      *slog.Logger
 
-	idle, minDelay, maxDelay time.Duration
-	maxBytes                 int
+	idleTimeout, minDelay, maxDelay time.Duration
+	maxBytes                        int
 }
 
 // An Option configures a [Client]. A wrong one is an error from [New].
 type Option func(*config) error
 
-func option(wrong bool, problem string, apply func(*config)) Option {
+func option(isInvalid bool, problem string, apply func(*config)) Option {
 	return func(c *config) error {
-		if wrong {
+		if isInvalid {
 			return errors.New(problem)
 		}
 		apply(c)
@@ -56,7 +56,7 @@ func WithToken(token string) Option {
 }
 
 // WithTokenSource is [WithToken] for tokens that expire. The function is called
-// for the first request, and again when the token meets a 401.
+// for the first request, and again when the token gets a 401.
 func WithTokenSource(source func(context.Context) (string, error)) Option {
 	return option(source == nil, "the token source is nil", func(c *config) { c.auth.source = source })
 }
@@ -97,7 +97,7 @@ func WithKeys(keys *encrypt.Keyring) Option {
 // WithIdleTimeout sets how long a server may send nothing, not even a heartbeat,
 // before the client gives the connection up. The default is 90 seconds.
 func WithIdleTimeout(d time.Duration) Option {
-	return option(d <= 0, "the idle timeout must be positive", func(c *config) { c.idle = d })
+	return option(d <= 0, "the idle timeout must be positive", func(c *config) { c.idleTimeout = d })
 }
 
 // WithBackoff sets the delay before reconnecting, which starts at least and
@@ -124,7 +124,7 @@ func WithLogger(log *slog.Logger) Option {
 func New(hubURL string, options ...Option) (*Client, error) {
 	c := &Client{config{
 		hub: hubURL, log: slog.New(slog.DiscardHandler),
-		idle: 90 * time.Second, minDelay: 500 * time.Millisecond, maxDelay: 30 * time.Second, maxBytes: 8 << 20,
+		idleTimeout: 90 * time.Second, minDelay: 500 * time.Millisecond, maxDelay: 30 * time.Second, maxBytes: 8 << 20,
 	}}
 	c.auth.origins, c.auth.renewing = map[string]bool{}, make(chan struct{}, 1)
 	if hubURL != "" {
@@ -139,7 +139,7 @@ func New(hubURL string, options ...Option) (*Client, error) {
 		return nil, errors.New("client: the token would go nowhere; pass the hub's URL, or WithTokenOrigins")
 	}
 	c.auth.next = cmp.Or(c.http.Transport, http.DefaultTransport)
-	c.http.Transport, c.http.CheckRedirect = &c.auth, c.auth.redirects(c.http.CheckRedirect)
+	c.http.Transport, c.http.CheckRedirect = &c.auth, c.auth.checkRedirect(c.http.CheckRedirect)
 	return c, nil
 }
 
@@ -186,7 +186,7 @@ func (e *Error) Unwrap() error {
 	}[e.Status]
 }
 
-func refusal(resp *http.Response) *Error {
+func responseError(resp *http.Response) *Error {
 	body, _ := io.ReadAll(io.LimitReader(resp.Body, 512))
 	e, wait := &Error{Status: resp.StatusCode, Message: strings.TrimSpace(string(body))}, resp.Header.Get("Retry-After")
 	if date, err := http.ParseTime(wait); err == nil {

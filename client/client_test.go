@@ -42,18 +42,18 @@ func connect(t *testing.T, handler http.Handler, options ...client.Option) *clie
 	return must(client.New(hubURL, append(options, client.WithHTTPClient(pipes.HTTP))...))
 }
 
-func allowed(hub *mercure.Hub) client.Option {
+func withFullAccess(hub *mercure.Hub) client.Option {
 	return client.WithTokenSource(func(context.Context) (string, error) { return hub.Token(mercure.Grant{Subscribe: all, Publish: all}) })
 }
 
-func say(t *testing.T, p mercure.Publisher, data ...string) {
+func publishPrivate(t *testing.T, p mercure.Publisher, data ...string) {
 	for _, d := range data {
 		must(p.Publish(t.Context(), mercure.Update{Topic: "a", Data: d, Private: true}))
 	}
 }
 
-// pull returns a function that checks the next events: their data, or errors.
-func pull(t *testing.T, events iter.Seq2[client.Event, error]) func(want ...string) {
+// eventChecker returns a function that checks the next events: their data, or errors.
+func eventChecker(t *testing.T, events iter.Seq2[client.Event, error]) func(want ...string) {
 	next, stop := iter.Pull2(events)
 	t.Cleanup(stop)
 	return func(want ...string) {
@@ -70,7 +70,7 @@ func TestEveryGeneration(t *testing.T) {
 	for _, p := range []mercure.Protocol{mercure.Draft04, mercure.Draft05, mercure.Draft07, mercure.Draft08} {
 		synctest.Test(t, func(t *testing.T) {
 			hub := newHub(t, mercure.WithProtocol(p))
-			c := connect(t, hub, allowed(hub))
+			c := connect(t, hub, withFullAccess(hub))
 			u := mercure.Update{Topic: "b", Alternates: []string{"a"}, Data: "x&y\né", Private: true, ID: "1", Type: "t", Retry: time.Second}
 			if id := must(c.Publish(t.Context(), u)); id != "1" {
 				t.Errorf("the id is %q", id)
@@ -95,12 +95,12 @@ func TestSubscriberResumesRefreshesItsTokenAndReportsGaps(t *testing.T) {
 		hub := newHub(t, mercure.WithStore(mercure.NewMemoryStore(mercure.Retention{Count: 2})))
 		s := topic
 		s.OnOpen = sync.OnceFunc(func() {
-			time.AfterFunc(time.Hour+time.Millisecond, func() { say(t, hub, "while its token was expired") })
+			time.AfterFunc(time.Hour+time.Millisecond, func() { publishPrivate(t, hub, "while its token was expired") })
 		})
-		expect := pull(t, connect(t, hub, allowed(hub)).Subscribe(t.Context(), s))
+		expect := eventChecker(t, connect(t, hub, withFullAccess(hub)).Subscribe(t.Context(), s))
 		expect("while its token was expired")
 		time.Sleep(2 * time.Hour)
-		say(t, hub, "lost", "1", "2")
+		publishPrivate(t, hub, "lost", "1", "2")
 		expect("may have been missed", "1", "2")
 	})
 }
@@ -110,7 +110,8 @@ func TestReconnectionDelays(t *testing.T) {
 		stream := func(text string, hang bool) http.HandlerFunc {
 			return func(w http.ResponseWriter, r *http.Request) {
 				w.Header().Set("Content-Type", "text/event-stream; charset=utf-8")
-				if _, _ = io.WriteString(w, text); hang {
+				_, _ = io.WriteString(w, text)
+				if hang {
 					_ = http.NewResponseController(w).Flush()
 					<-r.Context().Done()
 				}
@@ -123,9 +124,9 @@ func TestReconnectionDelays(t *testing.T) {
 			}
 		}
 		steps := []struct {
-			least, most int64 // milliseconds since the step before
-			cursor      string
-			serve       http.HandlerFunc
+			minWait, maxWait int64 // milliseconds since the step before
+			cursor           string
+			serve            http.HandlerFunc
 		}{
 			{0, 0, "", refuse(502, "")},
 			{1000, 1500, "", refuse(503, "")},
@@ -139,13 +140,13 @@ func TestReconnectionDelays(t *testing.T) {
 		last, step := time.Now(), 0
 		c := connect(t, http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
 			s, waited := steps[step], time.Since(last).Milliseconds()
-			if waited < s.least || waited > s.most || r.Header.Get("Last-Event-ID") != s.cursor {
+			if waited < s.minWait || waited > s.maxWait || r.Header.Get("Last-Event-ID") != s.cursor {
 				t.Errorf("request %d came after %v with %v", step, waited, r.Header)
 			}
 			last, step = time.Now(), step+1
 			s.serve(w, r)
 		}), client.WithBackoff(time.Second, 3*time.Second))
-		pull(t, c.Subscribe(t.Context(), topic))("may have been missed", "one", "403", "")
+		eventChecker(t, c.Subscribe(t.Context(), topic))("may have been missed", "one", "403", "")
 	})
 }
 
@@ -171,9 +172,9 @@ func TestTypedErrors(t *testing.T) {
 			}
 		}
 		must(hub.Publish(t.Context(), mercure.Update{Topic: "a", Data: strings.Repeat("x", 51)}))
-		pull(t, limited.Subscribe(t.Context(), client.Filter{Topics: all, After: "earliest"}))("WithMaxBytes")
-		pull(t, limited.Subscribe(t.Context(), client.Filter{}))("no topic")
-		pull(t, limited.Subscribe(t.Context(), client.Filter{Topics: all, Hub: "ftp://hub.test"}))("not an http")
+		eventChecker(t, limited.Subscribe(t.Context(), client.Filter{Topics: all, After: "earliest"}))("WithMaxBytes")
+		eventChecker(t, limited.Subscribe(t.Context(), client.Filter{}))("no topic")
+		eventChecker(t, limited.Subscribe(t.Context(), client.Filter{Topics: all, Hub: "ftp://hub.test"}))("not an http")
 	})
 	for _, options := range [][]client.Option{{client.WithToken("x")}, {client.WithTokenOrigins("example.com")}, {client.WithBackoff(2, 1)}} {
 		if _, err := client.New("", options...); err == nil {
@@ -186,7 +187,7 @@ func TestMultiGivesEveryHubOneID(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		local, remote, closed := newHub(t), newHub(t), newHub(t)
 		_ = closed.Close()
-		id, err := client.Multi(local, closed, connect(t, remote, allowed(remote))).Publish(t.Context(), mercure.Update{Topic: "a"})
+		id, err := client.Multi(local, closed, connect(t, remote, withFullAccess(remote))).Publish(t.Context(), mercure.Update{Topic: "a"})
 		if !errors.Is(err, mercure.ErrClosed) {
 			t.Errorf("got %v", err)
 		}
@@ -215,10 +216,10 @@ func TestTokenGoesOnlyToNamedOrigins(t *testing.T) {
 			}
 		}), client.WithToken("t"), client.WithTokenOrigins("http://app.test"))
 		found := must(c.Discover(t.Context(), client.Request{URL: "http://app.test/"})).Hubs[0].Filter
-		pull(t, c.Subscribe(t.Context(), found))("404")
+		eventChecker(t, c.Subscribe(t.Context(), found))("404")
 		found.KeySet = ""
-		pull(t, c.Subscribe(t.Context(), found))("404")
-		pull(t, c.Subscribe(t.Context(), topic))("404")
+		eventChecker(t, c.Subscribe(t.Context(), found))("404")
+		eventChecker(t, c.Subscribe(t.Context(), topic))("404")
 		if _, err := c.Publish(t.Context(), mercure.Update{Topic: "a"}); err == nil {
 			t.Error("a redirected update passed for published")
 		}
@@ -236,14 +237,14 @@ func TestDiscoverThenDecryptAcrossARotation(t *testing.T) {
 		mux.Handle(mercure.Path, hub)
 		mux.Handle(mercure.Path+"/keys", keys.Handler(hub, "/books/1"))
 		mux.Handle("/books/1", hub.DiscoverMiddleware(mercure.LinkKeySet(mercure.Path+"/keys"), mercure.LinkHints())(http.HandlerFunc(func(http.ResponseWriter, *http.Request) {})))
-		c := connect(t, mux, allowed(hub))
+		c := connect(t, mux, withFullAccess(hub))
 		found := must(c.Discover(t.Context(), client.Request{URL: "http://hub.test/books/1"})).Hubs[0]
 		if found.Link.Hints.AuthSchemes[0] != "Bearer" {
 			t.Errorf("the link is %+v", found.Link)
 		}
 		send := func(topic, data string) { must(hub.Publish(t.Context(), mercure.Update{Topic: topic, Data: data})) }
 		send("/books/1", must(keys.Encrypt("one")))
-		expect := pull(t, c.Subscribe(t.Context(), found.Filter))
+		expect := eventChecker(t, c.Subscribe(t.Context(), found.Filter))
 		expect("one")
 		testkit.Check(t, keys.Rotate(encrypt.Key{ID: "2", Secret: make([]byte, 32)}))
 		send("/books/1", "not encrypted")
@@ -286,13 +287,13 @@ func TestDiscoverInDocuments(t *testing.T) {
 }
 
 func TestWatch(t *testing.T) {
-	for _, speaks := range []string{`"prep"`, "PREP"} {
+	for _, protocol := range []string{`"prep"`, "PREP"} {
 		synctest.Test(t, func(t *testing.T) {
 			hub := newHub(t, mercure.WithStore(mercure.NewMemoryStore(mercure.Retention{Count: 2})))
 			live := prep.New(hub, prep.WithExpiry(time.Minute))
 			resource := live.Middleware(http.HandlerFunc(func(w http.ResponseWriter, _ *http.Request) { _, _ = io.WriteString(w, "state") }))
 			c := connect(t, http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
-				r.Header.Set("Accept-Events", strings.Replace(r.Header.Get("Accept-Events"), `"prep"`, speaks, 1))
+				r.Header.Set("Accept-Events", strings.Replace(r.Header.Get("Accept-Events"), `"prep"`, protocol, 1))
 				resource.ServeHTTP(w, r)
 			}))
 			change := func(methods ...string) {
@@ -303,7 +304,8 @@ func TestWatch(t *testing.T) {
 			var got []string
 			for m, err := range c.Watch(t.Context(), client.Request{URL: "http://app.test/a", Deltas: []string{"a/b", "text/plain"}}) {
 				testkit.Check(t, err)
-				switch got = append(got, fmt.Sprint(m.Representation, " ", m.Header.Get("Method"), string(m.Body))); len(got) {
+				got = append(got, fmt.Sprint(m.Representation, " ", m.Header.Get("Method"), string(m.Body)))
+				switch len(got) {
 				case 1:
 					change("PUT")
 				case 2:
@@ -316,7 +318,7 @@ func TestWatch(t *testing.T) {
 				}
 			}
 			if want := []string{"true state", "false PUTdelta", "false PATCHdelta", "true state", "false DELETE"}; !reflect.DeepEqual(got, want) {
-				t.Errorf("%s: got %q", speaks, got)
+				t.Errorf("%s: got %q", protocol, got)
 			}
 		})
 	}
@@ -325,7 +327,7 @@ func TestWatch(t *testing.T) {
 func TestCurrentValues(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		hub := newHub(t)
-		c := connect(t, hub, allowed(hub))
+		c := connect(t, hub, withFullAccess(hub))
 		retain := func(data ...string) {
 			for _, d := range data {
 				must(c.Publish(t.Context(), mercure.Update{Topic: "a", Data: d, Retain: true}))
@@ -333,11 +335,11 @@ func TestCurrentValues(t *testing.T) {
 		}
 		retain("old", "current")
 		f, begin := client.Filter{Topics: all, Interval: time.Second, OnReady: func() { retain("skipped", "next") }}, time.Now()
-		pull(t, c.Subscribe(t.Context(), f))("current", "next")
+		eventChecker(t, c.Subscribe(t.Context(), f))("current", "next")
 		if time.Since(begin) != time.Second {
 			t.Errorf("that took %v", time.Since(begin))
 		}
-		pull(t, connect(t, answer(200, "", "Content-Type", "text/event-stream")).Subscribe(t.Context(), f))("does not know of current values")
+		eventChecker(t, connect(t, respondWith(200, "", "Content-Type", "text/event-stream")).Subscribe(t.Context(), f))("does not know of current values")
 	})
 }
 

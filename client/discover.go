@@ -52,23 +52,24 @@ func (c *Client) Discover(ctx context.Context, request Request) (*Resource, erro
 	if r.Body, err = c.readAll(resp.Body); err != nil {
 		return nil, err
 	}
-	here := *resp.Request.URL
-	here.User, here.Fragment = nil, ""
+	resourceURL := *resp.Request.URL
+	resourceURL.User, resourceURL.Fragment = nil, ""
 
-	sources := [][]based{headerLinks(&here, resp.Header), documentLinks(&here, r)}
+	sources := [][]linkWithBase{headerLinks(&resourceURL, resp.Header), documentLinks(&resourceURL, r)}
 	if err := checkExpansion(sources); err != nil {
 		return nil, err
 	}
 
-	// A topic is only text to a hub, and publishers use either form of a relative one.
-	r.Self = link.Link{Target: here.String(), Rel: []string{"self"}}
+	// A hub compares topics as text, and publishers may use a relative topic as written or resolved,
+	// so the filter has both.
+	r.Self = link.Link{Target: resourceURL.String(), Rel: []string{"self"}}
 	topics := []mercure.Selector{mercure.Exact(r.Self.Target)}
-	if selves := find(sources, "self", &here); selves != nil {
-		r.Self = selves[0].Link
-		r.Self.Target = selves[0].resolve(r.Self.Target)
-		topics = slices.Compact([]mercure.Selector{mercure.Exact(r.Self.Target), mercure.Exact(selves[0].Target)})
+	if selfLinks := find(sources, "self", &resourceURL); selfLinks != nil {
+		r.Self = selfLinks[0].Link
+		r.Self.Target = selfLinks[0].resolve(r.Self.Target)
+		topics = slices.Compact([]mercure.Selector{mercure.Exact(r.Self.Target), mercure.Exact(selfLinks[0].Target)})
 	}
-	for _, l := range find(sources, "mercure", &here) {
+	for _, l := range find(sources, "mercure", &resourceURL) {
 		l.Target = l.resolve(l.Target)
 		filter := Filter{Hub: l.Target, Topics: topics, After: l.Params.Get("last-event-id"), KeySet: l.Params.Get("key-set")}
 		if filter.KeySet != "" && !isInline(filter.KeySet) {
@@ -82,14 +83,14 @@ func (c *Client) Discover(ctx context.Context, request Request) (*Resource, erro
 	return r, nil
 }
 
-// A based link knows what its references are relative to.
-type based struct {
+// A linkWithBase is a link with the URL that its references are relative to.
+type linkWithBase struct {
 	link.Link
 	base *url.URL
 }
 
 // resolve leaves an absolute reference as it is written, since it may be a topic.
-func (l based) resolve(reference string) string {
+func (l linkWithBase) resolve(reference string) string {
 	u, err := url.Parse(reference)
 	if err != nil || u.IsAbs() {
 		return reference
@@ -98,11 +99,12 @@ func (l based) resolve(reference string) string {
 }
 
 // checkExpansion refuses links that would take far more room once resolved than they did as sent.
-func checkExpansion(sources [][]based) error {
-	const most = doclinks.MaxExpansion / 2 // well before a document is read only in part
+func checkExpansion(sources [][]linkWithBase) error {
+	const maxSize = doclinks.MaxExpansion / 2 // well below the size at which doclinks stops reading
 	size := 0
 	for _, l := range slices.Concat(sources...) {
-		if size += len(l.base.String()); size > most {
+		size += len(l.base.String())
+		if size > maxSize {
 			return fmt.Errorf("client: the resource has too many links for the length of their base URL: %w", mercure.ErrTooLarge)
 		}
 	}
@@ -111,7 +113,7 @@ func checkExpansion(sources [][]based) error {
 
 // find returns the links of a relation from the first source that has any. A link
 // whose anchor is not the resource is about something else.
-func find(sources [][]based, rel string, resource *url.URL) (found []based) {
+func find(sources [][]linkWithBase, rel string, resource *url.URL) (found []linkWithBase) {
 	for _, links := range sources {
 		for _, l := range links {
 			anchor := l.Params.Get("anchor")
@@ -126,18 +128,18 @@ func find(sources [][]based, rel string, resource *url.URL) (found []based) {
 	return found
 }
 
-func headerLinks(address *url.URL, h http.Header) (links []based) {
+func headerLinks(address *url.URL, h http.Header) (links []linkWithBase) {
 	for _, l := range link.Parse(h.Values("Link")...) {
-		links = append(links, based{l, address})
+		links = append(links, linkWithBase{l, address})
 	}
 	return links
 }
 
 var quoter = strings.NewReplacer(`\`, `\\`, `"`, `\"`)
 
-// documentLinks reads elements by way of the header form, so that hints and the older
-// relation name work as they do there.
-func documentLinks(address *url.URL, r *Resource) (links []based) {
+// documentLinks converts link elements to the Link header syntax and parses that, so that hints and
+// the older relation name work as they do in headers.
+func documentLinks(address *url.URL, r *Resource) (links []linkWithBase) {
 	for _, element := range doclinks.Links(address, r.Header.Get("Content-Type"), r.Body) {
 		text := []byte("<>")
 		for name, value := range element.Attributes {
@@ -147,7 +149,7 @@ func documentLinks(address *url.URL, r *Resource) (links []based) {
 		}
 		for _, l := range link.Parse(string(text)) {
 			l.Target = element.Href
-			links = append(links, based{l, element.Base})
+			links = append(links, linkWithBase{l, element.Base})
 		}
 	}
 	return links

@@ -16,11 +16,11 @@ import (
 // ErrDecrypt comes with an event whose data could not be decrypted.
 var ErrDecrypt = errors.New("client: an update cannot be decrypted")
 
-// isInline tells a key set, as drafts up to -04 put in a link, from the URL of one.
+// isInline reports whether keySet is the set itself, as drafts up to -04 put in a link, and not a URL.
 func isInline(keySet string) bool { return strings.HasPrefix(strings.TrimSpace(keySet), "{") }
 
-// loadKeys keeps Filter.KeySet, and whatever may quote it, out of its errors. Even what
-// is taken for a URL may be a key in some form.
+// loadKeys loads the keyring from Filter.KeySet. Its errors never include KeySet, or text that may
+// quote it, since even a value that looks like a URL may be a key in some form.
 func (s *subscriber) loadKeys(ctx context.Context) (err error) {
 	set := []byte(s.KeySet)
 	if !isInline(s.KeySet) {
@@ -56,21 +56,22 @@ func (s *subscriber) fetchKeys(ctx context.Context) ([]byte, error) {
 	return s.readAll(resp.Body)
 }
 
-// decrypt loads the keys again when it meets a new one, at most once a second
-// if that did not help.
-func (s *subscriber) decrypt(ctx context.Context, sealed string) (data string, problem, err error) {
-	data, problem = s.keyring.Decrypt(sealed)
-	if errors.Is(problem, encrypt.ErrUnknownKey) && s.keys == nil && time.Since(s.fetched) > time.Second {
+// decrypt decrypts an event's data. It reloads the keys when the data names an unknown key, at most
+// once per second if reloading does not help. decryptErr is about this event only, and err is a
+// failure to load the keys.
+func (s *subscriber) decrypt(ctx context.Context, ciphertext string) (data string, decryptErr, err error) {
+	data, decryptErr = s.keyring.Decrypt(ciphertext)
+	if errors.Is(decryptErr, encrypt.ErrUnknownKey) && s.keys == nil && time.Since(s.failedReload) > time.Second {
 		if err := s.loadKeys(ctx); err != nil {
 			return "", nil, err
 		}
-		data, problem = s.keyring.Decrypt(sealed)
-		if problem != nil {
-			s.fetched = time.Now()
+		data, decryptErr = s.keyring.Decrypt(ciphertext)
+		if decryptErr != nil {
+			s.failedReload = time.Now()
 		}
 	}
-	if problem != nil {
-		return sealed, fmt.Errorf("%w: %w", ErrDecrypt, problem), nil
+	if decryptErr != nil {
+		return ciphertext, fmt.Errorf("%w: %w", ErrDecrypt, decryptErr), nil
 	}
 	return data, nil, nil
 }

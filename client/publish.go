@@ -21,11 +21,10 @@ import (
 // [*Error], and a reply that is no id is [mercure.ErrInvalid]. It does not try
 // again, since the hub may have the update already.
 //
-// A hub passes over fields that it does not know, and would publish to all. So
-// Targets needs WithProtocol(mercure.Draft04), and Private any other. Hubs of
-// other makes pass over Retain.
+// A hub ignores fields that it does not know, and would publish to all. So Targets needs
+// WithProtocol(mercure.Draft04), and Private any other. Other hub implementations ignore Retain.
 func (c *Client) Publish(ctx context.Context, u mercure.Update) (id string, err error) {
-	if old := c.protocol == mercure.Draft04; len(u.Targets) > 0 && !old || u.Private && old {
+	if isDraft04 := c.protocol == mercure.Draft04; len(u.Targets) > 0 && !isDraft04 || u.Private && isDraft04 {
 		return "", invalid("Targets needs WithProtocol(mercure.Draft04), and Private needs a later draft")
 	}
 	fields := url.Values{"topic": append([]string{u.Topic}, u.Alternates...), "data": {u.Data}, "target": u.Targets}
@@ -59,8 +58,8 @@ func (c *Client) Publish(ctx context.Context, u mercure.Update) (id string, err 
 	return id, nil
 }
 
-// looksLikeID tells an id that a hub has made from a page, a JSON document, a sentence,
-// or a word such as "OK". The media type does not, since hubs give all kinds.
+// looksLikeID distinguishes an id that a hub generated from a page, a JSON document, a sentence, or a
+// word such as "OK". The media type is no help, since hubs use all kinds.
 func looksLikeID(text string) bool {
 	word := len(text) <= 12 && !strings.ContainsFunc(text, func(r rune) bool { return !unicode.IsLetter(r) })
 	prose := strings.ContainsFunc(text, func(r rune) bool { return r <= ' ' || r == utf8.RuneError || strings.ContainsRune(`<>{}"`, r) })

@@ -17,35 +17,36 @@ import (
 // errDone ends a stream's reconnections with no error.
 var errDone = errors.New("done")
 
-// A session is a stream across its connections.
+// A session is the state of a stream that is kept across its connections.
 type session struct {
 	lastID   string
-	retry    time.Duration // what the server asked for
-	failures int           // since a connection last brought an event, or lasted
+	retry    time.Duration // the reconnection delay that the server asked for
+	failures int           // the failures since a connection last delivered an event or outlasted maxDelay
 	opened   bool          // a connection has been accepted
-	down     error         // why there is no connection now, if one has failed
+	connErr  error         // why there is no connection now, if one has failed
 }
 
-// accepted is called when the server has accepted a connection.
-func (s *session) accepted() { s.opened, s.down = true, nil }
+// markAccepted is called when the server has accepted a connection.
+func (s *session) markAccepted() { s.opened, s.connErr = true, nil }
 
-// explain adds to a context's error why the time ran out.
+// explain adds the last connection error to a context's deadline error.
 func (s *session) explain(err error) error {
-	if s.down == nil || !errors.Is(err, context.DeadlineExceeded) {
+	if s.connErr == nil || !errors.Is(err, context.DeadlineExceeded) {
 		return err
 	}
-	return fmt.Errorf("%w, with the stream down: %w", err, s.down)
+	return fmt.Errorf("%w, with the stream down: %w", err, s.connErr)
 }
 
-// misconfigured reports whether a connection failed in a way that is nearly always the
-// caller's own setting. After one has worked, it is the server that has changed.
+// misconfigured reports whether a connection failed in a way that is nearly always caused by the
+// caller's settings. Once a connection has worked, such a failure means that the server has changed.
 func (s *session) misconfigured(err error) bool {
 	_, untrusted := errors.AsType[*tls.CertificateVerificationError](err)
 	return !s.opened && (untrusted || errors.Is(err, http.ErrSchemeMismatch))
 }
 
-// persist connects again and again, until that cannot help.
-func (c *Client) persist(ctx context.Context, s *session, connect func() error) error {
+// reconnectLoop calls connect repeatedly, with backoff, until the stream is done, the context ends, or
+// an error occurs that retrying cannot fix.
+func (c *Client) reconnectLoop(ctx context.Context, s *session, connect func() error) error {
 	for {
 		began, before := time.Now(), s.lastID
 		err := connect()
@@ -68,7 +69,7 @@ func (c *Client) persist(ctx context.Context, s *session, connect func() error) 
 			return err
 		}
 		s.failures++
-		s.down = err
+		s.connErr = err
 		delay = min(delay, 24*time.Hour)
 		delay += rand.N(delay/2 + 1)
 		c.log.InfoContext(ctx, "client: the stream is down", "error", err, "retry", delay)

@@ -72,7 +72,7 @@ func (c *Client) Subscribe(ctx context.Context, s Filter) iter.Seq2[Event, error
 		sub.lastID = s.After
 		err := sub.prepare()
 		if err == nil {
-			err = c.persist(ctx, &sub.session, func() error { return sub.connect(ctx) })
+			err = c.reconnectLoop(ctx, &sub.session, func() error { return sub.connect(ctx) })
 		}
 		if err != nil {
 			yield(Event{}, err)
@@ -84,16 +84,16 @@ type subscriber struct {
 	*Client
 	Filter
 	session
-	yield   func(Event, error) bool
-	ways    []way // of which the first has not been refused
-	keyring *encrypt.Keyring
-	fetched time.Time // when the keys were last fetched in vain
+	yield        func(Event, error) bool
+	variants     []requestVariant // the requests to try, in order; a variant that the hub refuses is removed
+	keyring      *encrypt.Keyring
+	failedReload time.Time // when a reload of the keys last failed to help decrypt an event
 }
 
-// A way is how to ask a hub of some draft.
-type way struct {
-	address      string   // with a query
-	cursorParams []string // the names that the last event id has there
+// A requestVariant is the subscription request in the form that one draft expects.
+type requestVariant struct {
+	address      string   // the hub's URL, including the query
+	cursorParams []string // the names of the query parameters for the last event id
 }
 
 func (s *subscriber) prepare() error {
@@ -121,9 +121,9 @@ func (s *subscriber) prepare() error {
 		}
 		u := *hub
 		u.RawQuery, u.Fragment = strings.TrimPrefix(u.RawQuery+"&"+query.Encode(), "&"), ""
-		s.ways = append(s.ways, way{u.String(), s.cursorParams(p)})
+		s.variants = append(s.variants, requestVariant{u.String(), s.cursorParams(p)})
 	}
-	if len(s.ways) == 0 {
+	if len(s.variants) == 0 {
 		return invalid(strings.Join(problems, ", and ") + " (WithProtocol)")
 	}
 	if s.lastID == mercure.Earliest && s.protocol == mercure.Draft05 {
@@ -134,7 +134,7 @@ func (s *subscriber) prepare() error {
 
 // query writes the topics as a draft does, or says why it cannot.
 func (s *subscriber) query(p mercure.Protocol) (query url.Values, problem string) {
-	query = url.Values{"cursor_events": {"1"}} // hubs of other makes ignore it
+	query = url.Values{"cursor_events": {"1"}} // other hub implementations ignore it
 	if s.Latest {
 		query.Set("latest", "1")
 		query.Set("ready_events", "1")
@@ -146,7 +146,7 @@ func (s *subscriber) query(p mercure.Protocol) (query url.Values, problem string
 		query.Set("latest_interval", strconv.FormatInt(s.Interval.Milliseconds(), 10))
 	}
 	for _, topic := range s.Topics {
-		text, _ := topic.MarshalText() // which is how a selector shows its kind
+		text, _ := topic.MarshalText() // the text form is the only way to learn a selector's kind
 		spec, _ := match.ParseSpec(string(text))
 		name := spec.Param(p == mercure.Draft08)
 		switch {
@@ -176,21 +176,21 @@ func (s *subscriber) cursorParams(p mercure.Protocol) []string {
 }
 
 func (s *subscriber) open(ctx context.Context) (*http.Response, error) {
-	address, header := s.ways[0].address, http.Header{"Accept": {sse.MediaType}}
+	address, header := s.variants[0].address, http.Header{"Accept": {sse.MediaType}}
 	if strings.ContainsFunc(s.lastID, func(r rune) bool { return r < ' ' || r == 0x7f }) {
 		s.lastID = url.PathEscape(s.lastID) // no header can hold it, so let the hub report a gap
 	}
-	// The drafts want a discovered id in the query, and later ones in the header. Both get both.
+	// The drafts want a discovered id in the query, and later ids in the header. We always send both.
 	if s.lastID != "" {
 		header.Set("Last-Event-ID", s.lastID)
-		for _, name := range s.ways[0].cursorParams {
+		for _, name := range s.variants[0].cursorParams {
 			address += "&" + name + "=" + url.QueryEscape(s.lastID)
 		}
 	}
 	resp, err := s.do(ctx, http.MethodGet, address, "", header, true)
-	if errors.Is(err, mercure.ErrInvalid) && len(s.ways) > 1 && !s.opened {
+	if errors.Is(err, mercure.ErrInvalid) && len(s.variants) > 1 && !s.opened {
 		first := err
-		s.ways = s.ways[1:]
+		s.variants = s.variants[1:]
 		resp, err = s.open(ctx)
 		if errors.Is(err, mercure.ErrInvalid) {
 			err = first
@@ -199,10 +199,10 @@ func (s *subscriber) open(ctx context.Context) (*http.Response, error) {
 	return resp, err
 }
 
-// missed reports whether a new connection may not follow on from the last.
+// missed reports whether updates may have been missed before a new connection.
 func (s *subscriber) missed(h http.Header) bool {
 	if s.lastID == "" || position.IsEarliest(s.lastID) {
-		return s.opened // and gave us nothing to resume from, and the hub may keep no history
+		return s.opened // an earlier connection gave no id to resume from, and the hub may keep no history
 	}
 	return cmp.Or(h.Get("Mercure-Last-Event-ID"), h.Get("Last-Event-ID"), s.lastID) != s.lastID
 }
@@ -241,11 +241,11 @@ func (s *subscriber) connect(ctx context.Context) error {
 			return errDone
 		}
 	}
-	s.accepted()
+	s.markAccepted()
 	return s.read(ctx, resp)
 }
 
-// read yields the events of one connection, whose end is always an error.
+// read yields the events of one connection. It always returns an error.
 func (s *subscriber) read(ctx context.Context, resp *http.Response) error {
 	events := sse.NewReader(resp.Body, s.maxBytes)
 	events.LastID, events.Retry = s.lastID, s.retry
@@ -262,10 +262,10 @@ func (s *subscriber) read(ctx context.Context, resp *http.Response) error {
 			}
 			continue
 		}
-		var problem error
-		removal := s.Latest && e.Data == "" // which cannot be encrypted
+		var decryptErr error
+		removal := s.Latest && e.Data == "" // a removal has empty data, which cannot be encrypted
 		if err == nil && s.keyring != nil && !removal {
-			e.Data, problem, err = s.decrypt(ctx, e.Data)
+			e.Data, decryptErr, err = s.decrypt(ctx, e.Data)
 			if err != nil {
 				return err // the event comes again, once the keys can be fetched
 			}
@@ -278,7 +278,7 @@ func (s *subscriber) read(ctx context.Context, resp *http.Response) error {
 		if s.TopicFields {
 			event.topics = string(events.Topics)
 		}
-		if !s.yield(event, problem) {
+		if !s.yield(event, decryptErr) {
 			return errDone
 		}
 	}

@@ -13,17 +13,17 @@ import (
 	"github.com/mercure/mercure/internal/auth/origin"
 )
 
-// authorizer adds the token to each request by that request's own origin, so no
-// redirect can carry it elsewhere.
+// authorizer adds the token to a request only if that request's own origin is allowed, so a redirect
+// cannot leak the token.
 type authorizer struct {
 	next     http.RoundTripper
 	origins  map[string]bool
 	source   func(context.Context) (string, error)
 	token    atomic.Pointer[string]
-	renewing chan struct{}
+	renewing chan struct{} // a lock, held while source is called
 }
 
-// renew replaces the token, unless someone else has since it was stale.
+// renew replaces the stale token, unless another goroutine has already replaced it.
 func (a *authorizer) renew(ctx context.Context, stale *string) (*string, error) {
 	select {
 	case a.renewing <- struct{}{}:
@@ -36,7 +36,7 @@ func (a *authorizer) renew(ctx context.Context, stale *string) (*string, error) 
 		if err != nil {
 			return nil, fmt.Errorf("getting a token: %w", err)
 		}
-		a.token.Store(new(strings.TrimSpace(token))) // one read from a file ends with a line break
+		a.token.Store(new(strings.TrimSpace(token))) // a token read from a file ends with a line break
 	}
 	return a.token.Load(), nil
 }
@@ -47,7 +47,8 @@ func (a *authorizer) RoundTrip(r *http.Request) (resp *http.Response, err error)
 	}
 	send := func(token string) (resp *http.Response, err error) {
 		r := r.Clone(r.Context())
-		if r.Header.Set("Authorization", "Bearer "+token); r.GetBody != nil {
+		r.Header.Set("Authorization", "Bearer "+token)
+		if r.GetBody != nil {
 			if r.Body, err = r.GetBody(); err != nil {
 				return nil, err
 			}
@@ -67,41 +68,43 @@ func (a *authorizer) RoundTrip(r *http.Request) (resp *http.Response, err error)
 	if err == nil && *fresh == *token {
 		return resp, nil
 	}
-	if _ = resp.Body.Close(); err != nil {
+	_ = resp.Body.Close()
+	if err != nil {
 		return nil, err
 	}
 	return send(*fresh)
 }
 
-// redirects stops an update from being sent to a stranger, or turned into a GET
-// that would pass for a success.
-func (a *authorizer) redirects(theirs func(*http.Request, []*http.Request) error) func(*http.Request, []*http.Request) error {
+// checkRedirect returns a redirect policy that wraps the caller's. It stops an update from being sent
+// to an origin that is not allowed, or turned into a GET that would look like a success.
+func (a *authorizer) checkRedirect(callerPolicy func(*http.Request, []*http.Request) error) func(*http.Request, []*http.Request) error {
 	return func(r *http.Request, via []*http.Request) error {
 		switch {
 		case len(via) >= 10, via[0].Method == http.MethodPost && (r.Method != http.MethodPost || !a.origins[origin.Of(r.URL)]):
 			return http.ErrUseLastResponse
-		case theirs != nil:
-			return theirs(r, via)
+		case callerPolicy != nil:
+			return callerPolicy(r, via)
 		}
 		return nil
 	}
 }
 
-var errSilent = errors.New("the server has been silent for too long (WithIdleTimeout)")
+var errIdleTimeout = errors.New("the server has been silent for too long (WithIdleTimeout)")
 
-// do sends a request whose reply must be a 2xx. A stream is exempt from the HTTP
-// client's timeout, but nothing is from the idle timeout.
+// do sends a request whose reply must be a 2xx. A stream is exempt from the HTTP client's timeout. The
+// idle timeout applies to every request.
 func (c *Client) do(ctx context.Context, method, address, body string, header http.Header, stream bool) (*http.Response, error) {
 	ctx, cancel := context.WithCancelCause(ctx)
-	watched := &watchedBody{cancel: cancel, idle: c.idle, timer: time.AfterFunc(c.idle, func() { cancel(errSilent) })}
-	defer watched.timer.Stop()
+	timedBody := &idleTimeoutBody{cancel: cancel, idle: c.idleTimeout, timer: time.AfterFunc(c.idleTimeout, func() { cancel(errIdleTimeout) })}
+	defer timedBody.timer.Stop()
 	r, err := http.NewRequestWithContext(ctx, method, address, strings.NewReader(body))
 	if err != nil || r.URL.Host == "" || r.URL.Scheme != "http" && r.URL.Scheme != "https" {
 		cancel(nil)
 		return nil, invalid(fmt.Sprintf("%q is not an http or https URL", address))
 	}
 	client := c.http
-	if r.Header = header; stream {
+	r.Header = header
+	if stream {
 		client.Timeout = 0
 	}
 	resp, err := client.Do(r)
@@ -109,10 +112,10 @@ func (c *Client) do(ctx context.Context, method, address, body string, header ht
 		cancel(nil)
 		return nil, fmt.Errorf("client: %w", err)
 	}
-	watched.ReadCloser, resp.Body = resp.Body, watched
+	timedBody.ReadCloser, resp.Body = resp.Body, timedBody
 	if resp.StatusCode/100 != 2 {
 		defer resp.Body.Close()
-		return nil, refusal(resp)
+		return nil, responseError(resp)
 	}
 	if _, has := eventFields(resp.Header)["protocol"]; has && header["Accept-Events"] == nil {
 		_ = resp.Body.Close()
@@ -121,22 +124,22 @@ func (c *Client) do(ctx context.Context, method, address, body string, header ht
 	return resp, nil
 }
 
-// watchedBody runs its timer only during a read, so a slow consumer is not taken
-// for a silent server.
-type watchedBody struct {
+// idleTimeoutBody runs its timer only during a read, so a slow consumer is not mistaken for a silent
+// server.
+type idleTimeoutBody struct {
 	io.ReadCloser
 	cancel context.CancelCauseFunc
 	idle   time.Duration
 	timer  *time.Timer
 }
 
-func (b *watchedBody) Read(p []byte) (int, error) {
+func (b *idleTimeoutBody) Read(p []byte) (int, error) {
 	b.timer.Reset(b.idle)
 	defer b.timer.Stop()
 	return b.ReadCloser.Read(p)
 }
 
-func (b *watchedBody) Close() error {
+func (b *idleTimeoutBody) Close() error {
 	defer b.cancel(nil)
 	return b.ReadCloser.Close()
 }

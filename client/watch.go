@@ -43,7 +43,7 @@ func (c *Client) Watch(ctx context.Context, request Request) iter.Seq2[Message, 
 		}
 		w.lastID = w.header.Get("Last-Event-ID")
 		w.header.Del("Last-Event-ID")
-		if err := c.persist(ctx, &w.session, func() error { return w.connect(ctx, request.URL) }); err != nil {
+		if err := c.reconnectLoop(ctx, &w.session, func() error { return w.connect(ctx, request.URL) }); err != nil {
 			yield(Message{}, err)
 		}
 	}
@@ -108,7 +108,7 @@ func boundaryOf(contentType string) (string, error) {
 	return params["boundary"], nil
 }
 
-// read follows one reply to its end, which is always an error.
+// read reads one reply to its end. It always returns an error.
 func (w *watcher) read(resp *http.Response) error {
 	boundary, err := boundaryOf(resp.Header.Get("Content-Type"))
 	if err != nil {
@@ -118,28 +118,28 @@ func (w *watcher) read(resp *http.Response) error {
 	if !composite && w.opened && w.lastID == "" {
 		return fmt.Errorf("%w: %w", invalid("the server neither resumes nor sends the representation again"), mercure.ErrGap)
 	}
-	w.accepted()
+	w.markAccepted()
 	resuming := w.lastID != ""
 	if w.lastID == "*" {
 		w.lastID = "" // it means "from now", so a later connection would skip what came between
 	}
 	stream := multipart.NewReader(resp.Body, boundary, w.maxBytes)
 	if composite {
-		err = w.representation(stream, resp.Header, resuming)
+		err = w.readRepresentation(stream, resp.Header, resuming)
 	}
 	for err == nil {
-		err = w.notification(stream)
+		err = w.readNotification(stream)
 	}
 	return err
 }
 
-// representation yields the first part, and enters the second.
-func (w *watcher) representation(stream *multipart.Reader, reply http.Header, resuming bool) error {
+// readRepresentation yields the first part, and enters the multipart of notifications in the second.
+func (w *watcher) readRepresentation(stream *multipart.Reader, reply http.Header, resuming bool) error {
 	header, body, err := stream.Next()
 	if err != nil {
 		return err
 	}
-	// To a client that resumes, an empty first part says "carry on".
+	// When the client is resuming, an empty first part means that the representation was left out.
 	if !resuming || len(body) > 0 || header.Get("Content-Length") == "0" {
 		for _, name := range []string{"Etag", "Last-Modified"} {
 			if header[name] == nil && reply[name] != nil {
@@ -160,7 +160,7 @@ func (w *watcher) representation(stream *multipart.Reader, reply http.Header, re
 	return err
 }
 
-func (w *watcher) notification(stream *multipart.Reader) error {
+func (w *watcher) readNotification(stream *multipart.Reader) error {
 	header, body, err := stream.Next()
 	if err != nil || len(bytes.TrimSpace(body)) == 0 { // an empty part is a heartbeat
 		return err

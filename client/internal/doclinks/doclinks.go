@@ -15,15 +15,15 @@ import (
 	"golang.org/x/text/encoding/charmap"
 )
 
-// MaxExpansion is how many bytes a document's entities may add to it, and how many its base
-// URLs may. Reading stops there.
+// MaxExpansion limits the bytes that a document's entities may add to it, and separately the bytes
+// that its base URLs may add. Reading stops at the limit.
 const MaxExpansion = 16 << 20
 
 // A Link is a link element.
 type Link struct {
-	Href       string            // as written, but for blanks that do not count
-	Base       *url.URL          // that Href is relative to
-	Attributes map[string]string // the others
+	Href       string            // as written, without the white space that browsers ignore
+	Base       *url.URL          // the URL that Href is relative to
+	Attributes map[string]string // the attributes other than href
 }
 
 // Links returns the links of the document at a URL, in order.
@@ -32,7 +32,8 @@ func Links(address *url.URL, contentType string, document []byte) []Link {
 		contentType, _, _ = strings.Cut(http.DetectContentType(document), ";")
 	}
 	kind, _, _ := strings.Cut(strings.ToLower(contentType), ";")
-	switch kind = strings.TrimSpace(kind); {
+	kind = strings.TrimSpace(kind)
+	switch {
 	case kind == "text/html":
 		return htmlLinks(address, decodeHTML(document, contentType))
 	case strings.HasSuffix(kind, "xml"):
@@ -54,10 +55,10 @@ func newLink(base *url.URL, attributes map[string]string) Link {
 
 var lineBreaks = strings.NewReplacer("\t", "", "\n", "", "\r", "")
 
-// cleanURL removes what browsers do.
+// cleanURL removes the white space that browsers remove from a URL.
 func cleanURL(text string) string { return lineBreaks.Replace(strings.TrimSpace(text)) }
 
-// rebase returns a base URL as a reference changes it.
+// rebase resolves a reference against base. It returns base if the reference is invalid.
 func rebase(base *url.URL, reference string) *url.URL {
 	if u, err := base.Parse(cleanURL(reference)); err == nil {
 		return u
@@ -69,7 +70,7 @@ func rebase(base *url.URL, reference string) *url.URL {
 func decode(document []byte, label string) []byte {
 	encoding, name := charset.Lookup(label)
 	if name == "windows-1252" {
-		return fromWestern(document)
+		return decodeWindows1252(document)
 	}
 	if encoding != nil {
 		if text, err := encoding.NewDecoder().Bytes(document); err == nil {
@@ -79,9 +80,9 @@ func decode(document []byte, label string) []byte {
 	return bytes.ToValidUTF8(bytes.TrimPrefix(document, []byte("\ufeff")), []byte("\ufffd"))
 }
 
-// fromWestern keeps whatever is valid UTF-8. Latin-1 is the label that documents have by
+// decodeWindows1252 decodes only the bytes that are not valid UTF-8. Documents are labelled Latin-1 by
 // default or by mistake, and true Latin-1 text is hardly ever valid UTF-8.
-func fromWestern(document []byte) []byte {
+func decodeWindows1252(document []byte) []byte {
 	text := make([]byte, 0, len(document))
 	for len(document) > 0 {
 		r, size := utf8.DecodeRune(document)

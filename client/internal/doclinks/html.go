@@ -14,31 +14,31 @@ func decodeHTML(page []byte, contentType string) []byte {
 	return decode(page, label)
 }
 
-// A head is what has been read of a page.
-type head struct {
-	links     []Link
-	base      *string // of the first base element that has one, which is for all links
-	templates int     // how many are open; what they hold is no part of the page
-	noscript  bool    // one is open; pages put images there, which do not end the head
-	raw       bool    // an element is open that has text of its own, such as a title
-	closed    bool    // its end tag has come; browsers still put some elements in it
+// A headParser holds the state of reading a page's head.
+type headParser struct {
+	links         []Link
+	base          *string // the href of the first base element that has one; it applies to all links
+	openTemplates int     // the number of open template elements, whose content is not part of the page
+	inNoscript    bool    // a noscript element is open; pages put images there, which do not end the head
+	inRawText     bool    // an element that holds raw text, such as title, is open
+	closed        bool    // the head's end tag was read; browsers still move some later elements into the head
 }
 
 func htmlLinks(address *url.URL, page []byte) []Link {
-	var h head
+	var h headParser
 	tokens := html.NewTokenizer(bytes.NewReader(page))
 	for more := true; more; {
 		switch tokens.Next() {
 		case html.StartTagToken, html.SelfClosingTagToken:
 			tag := tokens.Token()
-			more = h.start(tag)
+			more = h.startTag(tag)
 			if tag.Data == "noscript" {
 				tokens.NextIsNotRawText()
 			}
 		case html.EndTagToken:
-			more = h.end(tokens.Token().Data)
-		case html.TextToken: // the body needs no start tag
-			more = h.raw || h.noscript || h.templates > 0 || len(bytes.Trim(tokens.Text(), " \t\r\n\f\ufeff")) == 0
+			more = h.endTag(tokens.Token().Data)
+		case html.TextToken: // text starts the body, even without a body tag
+			more = h.inRawText || h.inNoscript || h.openTemplates > 0 || len(bytes.Trim(tokens.Text(), " \t\r\n\f\ufeff")) == 0
 		case html.ErrorToken:
 			more = false
 		default:
@@ -53,16 +53,16 @@ func htmlLinks(address *url.URL, page []byte) []Link {
 	return h.links
 }
 
-// start takes in a start tag, and reports whether the head goes on.
-func (h *head) start(tag html.Token) bool {
+// startTag handles a start tag, and reports whether the head continues.
+func (h *headParser) startTag(tag html.Token) bool {
 	if tag.Data == "template" {
-		h.templates++
+		h.openTemplates++
 	}
-	if h.templates > 0 {
+	if h.openTemplates > 0 {
 		return true
 	}
 	attributes := map[string]string{}
-	for _, a := range slices.Backward(tag.Attr) { // the first of a name counts
+	for _, a := range slices.Backward(tag.Attr) { // the first attribute with a name wins
 		attributes[a.Key] = a.Val
 	}
 	switch tag.Data {
@@ -73,31 +73,31 @@ func (h *head) start(tag html.Token) bool {
 			h.base = &href
 		}
 	case "noscript":
-		h.noscript = true
+		h.inNoscript = true
 		return !h.closed
 	case "title", "style", "script", "noframes":
-		h.raw = true
+		h.inRawText = true
 	case "html", "head", "meta", "basefont", "bgsound":
 	case "body":
 		return false
 	default:
-		return h.noscript
+		return h.inNoscript
 	}
 	return true
 }
 
-// end takes in an end tag, and reports whether the head goes on.
-func (h *head) end(name string) bool {
-	h.raw = false
+// endTag handles an end tag, and reports whether the head continues.
+func (h *headParser) endTag(name string) bool {
+	h.inRawText = false
 	if name == "template" {
-		h.templates = max(h.templates-1, 0)
+		h.openTemplates = max(h.openTemplates-1, 0)
 	}
-	if h.templates > 0 {
+	if h.openTemplates > 0 {
 		return true
 	}
 	switch name {
 	case "noscript":
-		h.noscript = false
+		h.inNoscript = false
 	case "head":
 		h.closed = true
 	case "body", "html", "br":

@@ -12,12 +12,12 @@ import (
 )
 
 const (
-	atomSpace  = "http://www.w3.org/2005/Atom"
-	xhtmlSpace = "http://www.w3.org/1999/xhtml"
-	xmlSpace   = "http://www.w3.org/XML/1998/namespace"
+	atomNamespace  = "http://www.w3.org/2005/Atom"
+	xhtmlNamespace = "http://www.w3.org/1999/xhtml"
+	xmlNamespace   = "http://www.w3.org/XML/1998/namespace"
 
-	// registry starts the long name that Atom allows for each registered relation.
-	registry = "http://www.iana.org/assignments/relation/"
+	// ianaRelationPrefix starts the long name that Atom allows for each registered relation.
+	ianaRelationPrefix = "http://www.iana.org/assignments/relation/"
 )
 
 var (
@@ -25,7 +25,7 @@ var (
 	entity      = regexp.MustCompile(`<!ENTITY\s+([\w.-]+)\s+(?:"([^"]*)"|'([^']*)')`)
 )
 
-// decodeXML goes by the byte order mark, then the label, then the declaration (RFC 7303).
+// decodeXML picks the encoding from the byte order mark, then the label, then the declaration (RFC 7303).
 func decodeXML(document []byte, label string) []byte {
 	switch text := string(document[:min(len(document), 3)]); {
 	case text == "\ufeff":
@@ -42,14 +42,14 @@ func decodeXML(document []byte, label string) []byte {
 	return decode(document, label)
 }
 
-// xmlLinks also reports whether the document could be read as far as its links go.
+// xmlLinks returns a document's links, and reports whether the part that can hold them is well formed.
 func xmlLinks(address *url.URL, document []byte) (links []Link, wellFormed bool) {
 	decoder := xml.NewDecoder(bytes.NewReader(document))
 	decoder.CharsetReader = func(_ string, decoded io.Reader) (io.Reader, error) { return decoded, nil }
 	decoder.Entity = maps.Clone(xml.HTMLEntity)
-	bases := []*url.URL{address} // and then that of each open element
+	bases := []*url.URL{address} // followed by the base URL of each open element
 	references := bytes.Count(document, []byte("&"))
-	var page bool // and not a feed
+	var isXHTML bool // false for a feed
 	for expansion := 0; expansion <= MaxExpansion; {
 		token, err := decoder.Token()
 		if err != nil {
@@ -57,28 +57,28 @@ func xmlLinks(address *url.URL, document []byte) (links []Link, wellFormed bool)
 		}
 		switch token := token.(type) {
 		case xml.Directive:
-			declare(decoder.Entity, token, references)
+			declareEntities(decoder.Entity, token, references)
 		case xml.EndElement:
 			bases = bases[:len(bases)-1]
 		case xml.StartElement:
-			base, attributes := read(token, bases[len(bases)-1])
+			base, attributes := readAttributes(token, bases[len(bases)-1])
 			if base != bases[len(bases)-1] {
 				expansion += len(base.String())
 			}
 			name, root := token.Name, len(bases) == 1
 			if root {
-				page = name.Local == "html"
+				isXHTML = name.Local == "html"
 			}
 			switch {
-			case page && name.Local == "body":
+			case isXHTML && name.Local == "body":
 				return links, true
-			case root, page && name.Local == "head", !page && name.Local == "channel":
+			case root, isXHTML && name.Local == "head", !isXHTML && name.Local == "channel":
 				bases = append(bases, base)
 				continue
-			case name.Local == "link" && (name.Space == atomSpace || page && (name.Space == xhtmlSpace || name.Space == "")):
-				attributes["rel"] = strings.TrimPrefix(attributes["rel"], registry)
+			case name.Local == "link" && (name.Space == atomNamespace || isXHTML && (name.Space == xhtmlNamespace || name.Space == "")):
+				attributes["rel"] = strings.TrimPrefix(attributes["rel"], ianaRelationPrefix)
 				links = append(links, newLink(base, attributes))
-			case page && name.Local == "base" && attributes["href"] != "" && bases[0] == address:
+			case isXHTML && name.Local == "base" && attributes["href"] != "" && bases[0] == address:
 				bases[0] = rebase(address, attributes["href"])
 				bases[len(bases)-1] = bases[0]
 				for i := range links {
@@ -93,12 +93,12 @@ func xmlLinks(address *url.URL, document []byte) (links []Link, wellFormed bool)
 	return links, true
 }
 
-// read returns an element's base URL, and its attributes that have no namespace.
-func read(element xml.StartElement, base *url.URL) (*url.URL, map[string]string) {
+// readAttributes returns an element's base URL, and its attributes that have no namespace.
+func readAttributes(element xml.StartElement, base *url.URL) (*url.URL, map[string]string) {
 	attributes := map[string]string{}
 	for _, a := range element.Attr {
 		switch {
-		case a.Name == xml.Name{Space: xmlSpace, Local: "base"}:
+		case a.Name == xml.Name{Space: xmlNamespace, Local: "base"}:
 			base = rebase(base, a.Value)
 		case a.Name.Space == "" && a.Name.Local != "xmlns":
 			attributes[a.Name.Local] = a.Value
@@ -107,9 +107,9 @@ func read(element xml.StartElement, base *url.URL) (*url.URL, map[string]string)
 	return base, attributes
 }
 
-// declare adds the entities of a DOCTYPE that are plain text, and that cannot grow a
-// document with so many references too much. No entity is ever fetched.
-func declare(entities map[string]string, doctype []byte, references int) {
+// declareEntities adds a DOCTYPE's plain-text entities. It skips one that could add more than
+// MaxExpansion bytes, given the document's number of references. No entity is ever fetched.
+func declareEntities(entities map[string]string, doctype []byte, references int) {
 	for _, found := range entity.FindAllSubmatch(doctype, -1) {
 		if text := string(found[2]) + string(found[3]); len(text) <= MaxExpansion/max(references, 1) {
 			entities[string(found[1])] = text

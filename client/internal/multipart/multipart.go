@@ -1,6 +1,6 @@
 // Package multipart reads multipart streams (RFC 2046) whose parts come one at a time.
 //
-// It gives up a part as soon as the delimiter after it has arrived. Package
+// It returns a part as soon as the delimiter after it has arrived. Package
 // mime/multipart waits to see what follows the delimiter, and so stays one part behind a
 // server that ends each write with it.
 package multipart
@@ -15,7 +15,7 @@ import (
 	"strings"
 )
 
-// The errors of a stream that is at fault.
+// The errors for an invalid stream.
 var (
 	ErrTooLarge  = errors.New("a part is too large")
 	ErrMalformed = errors.New("the multipart stream is malformed")
@@ -24,11 +24,11 @@ var (
 // maxOverhead is how much a part may be over the limit, for its header.
 const maxOverhead = 64 << 10
 
-// A Reader reads the parts of one multipart, and can go on into one that is nested in it.
+// A Reader reads the parts of one multipart, and can continue into a nested one.
 type Reader struct {
 	in    io.Reader
-	limit int    // of a part's body
-	held  []byte // read from in, and not yet used
+	limit int    // the size limit of a part's body
+	buf   []byte // read from in, and not yet used
 
 	delimiter []byte // a line feed, two hyphens and the boundary
 	begun     bool   // the first delimiter has been read
@@ -42,10 +42,10 @@ func NewReader(in io.Reader, boundary string, limit int) *Reader {
 	return r
 }
 
-// Enter takes what follows the last Header for a multipart, and reads that from now on.
+// Enter starts reading a nested multipart, which is the body of the part that Header last returned.
 func (r *Reader) Enter(boundary string) {
 	r.delimiter, r.begun = []byte("\n--"+boundary), false
-	r.held = slices.Insert(r.held, 0, '\n') // the first delimiter needs no line before it
+	r.buf = slices.Insert(r.buf, 0, '\n') // the first delimiter needs no line before it
 }
 
 // Next returns the next part, or io.EOF after the last. A stream that breaks off is
@@ -54,7 +54,7 @@ func (r *Reader) Next() (textproto.MIMEHeader, []byte, error) {
 	if err := r.open(); err != nil {
 		return nil, nil, err
 	}
-	r.held = slices.Insert(r.held, 0, '\n') // the part may be nothing at all
+	r.buf = slices.Insert(r.buf, 0, '\n') // the part may be completely empty
 	content, err := r.untilDelimiter()
 	if err != nil {
 		return nil, nil, err
@@ -109,12 +109,12 @@ func (r *Reader) open() error {
 		}
 		r.begun = true
 	}
-	for len(r.held) < 2 && !bytes.HasPrefix(r.held, []byte("\n")) {
+	for len(r.buf) < 2 && !bytes.HasPrefix(r.buf, []byte("\n")) {
 		if err := r.fill(); err != nil {
 			return err
 		}
 	}
-	if bytes.HasPrefix(r.held, []byte("--")) {
+	if bytes.HasPrefix(r.buf, []byte("--")) {
 		return io.EOF
 	}
 	rest, err := r.until([]byte("\n"))
@@ -128,8 +128,8 @@ func (r *Reader) open() error {
 	return nil
 }
 
-// untilDelimiter passes over a line that only starts like a delimiter, if that can be
-// seen without waiting.
+// untilDelimiter returns the content before the next delimiter. A line that only starts like a
+// delimiter counts as content, if that can be seen without waiting for more input.
 func (r *Reader) untilDelimiter() (content []byte, err error) {
 	for len(content)-maxOverhead <= r.limit {
 		text, err := r.until(r.delimiter)
@@ -137,7 +137,7 @@ func (r *Reader) untilDelimiter() (content []byte, err error) {
 			return nil, err
 		}
 		content = append(content, text...)
-		if len(r.held) == 0 || strings.IndexByte("- \t\r\n", r.held[0]) >= 0 {
+		if len(r.buf) == 0 || strings.IndexByte("- \t\r\n", r.buf[0]) >= 0 {
 			return content, nil
 		}
 		content = append(content, r.delimiter...)
@@ -145,18 +145,19 @@ func (r *Reader) untilDelimiter() (content []byte, err error) {
 	return nil, ErrTooLarge
 }
 
-// until uses up a mark, and returns what came before it. That is good until the next read.
-func (r *Reader) until(mark []byte) ([]byte, error) {
+// until consumes the input through the next separator, and returns what came before it. The result is
+// valid until the next read.
+func (r *Reader) until(separator []byte) ([]byte, error) {
 	for searched := 0; ; {
-		if i := bytes.Index(r.held[searched:], mark); i >= 0 {
-			before := r.held[:searched+i]
-			r.held = r.held[len(before)+len(mark):]
+		if i := bytes.Index(r.buf[searched:], separator); i >= 0 {
+			before := r.buf[:searched+i]
+			r.buf = r.buf[len(before)+len(separator):]
 			return before, nil
 		}
-		if len(r.held)-maxOverhead > r.limit {
+		if len(r.buf)-maxOverhead > r.limit {
 			return nil, ErrTooLarge
 		}
-		searched = max(len(r.held)-len(mark)+1, 0)
+		searched = max(len(r.buf)-len(separator)+1, 0)
 		if err := r.fill(); err != nil {
 			return nil, err
 		}
@@ -164,10 +165,10 @@ func (r *Reader) until(mark []byte) ([]byte, error) {
 }
 
 func (r *Reader) fill() error {
-	const step = 4096 // and no more, since Next moves all that is held
-	r.held = slices.Grow(r.held, step)
-	n, err := io.ReadAtLeast(r.in, r.held[len(r.held):][:step], 1)
-	r.held = r.held[:len(r.held)+n]
+	const readSize = 4096 // kept small, since Next moves the whole buffer
+	r.buf = slices.Grow(r.buf, readSize)
+	n, err := io.ReadAtLeast(r.in, r.buf[len(r.buf):][:readSize], 1)
+	r.buf = r.buf[:len(r.buf)+n]
 	if errors.Is(err, io.EOF) {
 		return io.ErrUnexpectedEOF
 	}

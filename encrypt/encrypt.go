@@ -68,7 +68,8 @@ func (k *Keyring) Rotate(keys ...Key) error {
 		if seen[key.ID] {
 			return fmt.Errorf("encrypt: the key id %q is empty or repeated", key.ID)
 		}
-		if seen[key.ID] = true; len(key.Secret) != 32 {
+		seen[key.ID] = true
+		if len(key.Secret) != 32 {
 			return fmt.Errorf("encrypt: the key %q has %d bytes, A256KW needs 32", key.ID, len(key.Secret))
 		}
 		set = append(set, map[string]string{"kty": "oct", "use": "enc", "alg": "A256KW", "kid": key.ID, "k": base64.RawURLEncoding.EncodeToString(key.Secret)})
@@ -83,15 +84,15 @@ func (k *Keyring) Rotate(keys ...Key) error {
 // Encrypt returns data, which must not be empty, as a compact JWE with A256GCM,
 // for an update's Data.
 func (k *Keyring) Encrypt(data string) (string, error) {
-	return result(k.cipher.Load().Encrypt([]byte(data)))
+	return stringResult(k.cipher.Load().Encrypt([]byte(data)))
 }
 
 // Decrypt undoes Encrypt. Data that was altered, or is not encrypted, is an error.
 func (k *Keyring) Decrypt(data string) (string, error) {
-	return result(k.cipher.Load().Decrypt(data))
+	return stringResult(k.cipher.Load().Decrypt(data))
 }
 
-func result(b []byte, err error) (string, error) {
+func stringResult(b []byte, err error) (string, error) {
 	if err != nil {
 		return "", fmt.Errorf("encrypt: %w", err)
 	}

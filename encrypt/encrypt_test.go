@@ -24,8 +24,8 @@ func Example() {
 	if err != nil {
 		log.Fatal(err)
 	}
-	sealed, _ := keys.Encrypt(`{"balance":12}`) // this is the update's Data
-	fmt.Println(keys.Decrypt(sealed))
+	ciphertext, _ := keys.Encrypt(`{"balance":12}`) // this is the update's Data
+	fmt.Println(keys.Decrypt(ciphertext))
 	// Output: {"balance":12} <nil>
 }
 
@@ -56,11 +56,11 @@ func TestRotation(t *testing.T) {
 
 func TestBadDataIsRefused(t *testing.T) {
 	keys := testkit.Must(encrypt.NewKeyring(key("1")))
-	sealed := testkit.Must(keys.Encrypt("text"))
-	_, rest, _ := strings.Cut(sealed, ".")
+	ciphertext := testkit.Must(keys.Encrypt("text"))
+	_, rest, _ := strings.Cut(ciphertext, ".")
 	for data, want := range map[string]string{
-		"text":                              "not a compact JWE",
-		sealed[:len(sealed)-8] + "AAAAAAAA": "altered",
+		"text": "not a compact JWE",
+		ciphertext[:len(ciphertext)-8] + "AAAAAAAA":                                          "altered",
 		testkit.Encode(`{"alg":"A256KW","enc":"A256GCM","zip":"DEF","ZIP":""}`) + "." + rest: "compressed",
 		testkit.Encode(`{"alg":"PBES2-HS256+A128KW","enc":"A256GCM"}`) + "." + rest:          "no key",
 	} {
@@ -77,16 +77,16 @@ func TestKeySetIsOnlyForThoseGrantedTheTopic(t *testing.T) {
 	server := httptest.NewServer(keys.Handler(hub, "/accounts/1"))
 	defer server.Close()
 	c := testkit.Client{T: t, HTTP: server.Client(), URL: server.URL}
-	as := func(topic string) string {
+	bearerFor := func(topic string) string {
 		return testkit.Bearer(testkit.Sign(`{"mercure":{"subscribe":["` + topic + `"]}}`))
 	}
 
-	reply := c.Do(http.MethodGet, "", "", as("/accounts/{id}")).Expect(t, 200, `"keys"`)
+	reply := c.Do(http.MethodGet, "", "", bearerFor("/accounts/{id}")).Expect(t, 200, `"keys"`)
 	for _, r := range []testkit.Reply{
 		reply,
 		c.Do(http.MethodGet, "", "").Expect(t, 401, ""),
-		c.Do(http.MethodGet, "", "", as("/accounts/2")).Expect(t, 403, ""),
-		c.Do(http.MethodPost, "", "", as("*")).Expect(t, 405, ""),
+		c.Do(http.MethodGet, "", "", bearerFor("/accounts/2")).Expect(t, 403, ""),
+		c.Do(http.MethodPost, "", "", bearerFor("*")).Expect(t, 405, ""),
 	} {
 		if r.Header.Get("Cache-Control") != "no-store" {
 			t.Errorf("a %d may be cached", r.Status)

@@ -24,7 +24,7 @@ type Value interface {
 // lower-case letter and goes on with those, digits, "_" and "-", and is neither
 // a registered hint nor an attribute of RFC 8288.
 func SetHint[T Value](l *Link, name string, value T) error {
-	if !extensionName(name) {
+	if !isExtensionName(name) {
 		return fmt.Errorf("link: %q cannot name an extension hint: it is reserved, or not like \"a-name_2\"", name)
 	}
 	text, err := marshal(name, value)
@@ -32,7 +32,7 @@ func SetHint[T Value](l *Link, name string, value T) error {
 		return err
 	}
 	if name == acceptQuery {
-		l.Hints.AcceptQuery = nil // this takes its place
+		l.Hints.AcceptQuery = nil // the extension hint replaces the field
 	}
 	params := url.Values{} // the old map may belong to a copy of l too
 	maps.Copy(params, l.Params)
@@ -43,7 +43,7 @@ func SetHint[T Value](l *Link, name string, value T) error {
 
 // Hint returns an extension hint, if the link has it with that type.
 func Hint[T Value](l Link, name string) (value T, ok bool) {
-	if !extensionName(name) {
+	if !isExtensionName(name) {
 		return value, false
 	}
 	text := l.Params.Get(name)
@@ -53,9 +53,9 @@ func Hint[T Value](l Link, name string) (value T, ok bool) {
 	return unmarshal[T](text)
 }
 
-func extensionName(name string) bool {
+func isExtensionName(name string) bool {
 	return name != "" && name[0] >= 'a' && strings.Trim(name, "abcdefghijklmnopqrstuvwxyz0123456789_-") == "" &&
-		!reserved(name) && !slices.Contains([]string{"rel", "rev", "hreflang", "media", "title", "type", "anchor"}, name)
+		!isReserved(name) && !slices.Contains([]string{"rel", "rev", "hreflang", "media", "title", "type", "anchor"}, name)
 }
 
 func isList(t reflect.Type) bool { return t.Kind() == reflect.Slice && t != reflect.TypeFor[[]byte]() }
@@ -88,18 +88,18 @@ func marshal[T Value](name string, value T) (string, error) {
 }
 
 func unmarshal[T Value](text string) (value T, ok bool) {
-	defer func() { ok = recover() == nil && ok }() // a header is input, and must not bring the reader down
+	defer func() { ok = recover() == nil && ok }() // a panic on untrusted input must not crash the caller
 	members, err := httpsfv.UnmarshalList([]string{text})
 	if err != nil || len(members) != 1 {
 		return value, false
 	}
 	set := func(to reflect.Value, item httpsfv.Item) bool {
 		from := reflect.ValueOf(item.Value)
-		fits := from.Type() == wireType(to.Type())
-		if fits {
+		sameType := from.Type() == wireType(to.Type())
+		if sameType {
 			to.Set(from.Convert(to.Type()))
 		}
-		return fits
+		return sameType
 	}
 	v := reflect.ValueOf(&value).Elem()
 	list, inner := members[0].(httpsfv.InnerList)

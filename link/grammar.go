@@ -20,13 +20,13 @@ var (
 	literalHost = regexp.MustCompile(`^([A-Za-z][A-Za-z0-9+.-]*:)?//([\w.~:-]*@)?\[[\w:.%-]+\]`)
 )
 
-// single reports whether a link can have an attribute only once.
-func single(name string) bool {
+// isSingleValued reports whether a link can have an attribute only once.
+func isSingleValued(name string) bool {
 	return name == "title" || name == "type" || name == "media" || name == "anchor"
 }
 
-// reference percent-encodes what a URI reference cannot hold, and nothing else.
-func reference(text string) string {
+// escapeReference percent-encodes what a URI reference cannot hold, and nothing else.
+func escapeReference(text string) string {
 	var b strings.Builder
 	b.WriteString(literalHost.FindString(text))
 	fragment := strings.IndexByte(text, '#')
@@ -38,8 +38,8 @@ func reference(text string) string {
 	return b.String()
 }
 
-// relations returns the value of a rel attribute.
-func relations(types []string) (string, error) {
+// formatRelations returns the value of a rel attribute.
+func formatRelations(types []string) (string, error) {
 	if len(types) == 0 {
 		return "", errors.New("link: a link needs a relation type")
 	}
@@ -48,7 +48,7 @@ func relations(types []string) (string, error) {
 		switch {
 		case relationName.MatchString(rel):
 			written[i] = strings.ToLower(rel)
-		case scheme.MatchString(rel) && reference(rel) == rel:
+		case scheme.MatchString(rel) && escapeReference(rel) == rel:
 			written[i] = rel
 		default:
 			return "", fmt.Errorf(`link: %q is not a relation type, which is a name like "next-page" or an absolute URI`, rel)
@@ -57,15 +57,15 @@ func relations(types []string) (string, error) {
 	return strings.Join(written, " "), nil
 }
 
-// attribute returns a value as it is to be written. The name is in lower case.
-func attribute(name, value string) (string, error) {
+// formatAttribute checks a value and returns the form to write. The name must be in lower case.
+func formatAttribute(name, value string) (string, error) {
 	switch {
 	case !utf8.ValidString(value):
 		return "", fmt.Errorf("link: the value of %q is not valid UTF-8", name)
 	case name == "anchor":
-		return reference(value), nil
+		return escapeReference(value), nil
 	case name == "rev":
-		return relations(strings.Fields(value))
+		return formatRelations(strings.Fields(value))
 	case name == "hreflang" && !languageTag.MatchString(value), name == "media" && !printable(value):
 		return "", fmt.Errorf("link: %q cannot be the value of %q", value, name)
 	}

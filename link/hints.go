@@ -59,7 +59,7 @@ func (h *Hints) lists() []listHint {
 	}
 }
 
-func (l listHint) invalid(values []string) int {
+func (l listHint) indexInvalid(values []string) int {
 	return slices.IndexFunc(values, func(s string) bool { return !l.valid(s) })
 }
 
@@ -77,8 +77,8 @@ func isPreference(s string) bool {
 	return isToken(strings.TrimSpace(s[:strings.IndexAny(s+"=", "=;")]))
 }
 
-// reserved reports whether a hint can be given only by its field.
-func reserved(name string) bool {
+// isReserved reports whether a hint can be set only through its field in Hints.
+func isReserved(name string) bool {
 	return name == "status" || name != acceptQuery && slices.ContainsFunc(new(Hints).lists(), func(l listHint) bool { return l.name == name })
 }
 
@@ -88,7 +88,7 @@ func (h *Hints) write(b *strings.Builder) error {
 		if values == nil {
 			continue
 		}
-		if i := hint.invalid(values); i >= 0 {
+		if i := hint.indexInvalid(values); i >= 0 {
 			return fmt.Errorf("link: the %s hint cannot hold %q", hint.name, values[i])
 		}
 		text, err := marshal(hint.name, values)
@@ -115,7 +115,7 @@ func (h *Hints) read(name, text string) {
 		if hint.name != name {
 			continue
 		}
-		if values, ok := unmarshal[[]string](text); ok && hint.invalid(values) < 0 {
+		if values, ok := unmarshal[[]string](text); ok && hint.indexInvalid(values) < 0 {
 			*hint.list = values
 		}
 	}

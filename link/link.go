@@ -38,21 +38,21 @@ func (l Link) Is(rel string) bool {
 // are percent-encoded in the target and the anchor. Whatever else RFC 8288 does
 // not allow is an error, such as two titles or the relation type "my_own".
 func (l Link) Format() (string, error) {
-	rel, err := relations(l.Rel)
+	rel, err := formatRelations(l.Rel)
 	if err != nil {
 		return "", err
 	}
 	var b strings.Builder
-	b.WriteString("<" + reference(l.Target) + ">")
+	b.WriteString("<" + escapeReference(l.Target) + ">")
 	writeParam(&b, "rel", rel)
 	counts := map[string]int{}
 	for _, name := range slices.Sorted(maps.Keys(l.Params)) {
 		lower := strings.ToLower(name)
-		if !isToken(name) || strings.HasSuffix(name, "*") || lower == "rel" || reserved(lower) || lower == acceptQuery && l.Hints.AcceptQuery != nil {
+		if !isToken(name) || strings.HasSuffix(name, "*") || lower == "rel" || isReserved(lower) || lower == acceptQuery && l.Hints.AcceptQuery != nil {
 			return "", fmt.Errorf("link: %q cannot be in Params: it is no attribute name, or it has a field of its own", name)
 		}
 		counts[lower] += len(l.Params[name])
-		if counts[lower] > 1 && single(lower) {
+		if counts[lower] > 1 && isSingleValued(lower) {
 			return "", fmt.Errorf("link: a link can have only one %q", lower)
 		}
 		if err := writeAttribute(&b, name, l.Params[name]); err != nil {
@@ -69,7 +69,7 @@ func writeAttribute(b *strings.Builder, name string, values []string) error {
 	// A reader takes either the plain values of a name or the extended ones.
 	extended := !printable(strings.Join(values, "")) && !strings.EqualFold(name, "anchor")
 	for _, value := range values {
-		text, err := attribute(strings.ToLower(name), value)
+		text, err := formatAttribute(strings.ToLower(name), value)
 		switch {
 		case err != nil:
 			return err
@@ -84,7 +84,7 @@ func writeAttribute(b *strings.Builder, name string, values []string) error {
 
 var quoter = strings.NewReplacer(`\`, `\\`, `"`, `\"`)
 
-// writeParam takes a printable value.
+// writeParam writes a quoted parameter. The value must be printable ASCII.
 func writeParam(b *strings.Builder, name, value string) {
 	b.WriteString("; " + name + `="` + quoter.Replace(value) + `"`)
 }

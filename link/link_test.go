@@ -146,8 +146,8 @@ func TestExtensionHints(t *testing.T) {
 	}
 }
 
-// Whatever Parse returns reads the same once written. Only values that RFC 8288 has rules
-// for can keep it from being written.
+// A link from Parse must survive being formatted and parsed again. Formatting may fail only for values
+// that RFC 8288 has rules for.
 func FuzzParse(f *testing.F) {
 	f.Add(`</a>; rel="a b"; title*=UTF-8''%C3%A9; allow="(\"GET\")", </b>;rel=c;status=gone`)
 	f.Fuzz(func(t *testing.T, header string) {

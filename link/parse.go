@@ -25,8 +25,10 @@ func Parse(values ...string) []Link {
 }
 
 type scanner struct {
-	rest      string
-	triedJSON bool // in vain, perhaps to the end of the header, which is not to be done twice
+	rest string
+	// jsonFailed is set once a value has failed to parse as JSON. An attempt may scan to the end of
+	// the header, so it is not repeated.
+	jsonFailed bool
 }
 
 // accept skips blanks, then c if it is next.
@@ -73,13 +75,13 @@ func (s *scanner) value() string {
 	if s.accept('"') {
 		return s.quoted()
 	}
-	if strings.HasPrefix(s.rest, "{") && !s.triedJSON {
+	if strings.HasPrefix(s.rest, "{") && !s.jsonFailed {
 		var object json.RawMessage
 		if json.NewDecoder(strings.NewReader(s.rest)).Decode(&object) == nil {
 			s.rest = s.rest[len(object):]
 			return string(object)
 		}
-		s.triedJSON = true
+		s.jsonFailed = true
 	}
 	return s.until(";,")
 }
@@ -88,7 +90,8 @@ func (s *scanner) link() (l Link, ok bool) {
 	if !s.accept('<') {
 		return l, false
 	}
-	if l.Target = s.until(">"); !s.accept('>') {
+	l.Target = s.until(">")
+	if !s.accept('>') {
 		return l, false
 	}
 	plain, extended := url.Values{}, url.Values{}
@@ -127,10 +130,10 @@ func (s *scanner) link() (l Link, ok bool) {
 			if l.Hints.AcceptQuery != nil {
 				delete(plain, name)
 			}
-		case reserved(name):
+		case isReserved(name):
 			l.Hints.read(name, values[0])
 			delete(plain, name)
-		case single(name):
+		case isSingleValued(name):
 			plain[name] = values[:1] // RFC 8288: only the first counts
 		}
 	}

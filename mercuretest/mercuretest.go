@@ -54,8 +54,8 @@ func (h *Hub) subscribe(f mercure.Filter) *mercure.Subscription {
 	return sub
 }
 
-// drain reads a subscription to its end, and reports whether that was an expiry or a revocation.
-func (h *Hub) drain(sub *mercure.Subscription) (updates []mercure.Update, barred bool) {
+// drain reads a subscription to its end, and reports whether it ended by expiry or revocation.
+func (h *Hub) drain(sub *mercure.Subscription) (updates []mercure.Update, unauthorized bool) {
 	h.t.Helper()
 	defer sub.Close()
 	for u, err := range sub.Updates() {
@@ -63,16 +63,16 @@ func (h *Hub) drain(sub *mercure.Subscription) (updates []mercure.Update, barred
 		case err == nil:
 			updates = append(updates, u)
 		case errors.Is(err, mercure.ErrUnauthorized):
-			barred = true
+			unauthorized = true
 		default:
 			h.t.Fatal(err)
 		}
 	}
-	return updates, barred
+	return updates, unauthorized
 }
 
 // Published returns the updates so far that the selector matches, private ones
-// included, oldest first. With presence on, that takes in subscription events.
+// included, oldest first. With presence on, that includes subscription events.
 func (h *Hub) Published(topics mercure.Selector) []mercure.Update {
 	h.t.Helper()
 	return h.seenBy(mercure.Grant{Subscribe: []mercure.Selector{mercure.All()}}, topics)
@@ -104,13 +104,13 @@ func (h *Hub) ExpectNotReceives(g mercure.Grant, u mercure.Update) {
 	h.expect(g, u, false, "would")
 }
 
-func (h *Hub) expect(g mercure.Grant, u mercure.Update, want bool, wrongly string) {
+func (h *Hub) expect(g mercure.Grant, u mercure.Update, want bool, actualOutcome string) {
 	h.t.Helper()
 	same := func(other mercure.Update) bool { return reflect.DeepEqual(u, other) }
 	if !slices.ContainsFunc(h.Published(mercure.All()), same) {
 		h.t.Errorf("the update on %q was not published; take it from ExpectPublished", u.Topic)
 	} else if slices.ContainsFunc(h.seenBy(g, mercure.All()), same) != want {
-		h.t.Errorf("%q, who may subscribe to %q, %s get the update on %q (private: %v)", g.Subject, g.Subscribe, wrongly, u.Topic, u.Private)
+		h.t.Errorf("%q, who may subscribe to %q, %s get the update on %q (private: %v)", g.Subject, g.Subscribe, actualOutcome, u.Topic, u.Private)
 	}
 }
 
@@ -129,7 +129,7 @@ func (h *Hub) ExpectValue(topic, data string) {
 		Topics: []mercure.Selector{mercure.Exact(topic)}, Grant: &mercure.Grant{Subscribe: []mercure.Selector{mercure.All()}},
 		Latest: true, HistoryOnly: true,
 	}))
-	i := slices.IndexFunc(values, func(u mercure.Update) bool { return u.Topic == topic }) // and not as an alternate
+	i := slices.IndexFunc(values, func(u mercure.Update) bool { return u.Topic == topic }) // a match on an alternate does not count
 	switch {
 	case i < 0 && data != "":
 		h.t.Errorf("%q has no current value, want %q; was it published with Retain?", topic, data)

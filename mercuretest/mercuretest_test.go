@@ -61,7 +61,8 @@ func TestExpectationsFailWhenTheyShould(t *testing.T) {
 		"was not published":                func() { hub.ExpectNotReceives(grant("bob"), mercure.Update{Topic: "/typo"}) },
 	} {
 		failures = nil
-		if expectation(); len(failures) != 1 || !strings.Contains(failures[0], want) {
+		expectation()
+		if len(failures) != 1 || !strings.Contains(failures[0], want) {
 			t.Errorf("got %q, want %q", failures, want)
 		}
 	}
@@ -95,15 +96,16 @@ func TestExpectationsOfUsersAndValues(t *testing.T) {
 		expect := func(want string, expectation func()) {
 			t.Helper()
 			failure = ""
-			if expectation(); !strings.Contains(failure, want) || want == "" && failure != "" {
+			expectation()
+			if !strings.Contains(failure, want) || want == "" && failure != "" {
 				t.Errorf("got %q, want %q", failure, want)
 			}
 		}
 		ship(hub, "ann") // before she connects
 		ship(hub, "cat")
-		brief := grant("bob")
-		brief.Expires = time.Now().Add(time.Minute)
-		ann, bob := hub.Connect(grant("ann")), hub.Connect(brief)
+		shortLived := grant("bob")
+		shortLived.Expires = time.Now().Add(time.Minute)
+		ann, bob := hub.Connect(grant("ann")), hub.Connect(shortLived)
 		expect("should have received an update", func() { ann.ExpectNext("/users/ann/orders") })
 		ship(hub, "ann")
 		expect(`has received some on ["/users/ann/orders"]`, func() { ann.ExpectNext("/other") })

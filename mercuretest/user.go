@@ -11,17 +11,20 @@ import (
 // own goroutine.
 type User struct {
 	hub *Hub
-	// past replays what it has been sent, for as long as it is connected.
-	past mercure.Filter
-	// witness is of the same grant, and is left unread: reading it tells, with no wait,
-	// whether the grant has ended since it was opened. It is nil once that is known.
-	witness *mercure.Subscription
+	// replayFilter replays the updates that the user has been sent. It is used while the user is
+	// connected.
+	replayFilter mercure.Filter
+	// grantProbe is an unread subscription with the same grant. Reading it shows, without waiting,
+	// whether the grant has expired or been revoked since it was opened. It is nil once the grant is
+	// known to have ended.
+	grantProbe *mercure.Subscription
 
-	// live is what a real subscription has had. It may be read once ended is closed.
+	// live holds the updates that a real subscription has received. It may be read only after ended is
+	// closed.
 	live  []mercure.Update
 	ended chan struct{}
-	// expected is how many of its updates the test has accounted for.
-	expected int
+	// consumed is the number of updates that ExpectNext has returned.
+	consumed int
 }
 
 // Connect subscribes a user with a grant to the topics, or with none given to all, until the
@@ -32,10 +35,10 @@ func (h *Hub) Connect(g mercure.Grant, topics ...mercure.Selector) *User {
 		topics = []mercure.Selector{mercure.All()}
 	}
 	f := mercure.Filter{Topics: slices.Clone(topics), Grant: &g, After: h.Cursor()}
-	g.Subscribe = slices.Clone(g.Subscribe) // the application may change its own
+	g.Subscribe = slices.Clone(g.Subscribe) // the caller may modify its slice
 	sub := h.subscribe(f)
 	f.HistoryOnly = true
-	u := &User{hub: h, past: f, witness: h.subscribe(f), ended: make(chan struct{})}
+	u := &User{hub: h, replayFilter: f, grantProbe: h.subscribe(f), ended: make(chan struct{})}
 	go func() {
 		defer close(u.ended)
 		for update, err := range sub.Updates() {
@@ -46,67 +49,68 @@ func (h *Hub) Connect(g mercure.Grant, topics ...mercure.Selector) *User {
 	}()
 	h.t.Cleanup(func() {
 		sub.Close()
-		if u.witness != nil {
-			u.witness.Close()
+		if u.grantProbe != nil {
+			u.grantProbe.Close()
 		}
 		<-u.ended
 	})
 	return u
 }
 
-// look returns the updates that it has received and the test has not accounted for.
-func (u *User) look() (unexpected []mercure.Update, connected bool) {
+// unconsumed returns the updates that the user has received and ExpectNext has not yet returned.
+func (u *User) unconsumed() (remaining []mercure.Update, connected bool) {
 	h := u.hub
 	h.t.Helper()
-	if u.witness != nil {
-		// Each is opened before the last is read, so no revocation falls between them.
-		sent, next := h.subscribe(u.past), h.subscribe(u.past)
+	if u.grantProbe != nil {
+		// The next probe is opened before the current one is read, so no revocation falls between
+		// them.
+		sent, next := h.subscribe(u.replayFilter), h.subscribe(u.replayFilter)
 		updates, _ := h.drain(sent)
-		_, barred := h.drain(u.witness)
-		if !barred {
-			u.witness = next
-			return updates[min(u.expected, len(updates)):], true
+		_, unauthorized := h.drain(u.grantProbe)
+		if !unauthorized {
+			u.grantProbe = next
+			return updates[min(u.consumed, len(updates)):], true
 		}
 		next.Close()
-		u.witness = nil
+		u.grantProbe = nil
 	}
 	<-u.ended
-	return u.live[min(u.expected, len(u.live)):], false
+	return u.live[min(u.consumed, len(u.live)):], false
 }
 
 // ExpectNext returns the next update that the user has received. It stops the test if there is
 // none, or if that is not about the topic.
 func (u *User) ExpectNext(topic string) mercure.Update {
 	u.hub.t.Helper()
-	updates, connected := u.look()
+	updates, connected := u.unconsumed()
 	if len(updates) == 0 || updates[0].Topic != topic && !slices.Contains(updates[0].Alternates, topic) {
-		u.hub.t.Fatalf("%q (connected: %v) should have received an update on %q next, and has received some on %q", u.past.Grant.Subject, connected, topic, topicsOf(updates))
+		u.hub.t.Fatalf("%q (connected: %v) should have received an update on %q next, and has received some on %q", u.replayFilter.Grant.Subject, connected, topic, topicsOf(updates))
 		return mercure.Update{}
 	}
-	u.expected++
+	u.consumed++
 	return updates[0]
 }
 
 // ExpectNothing fails the test if the user has received more than ExpectNext has returned.
 func (u *User) ExpectNothing() {
 	u.hub.t.Helper()
-	if updates, _ := u.look(); len(updates) > 0 {
-		u.hub.t.Errorf("%q should have received nothing more, and has received updates on %q", u.past.Grant.Subject, topicsOf(updates))
+	if updates, _ := u.unconsumed(); len(updates) > 0 {
+		u.hub.t.Errorf("%q should have received nothing more, and has received updates on %q", u.replayFilter.Grant.Subject, topicsOf(updates))
 	}
 }
 
 // ExpectEnded fails the test unless the user has been revoked, or its grant has expired.
 func (u *User) ExpectEnded() {
 	u.hub.t.Helper()
-	if _, connected := u.look(); connected {
-		u.hub.t.Errorf("%q is still connected; call Hub.Revoke with that subject", u.past.Grant.Subject)
+	if _, connected := u.unconsumed(); connected {
+		u.hub.t.Errorf("%q is still connected; call Hub.Revoke with that subject", u.replayFilter.Grant.Subject)
 	}
 }
 
 // ExpectConnected fails the test if the user has been revoked, or its grant has expired.
 func (u *User) ExpectConnected() {
 	u.hub.t.Helper()
-	if _, connected := u.look(); !connected {
-		u.hub.t.Errorf("%q is no longer connected", u.past.Grant.Subject)
+	if _, connected := u.unconsumed(); !connected {
+		u.hub.t.Errorf("%q is no longer connected", u.replayFilter.Grant.Subject)
 	}
 }

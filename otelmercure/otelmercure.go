@@ -59,12 +59,12 @@ func Observer(options ...Option) mercure.Observer {
 	seconds := func(name, description string) metric.Float64Histogram {
 		h, err := meter.Float64Histogram(name, metric.WithUnit("s"), metric.WithDescription(description),
 			metric.WithExplicitBucketBoundaries(0.0001, 0.00025, 0.001, 0.0025, 0.01, 0.025, 0.1, 0.25, 1, 2.5, 10))
-		handle(err)
+		handleError(err)
 		return h
 	}
 	lag := seconds("mercure.delivery.lag", "Time from an update reaching this node to its write to a subscriber.")
 	store := seconds("mercure.store.duration", "Duration of calls to the store.")
-	named := []metric.RecordOption{c.with()}
+	lagOptions := []metric.RecordOption{c.attributesOption()}
 
 	return mercure.Observer{
 		Start: func(stats func() mercure.Stats) func() { return c.observe(meter, stats) },
@@ -78,13 +78,13 @@ func Observer(options ...Option) mercure.Observer {
 			}
 		},
 		Store: func(operation string, took time.Duration, err error) {
-			store.Record(context.Background(), took.Seconds(), c.with(attribute.String("operation", operation), attribute.Bool("error", err != nil)))
+			store.Record(context.Background(), took.Seconds(), c.attributesOption(attribute.String("operation", operation), attribute.Bool("error", err != nil)))
 		},
-		Deliver: func(_ int, behind time.Duration) { lag.Record(context.Background(), behind.Seconds(), named...) },
+		Deliver: func(_ int, delay time.Duration) { lag.Record(context.Background(), delay.Seconds(), lagOptions...) },
 	}
 }
 
-// describe leaves out the error's own text, which may quote a topic.
+// describe returns a span's status text. It leaves out the error's own text, which may quote a topic.
 func describe(err error) string {
 	for _, kind := range []error{mercure.ErrInvalid, mercure.ErrTooLarge, mercure.ErrForbidden, mercure.ErrUnavailable, mercure.ErrClosed} {
 		if errors.Is(err, kind) {
@@ -94,13 +94,13 @@ func describe(err error) string {
 	return "cancelled"
 }
 
-func handle(err error) {
+func handleError(err error) {
 	if err != nil {
 		otel.Handle(err)
 	}
 }
 
-func (c config) with(attributes ...attribute.KeyValue) metric.MeasurementOption {
+func (c config) attributesOption(attributes ...attribute.KeyValue) metric.MeasurementOption {
 	return metric.WithAttributes(append(attributes, c.name...)...)
 }
 
@@ -109,11 +109,11 @@ func (c config) with(attributes ...attribute.KeyValue) metric.MeasurementOption 
 func (c config) observe(meter metric.Meter, stats func() mercure.Stats) (stop func()) {
 	counter := func(name, unit, description string) metric.Int64ObservableCounter {
 		counter, err := meter.Int64ObservableCounter(name, metric.WithUnit(unit), metric.WithDescription(description))
-		handle(err)
+		handleError(err)
 		return counter
 	}
 	streams, err := meter.Int64ObservableUpDownCounter("mercure.streams", metric.WithUnit("{stream}"), metric.WithDescription("Open streams."))
-	handle(err)
+	handleError(err)
 	published := counter("mercure.published", "{update}", "Updates accepted by this node.")
 	delivered := counter("mercure.delivered", "{update}", "Updates handed to subscribers.")
 	gaps := counter("mercure.gaps", "{gap}", "Times that a subscriber may have missed updates.")
@@ -122,18 +122,19 @@ func (c config) observe(meter metric.Meter, stats func() mercure.Stats) (stop fu
 
 	registration, err := meter.RegisterCallback(func(_ context.Context, o metric.Observer) error {
 		s := stats()
-		o.ObserveInt64(streams, int64(s.Streams), c.with())
-		o.ObserveInt64(published, int64(s.Published), c.with())
-		o.ObserveInt64(delivered, int64(s.Delivered), c.with())
-		o.ObserveInt64(gaps, int64(s.Gaps), c.with())
-		o.ObserveInt64(evicted, int64(s.Evicted), c.with())
+		o.ObserveInt64(streams, int64(s.Streams), c.attributesOption())
+		o.ObserveInt64(published, int64(s.Published), c.attributesOption())
+		o.ObserveInt64(delivered, int64(s.Delivered), c.attributesOption())
+		o.ObserveInt64(gaps, int64(s.Gaps), c.attributesOption())
+		o.ObserveInt64(evicted, int64(s.Evicted), c.attributesOption())
 		for reason, n := range s.Refusals {
-			o.ObserveInt64(refusals, int64(n), c.with(attribute.String("reason", reason)))
+			o.ObserveInt64(refusals, int64(n), c.attributesOption(attribute.String("reason", reason)))
 		}
 		return nil
 	}, streams, published, delivered, gaps, evicted, refusals)
-	if handle(err); err != nil {
+	handleError(err)
+	if err != nil {
 		return nil
 	}
-	return func() { handle(registration.Unregister()) }
+	return func() { handleError(registration.Unregister()) }
 }

@@ -82,7 +82,8 @@ func TestMetricsAndSpans(t *testing.T) {
 	if all := got + fmt.Sprint(ended[0].Attributes(), ended[1].Status()); strings.Contains(all, "secret-topic") {
 		t.Errorf("a topic is in %s", all)
 	}
-	if _ = hub.Close(); strings.Contains(collect(t, reader), "mercure.streams") {
+	_ = hub.Close()
+	if strings.Contains(collect(t, reader), "mercure.streams") {
 		t.Error("a closed hub is still observed")
 	}
 }

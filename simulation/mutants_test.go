@@ -39,10 +39,10 @@ func TestCheckerCatchesAHubWithARuleTakenOut(t *testing.T) {
 		{"a gap brings no current values", "core/feed/latest.go", "true, nil, nil, 1", "true, nil, nil, 0", "stale"},
 		{"a cursor forgets the values that are owed", "core/feed/sub.go", "p.SnapshotFrom = s.latest.owed", "", "stale"},
 		{"a revoked subscriber moves past the revocation", "core/feed/sub.go", "return min(dispatched, in.revokedAt)", "return dispatched", "skipped"},
-		{"the table forgets what it evicts", "core/history/table.go", "b.evicted = max(b.evicted, m.seq)", "", "skipped"},
+		{"the table forgets what it evicts", "core/history/table.go", "b.evicted = max(b.evicted, r.seq)", "", "skipped"},
 		{"what is dropped before it is indexed is nobody's", "core/history/loss.go", "min(l.through, s.index.from)", "uint64(0)", "skipped"},
 		{"every drop is a gap", "core/history/loss.go", "min(l.through, s.index.from)", "l.through", "false gap"},
-		{"a match is a right", "core/history/interest.go", "open || in.covered ||", "open || true ||", "leaked"},
+		{"a match is a right", "core/history/interest.go", "open || in.selectorsGranted ||", "open || true ||", "leaked"},
 	} {
 		t.Run(m.name, func(t *testing.T) {
 			original := testkit.Must(filepath.Abs("../internal/" + m.file))

@@ -11,7 +11,8 @@ import (
 	"github.com/mercure/mercure/internal/core/tuning"
 )
 
-// The heap that the index of 100,000 records takes, each on a topic of its own.
+// BenchmarkIndexMemory measures the heap used by the index of 100,000 records, each with its own
+// topic.
 func BenchmarkIndexMemory(b *testing.B) {
 	for name, topic := range map[string]func(n string) string{
 		"name":  func(n string) string { return "user" + n },
@@ -20,17 +21,19 @@ func BenchmarkIndexMemory(b *testing.B) {
 		"worst": func(n string) string { return "/" + n + "/x/../" + strings.Repeat("é/", 100) },
 	} {
 		b.Run(name, func(b *testing.B) {
-			entries, z := make([]*record.Entry, 100_000), tuning.Default()
+			entries := make([]*record.Entry, 100_000)
+			sizes := tuning.Default()
 			for i := range entries {
 				entries[i] = entry(uint64(i+1), topic(strconv.Itoa(i)))
 			}
 			for b.Loop() {
-				var list segments
-				before, h := heap(), newHasher(base)
-				for chunk := range slices.Chunk(entries, z.Unindexed) {
-					list = list.withNewer(h.segments(slices.Values(chunk))[0], 0, z.SegmentKeys)
+				var list segmentList
+				before := heapInUse()
+				h := newHasher(base)
+				for chunk := range slices.Chunk(entries, sizes.UnindexedTopics) {
+					list = list.withNewer(h.buildSegments(slices.Values(chunk))[0], 0, sizes.SegmentKeys)
 				}
-				b.ReportMetric((heap()-before)/float64(len(entries)), "B/record")
+				b.ReportMetric((heapInUse()-before)/float64(len(entries)), "B/record")
 				runtime.KeepAlive(list)
 			}
 			runtime.KeepAlive(entries)
@@ -38,7 +41,7 @@ func BenchmarkIndexMemory(b *testing.B) {
 	}
 }
 
-func heap() float64 {
+func heapInUse() float64 {
 	var stats runtime.MemStats
 	runtime.GC()
 	runtime.ReadMemStats(&stats)

@@ -13,23 +13,23 @@ import (
 
 var errOtherLog = errors.New("the store no longer has the log that this node followed")
 
-// read reads this history's log, and takes in what the store has dropped. If the
-// store has another log, that is an error until the journal has replaced the history.
-func (h *History) read(ctx context.Context, after uint64, most tuning.Limit) (journal.Page, error) {
+// read reads a page of this history's log, and notes what the store has dropped. If the store now
+// has a different log, read fails until the journal has replaced the history.
+func (h *History) read(ctx context.Context, after uint64, limit tuning.Limit) (journal.Page, error) {
 	log := h.current.Load().log
-	page, err := h.journal.Read(ctx, after, most)
+	page, err := h.journal.Read(ctx, after, limit)
 	if err == nil && !page.Extent.Continues(log) {
 		err = errOtherLog
 	}
 	if err != nil {
 		return journal.Page{}, err
 	}
-	h.change(func(s *snapshot) { s.noteDropped(page.Extent) })
+	h.updateSnapshot(func(s *snapshot) { s.noteDropped(page.Extent) })
 	return page, nil
 }
 
-// persist reads until that works or ctx ends.
-func (h *History) persist(ctx context.Context, read func() (journal.Page, error)) (journal.Page, error) {
+// readWithRetry calls read, with backoff, until it succeeds or ctx ends.
+func (h *History) readWithRetry(ctx context.Context, read func() (journal.Page, error)) (journal.Page, error) {
 	for failures := 1; ; failures++ {
 		page, err := read()
 		if ctx.Err() != nil {
@@ -45,74 +45,84 @@ func (h *History) persist(ctx context.Context, read func() (journal.Page, error)
 	}
 }
 
-// A step is the index of the records after from, up to where the last step began.
-type step struct {
+// A buildStep is the index of the records after the sequence number from, up to where the previous
+// (newer) step began.
+type buildStep struct {
 	from     uint64
 	segments []*segment // oldest first
 }
 
-// buildAhead is how many steps may be read while an earlier one still is, so that
-// the store and this node work at the same time.
-const buildAhead = 2
+// buildReadAhead is how many more steps may be read while an earlier one is still being read, so
+// that the store and this node work at the same time.
+const buildReadAhead = 2
 
-// build grows the index back to the start of the log. It goes newest first, as most
-// readers are only a little behind.
-func (h *History) build() {
-	var reading []chan step
-	for through := h.current.Load().index.from; through > 0 || len(reading) > 0; {
-		if through > 0 && len(reading) <= buildAhead {
-			from, until, done := h.stepStart(through), through, make(chan step, 1)
-			h.wg.Go(func() { done <- step{from, h.indexRange(from, until)} })
-			reading, through = append(reading, done), from
+// buildIndex extends the index back to the start of the log. It indexes the newest records first,
+// as most readers are only a little behind.
+func (h *History) buildIndex() {
+	var inFlight []chan buildStep
+	for through := h.current.Load().index.from; through > 0 || len(inFlight) > 0; {
+		if through > 0 && len(inFlight) <= buildReadAhead {
+			from, until := h.stepStart(through), through
+			done := make(chan buildStep, 1)
+			h.wg.Go(func() { done <- buildStep{from, h.indexRange(from, until)} })
+			inFlight = append(inFlight, done)
+			through = from
 			continue
 		}
-		next := <-reading[0]
+		next := <-inFlight[0]
 		if h.ctx.Err() != nil {
-			return // and the step may be incomplete
+			return // the step may be incomplete
 		}
-		h.prepend(next)
-		reading = reading[1:]
+		h.prependStep(next)
+		inFlight = inFlight[1:]
 	}
-	close(h.built)
+	close(h.indexBuilt)
 }
 
-// stepStart returns where the step that ends with a sequence number begins. Where a
-// lane has been dropped, the other may have a few records far apart, which only
-// reading forward can find. So that is all one step.
+// stepStart returns the sequence number after which the step that ends at through begins. In the
+// part of the log where the store has dropped one retention class, the other class may have a few
+// records far apart, which only reading forward can find. So all of that part is a single step.
 func (h *History) stepStart(through uint64) uint64 {
-	s, size := h.current.Load(), uint64(h.sizes.BuildRecords)
+	s := h.current.Load()
+	size := uint64(h.sizes.BuildRecords)
 	from := (through - 1) / size * size
-	if from <= max(s.floor(record.UpdateClass), s.floor(record.PresenceClass)) {
+	if from <= max(s.droppedThrough(record.UpdateClass), s.droppedThrough(record.PresenceClass)) {
 		return 0
 	}
 	return from
 }
 
-func (h *History) indexRange(after, through uint64) (made []*segment) {
+// indexRange reads and indexes the records in the range (after, through]. It returns nil if the
+// history is closed first.
+func (h *History) indexRange(after, through uint64) (built []*segment) {
 	for after < through {
-		page, err := h.persist(h.ctx, func() (journal.Page, error) { return h.read(h.ctx, after, h.sizes.Read) })
+		page, err := h.readWithRetry(h.ctx, func() (journal.Page, error) { return h.read(h.ctx, after, h.sizes.Read) })
 		if err != nil {
 			return nil
 		}
 		page = page.Until(through)
-		h.fetcher.offer(page) // those who wait for the index are about to want it
-		made, after = append(made, h.hasher.segments(h.journal.Scan(page))...), page.Through
+		h.fetcher.cacheIfRoom(page) // readers that are waiting for the index will need this page next
+		built = append(built, h.hasher.buildSegments(h.journal.Scan(page))...)
+		after = page.Through
 	}
-	return made
+	return built
 }
 
-func (h *History) prepend(next step) {
+// prependStep adds a step to the old end of the index, and wakes the readers that were waiting for
+// it.
+func (h *History) prependStep(next buildStep) {
 	for _, seg := range slices.Backward(next.segments) {
-		h.change(func(s *snapshot) {
+		h.updateSnapshot(func(s *snapshot) {
 			grown := *s.index
-			grown.lanes[seg.lane] = grown.lanes[seg.lane].withOlder(seg, s.floor(seg.lane), h.sizes.SegmentKeys)
+			list := grown.byClass[seg.class]
+			grown.byClass[seg.class] = list.withOlder(seg, s.droppedThrough(seg.class), h.sizes.SegmentKeys)
 			s.index = &grown
 		})
 	}
-	h.change(func(s *snapshot) {
+	h.updateSnapshot(func(s *snapshot) {
 		grown := *s.index
 		grown.from = next.from
 		s.index = &grown
 	})
-	h.fetcher.indexReaches(next.from)
+	h.fetcher.wakeIndexWaiters(next.from)
 }

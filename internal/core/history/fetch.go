@@ -14,131 +14,143 @@ import (
 )
 
 const (
-	// pageSlots is how many pages are read at once, so that a crowd of readers cannot
-	// starve publishers of connections.
-	pageSlots = 3
-	// sweepInterval is how long a page that nobody uses stays in the cache, at least.
+	// maxPageReads is how many pages may be read at once, so that a large number of readers cannot
+	// starve publishers of store connections.
+	maxPageReads = 3
+	// sweepInterval is the minimum time that an unused page stays in the cache.
 	sweepInterval = 30 * time.Second
-	maxSpoiled    = 64
+	// maxUnreadable is how many unreadable records the fetcher remembers.
+	maxUnreadable = 64
 )
 
-// A fetcher has the readers that wait, and the pages that are read for them.
+// A fetcher reads pages from the store on behalf of readers, and tracks the readers that are
+// waiting.
 type fetcher struct {
-	slots   chan struct{}
-	failing atomic.Bool // the last read of the store failed
+	readSlots chan struct{} // a semaphore of size maxPageReads
+	failing   atomic.Bool   // the last read of the store failed
 
 	mu      sync.Mutex
 	closed  bool
-	cache   cache
-	sweeper *time.Timer      // nil while the cache is empty
-	loads   map[uint64]*load // by the sequence number that they read after
-	// unindexed are the readers that wait for the index.
-	unindexed queue
-	// spoiled are the records that were last found unreadable in a page.
-	spoiled []uint64
+	cache   pageCache
+	sweeper *time.Timer          // nil while the cache is empty
+	loads   map[uint64]*pageLoad // the reads in progress, keyed by pageLoad.after
+	// indexWaiters are the readers that are waiting for the index to reach their position.
+	indexWaiters readerSet
+	// unreadable holds the sequence numbers of the records most recently found to be unreadable in
+	// a page.
+	unreadable []uint64
 }
 
-// A queue is readers that wait for the same thing.
-type queue map[*Reader]struct{}
+// A readerSet is a set of readers that are waiting for the same thing.
+type readerSet map[*Reader]struct{}
 
-// A load is one read, which lasts for as long as anyone waits for it.
-type load struct {
-	after   uint64
-	readers queue
+// A pageLoad is one read of the store. It is canceled when no reader is waiting for it any more.
+type pageLoad struct {
+	after   uint64 // the read starts after this sequence number
+	readers readerSet
 	cancel  context.CancelFunc
 }
 
-// A ticket is what a reader waits for, or has been handed.
-type ticket struct {
-	// seq is the record that it wants, or while it waits for the index, its position.
+// A readRequest says what a reader is waiting for, and then holds the result.
+type readRequest struct {
+	// seq is the sequence number of the record that the reader needs. While the reader is waiting
+	// for the index, seq is its position.
 	seq  uint64
-	load *load // that it is waiting for, if any
-	// answered says that record is what the store has for seq. A reader gets its own
-	// copy, so it goes on however soon the page leaves the cache.
+	load *pageLoad // the read that the reader is waiting for, if any
+	// answered is true once record holds what the store has for seq. Each reader gets its own copy,
+	// so it makes progress even if the page is evicted from the cache at once.
 	answered bool
 	record   journal.Record
 }
 
-// withdrawn is the ticket of every reader that has been closed.
-var withdrawn = new(ticket)
+// closedRequest is a sentinel: the request of every reader that has been closed.
+var closedRequest = new(readRequest)
 
-func (f *fetcher) init(z tuning.Sizes) {
-	f.slots, f.loads, f.unindexed = make(chan struct{}, pageSlots), map[uint64]*load{}, queue{}
-	f.cache.pageRecords, f.cache.maxBytes = uint64(z.Page.Records), z.CacheBytes
+func (f *fetcher) init(sizes tuning.Sizes) {
+	f.readSlots = make(chan struct{}, maxPageReads)
+	f.loads = map[uint64]*pageLoad{}
+	f.indexWaiters = readerSet{}
+	f.cache.pageRecords = uint64(sizes.Page.Records)
+	f.cache.maxBytes = sizes.CacheBytes
 }
 
-// fetch returns a record from before the tail, or the zero Record if the store no
-// longer has it.
+// fetch returns a record that is older than the tail, or the zero Record if the store no longer has
+// it. If the record has yet to be read, fetch returns ErrWait, and the reader is woken later.
 func (h *History) fetch(r *Reader, seq uint64) (journal.Record, error) {
 	f := &h.fetcher
 	f.mu.Lock()
 	defer f.mu.Unlock()
-	if t := r.ticket; t != nil && t.seq == seq && t.load != nil {
+	if req := r.request; req != nil && req.seq == seq && req.load != nil {
 		return journal.Record{}, ErrWait
-	} else if t != nil && t.seq == seq && t.answered {
-		r.ticket = nil
-		return t.record, nil
+	} else if req != nil && req.seq == seq && req.answered {
+		r.request = nil
+		return req.record, nil
 	}
-	f.leave(r)
+	f.cancelRequest(r)
 	if stored, ok := f.cache.get(seq); ok {
 		return stored, nil
 	}
-	if f.closed || r.ticket == withdrawn {
+	if f.closed || r.request == closedRequest {
 		return journal.Record{}, fault.HubClosed
 	}
-	r.ticket = &ticket{seq: seq}
-	if start := f.cache.start(seq); f.cache.pages[start] == nil {
-		h.join(r, start)
+	r.request = &readRequest{seq: seq}
+	if start := f.cache.pageStart(seq); f.cache.pages[start] == nil {
+		h.joinLoad(r, start)
 	} else {
-		h.join(r, seq-1) // the page is known not to come in one read
+		h.joinLoad(r, seq-1) // an earlier read returned only part of this page
 	}
 	return journal.Record{}, ErrWait
 }
 
-// join has a reader wait for the read after a sequence number. fetcher.mu is held.
-func (h *History) join(r *Reader, after uint64) {
+// joinLoad makes a reader wait for the read that starts after a sequence number, and starts that
+// read if necessary. The caller holds fetcher.mu.
+func (h *History) joinLoad(r *Reader, after uint64) {
 	f := &h.fetcher
 	l := f.loads[after]
 	if l == nil {
 		ctx, cancel := context.WithCancel(h.ctx)
-		l = &load{after: after, readers: queue{}, cancel: cancel}
+		l = &pageLoad{after: after, readers: readerSet{}, cancel: cancel}
 		f.loads[after] = l
-		h.wg.Go(func() { h.load(ctx, l) })
+		h.wg.Go(func() { h.runLoad(ctx, l) })
 	}
-	l.readers[r], r.ticket.load = struct{}{}, l
+	l.readers[r] = struct{}{}
+	r.request.load = l
 }
 
-// leave ends a reader's wait, and any read that nobody else waits for. f.mu is held.
-func (f *fetcher) leave(r *Reader) {
-	if r.ticket == nil || r.ticket == withdrawn {
+// cancelRequest ends a reader's wait, and cancels its read if no other reader is waiting for it.
+// The caller holds f.mu.
+func (f *fetcher) cancelRequest(r *Reader) {
+	if r.request == nil || r.request == closedRequest {
 		return
 	}
-	delete(f.unindexed, r)
-	if l := r.ticket.load; l != nil {
+	delete(f.indexWaiters, r)
+	if l := r.request.load; l != nil {
 		delete(l.readers, r)
 		if len(l.readers) == 0 {
 			l.cancel()
 			delete(f.loads, l.after)
 		}
 	}
-	r.ticket = nil
+	r.request = nil
 }
 
-func (f *fetcher) withdraw(r *Reader) {
+func (f *fetcher) closeReader(r *Reader) {
 	f.mu.Lock()
 	defer f.mu.Unlock()
-	f.leave(r)
-	r.ticket = withdrawn
+	f.cancelRequest(r)
+	r.request = closedRequest
 }
 
-func (h *History) load(ctx context.Context, l *load) {
+// runLoad reads a page, gives each waiting reader its record, and wakes it. A reader whose record
+// the read did not reach joins another read.
+func (h *History) runLoad(ctx context.Context, l *pageLoad) {
 	defer l.cancel()
 	f := &h.fetcher
-	end := f.cache.start(l.after+1) + f.cache.pageRecords
-	page, err := h.persist(ctx, func() (journal.Page, error) {
+	end := f.cache.pageStart(l.after+1) + f.cache.pageRecords
+	page, err := h.readWithRetry(ctx, func() (journal.Page, error) {
 		select {
-		case f.slots <- struct{}{}:
-			defer func() { <-f.slots }()
+		case f.readSlots <- struct{}{}:
+			defer func() { <-f.readSlots }()
 		case <-ctx.Done():
 		}
 		if ctx.Err() != nil {
@@ -150,33 +162,33 @@ func (h *History) load(ctx context.Context, l *load) {
 	f.mu.Lock()
 	defer f.mu.Unlock()
 	if err != nil || ctx.Err() != nil {
-		return // nobody waits, or the history is closing
+		return // no reader is waiting any more, or the history is closing
 	}
 	page = page.Until(end)
-	f.keep(page)
+	f.cachePage(page)
 	delete(f.loads, l.after)
 	for r := range l.readers {
-		t := r.ticket
-		if !covers(page, t.seq) {
-			h.join(r, t.seq-1)
+		req := r.request
+		if !covers(page, req.seq) {
+			h.joinLoad(r, req.seq-1)
 			continue
 		}
-		t.load, t.answered, t.record = nil, true, recordIn(page, t.seq)
+		req.load, req.answered, req.record = nil, true, recordIn(page, req.seq)
 		r.Waker.Wake()
 	}
 }
 
-// offer keeps a page that nobody has asked for, if there is room.
-func (f *fetcher) offer(page journal.Page) {
+// cacheIfRoom caches a page that no reader has asked for, unless the cache is nearly full.
+func (f *fetcher) cacheIfRoom(page journal.Page) {
 	f.mu.Lock()
 	defer f.mu.Unlock()
 	if f.cache.bytes < f.cache.maxBytes-f.cache.maxBytes/16 {
-		f.keep(page)
+		f.cachePage(page)
 	}
 }
 
-// keep puts a page in the cache. f.mu is held.
-func (f *fetcher) keep(page journal.Page) {
+// cachePage puts a page in the cache. The caller holds f.mu.
+func (f *fetcher) cachePage(page journal.Page) {
 	if f.closed {
 		return
 	}
@@ -197,50 +209,54 @@ func (f *fetcher) sweep() {
 	}
 }
 
-// awaitIndex has a reader woken when the index reaches back to its position. It
-// always returns an error.
+// awaitIndex arranges for a reader to be woken when the index reaches back to its position. It
+// always returns an error: ErrWait, or fault.HubClosed.
 func (h *History) awaitIndex(r *Reader) error {
 	f := &h.fetcher
 	f.mu.Lock()
 	defer f.mu.Unlock()
-	f.leave(r)
+	f.cancelRequest(r)
 	switch {
 	case h.current.Load().index.from <= r.at:
-		r.Waker.Wake() // it has just done so
-	case f.closed || r.ticket == withdrawn:
+		r.Waker.Wake() // the index has reached the position in the meantime
+	case f.closed || r.request == closedRequest:
 		return fault.HubClosed
 	default:
-		r.ticket, f.unindexed[r] = &ticket{seq: r.at}, struct{}{}
+		r.request = &readRequest{seq: r.at}
+		f.indexWaiters[r] = struct{}{}
 	}
 	return ErrWait
 }
 
-func (f *fetcher) indexReaches(from uint64) {
+// wakeIndexWaiters wakes the readers whose positions are covered by an index that starts after
+// from.
+func (f *fetcher) wakeIndexWaiters(from uint64) {
 	f.mu.Lock()
 	defer f.mu.Unlock()
-	for r := range f.unindexed {
-		if r.ticket.seq >= from {
-			f.leave(r)
+	for r := range f.indexWaiters {
+		if r.request.seq >= from {
+			f.cancelRequest(r)
 			r.Waker.Wake()
 		}
 	}
 }
 
-// setFailing wakes all who wait as the store begins to fail, since some may prefer
-// to give up. See [Reader.Stuck].
+// setFailing records whether the last read failed. When the store begins to fail, it wakes all
+// waiting readers, since some may prefer to give up. See [Reader.Stuck].
 func (f *fetcher) setFailing(failing bool) {
-	if was := f.failing.Swap(failing); failing && !was {
+	wasFailing := f.failing.Swap(failing)
+	if failing && !wasFailing {
 		f.mu.Lock()
 		defer f.mu.Unlock()
-		for _, r := range f.waiting() {
+		for _, r := range f.waitingReaders() {
 			r.Waker.Wake()
 		}
 	}
 }
 
-// waiting returns every reader that waits. f.mu is held.
-func (f *fetcher) waiting() []*Reader {
-	all := slices.Collect(maps.Keys(f.unindexed))
+// waitingReaders returns every reader that is waiting. The caller holds f.mu.
+func (f *fetcher) waitingReaders() []*Reader {
+	all := slices.Collect(maps.Keys(f.indexWaiters))
 	for _, l := range f.loads {
 		all = slices.AppendSeq(all, maps.Keys(l.readers))
 	}
@@ -254,23 +270,23 @@ func (f *fetcher) close() {
 	if f.sweeper != nil {
 		f.sweeper.Stop()
 	}
-	for _, r := range f.waiting() {
-		f.leave(r)
+	for _, r := range f.waitingReaders() {
+		f.cancelRequest(r)
 		r.Waker.Wake()
 	}
 }
 
-func (f *fetcher) noteSpoiled(seq uint64) {
+func (f *fetcher) noteUnreadable(seq uint64) {
 	f.mu.Lock()
 	defer f.mu.Unlock()
-	if !slices.Contains(f.spoiled, seq) {
-		f.spoiled = append(f.spoiled[max(len(f.spoiled)+1-maxSpoiled, 0):], seq)
+	if !slices.Contains(f.unreadable, seq) {
+		f.unreadable = append(f.unreadable[max(len(f.unreadable)+1-maxUnreadable, 0):], seq)
 	}
 }
 
-// spoiledRecords returns a slice that will not be changed.
-func (f *fetcher) spoiledRecords() []uint64 {
+// unreadableRecords returns f.unreadable. The elements of the returned slice are never modified.
+func (f *fetcher) unreadableRecords() []uint64 {
 	f.mu.Lock()
 	defer f.mu.Unlock()
-	return f.spoiled
+	return f.unreadable
 }

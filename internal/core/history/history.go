@@ -20,103 +20,109 @@ type Config struct {
 	Sizes   tuning.Sizes
 }
 
-// A History is what one node knows of one log. If the store's log is replaced, so
-// is the History, and a reader of the old one never sees the new log.
+// A History is what one node knows of one log. If the store's log is replaced, the History is
+// replaced too, so a reader of the old History never sees the new log.
 type History struct {
 	journal *journal.Journal
 	sizes   tuning.Sizes
 	hasher  hasher
 
-	ctx    context.Context // ends with Close
+	ctx    context.Context // canceled by Close
 	cancel context.CancelFunc
 	wg     sync.WaitGroup
 
-	mu      sync.Mutex // orders changes of current; readers never take it
+	// mu serializes the writers of current. Readers never take it.
+	mu      sync.Mutex
 	current atomic.Pointer[snapshot]
-	dropped [record.NumClasses]table
+	// dropped remembers, per retention class, the records of retired segments.
+	dropped [record.NumClasses]droppedTable
 
-	built     chan struct{} // closed once the index reaches the start of the log
-	lookingUp chan struct{} // held for a Find, which never waits behind pages
-	fetcher   fetcher
+	indexBuilt chan struct{} // closed once the index reaches the start of the log
+	lookupSlot chan struct{} // held during Store.Find, so that id lookups never wait behind page reads
+	fetcher    fetcher
 }
 
-// New returns the history of a log, of which recent is all after the sequence
-// number base. It indexes the rest in the background.
-func New(config Config, base uint64, recent []*record.Entry, x position.Extent) *History {
+// New returns the history of a log. recent holds all of the log's entries after the sequence number
+// base. The older records are indexed in the background.
+func New(config Config, base uint64, recent []*record.Entry, extent position.Extent) *History {
 	h := &History{
 		journal: config.Journal, sizes: config.Sizes, hasher: newHasher(config.Base),
-		built: make(chan struct{}), lookingUp: make(chan struct{}, 1),
+		indexBuilt: make(chan struct{}), lookupSlot: make(chan struct{}, 1),
 	}
 	h.ctx, h.cancel = context.WithCancel(context.Background())
 	h.fetcher.init(config.Sizes)
-	for lane := range h.dropped {
-		h.dropped[lane].size = config.Sizes.DroppedBuckets
+	for class := range h.dropped {
+		h.dropped[class].size = config.Sizes.DroppedBuckets
 	}
 	h.current.Store(&snapshot{base: base, index: &index{from: base, through: base}})
-	h.Add(recent, x)
+	h.Add(recent, extent)
 	if base == 0 {
-		close(h.built)
+		close(h.indexBuilt)
 	} else {
-		h.wg.Go(h.build)
+		h.wg.Go(h.buildIndex)
 	}
 	return h
 }
 
-// Close stops all reading of the store, and waits for that. Readers may go on with
-// what is in memory.
+// Close stops all reads of the store, and waits for them to end. Readers may continue with what is
+// in memory.
 func (h *History) Close() {
 	h.cancel()
 	h.fetcher.close()
 	h.wg.Wait()
 }
 
-// Add takes the log's next entries, of which x.Head is the last.
-func (h *History) Add(entries []*record.Entry, x position.Extent) {
-	h.change(func(s *snapshot) {
-		s.log.Epoch, s.log.Head, s.log.Ancestors = x.Epoch, x.Head, x.Ancestors
-		s.noteDropped(x)
-		s.grow(entries)
+// Add appends the log's next entries. extent.Head is the sequence number of the last one.
+func (h *History) Add(entries []*record.Entry, extent position.Extent) {
+	h.updateSnapshot(func(s *snapshot) {
+		s.log.Epoch, s.log.Head, s.log.Ancestors = extent.Epoch, extent.Head, extent.Ancestors
+		s.noteDropped(extent)
+		s.appendEntries(entries)
 	})
 }
 
-// change replaces the snapshot, and restores its invariants.
-func (h *History) change(apply func(*snapshot)) {
+// updateSnapshot applies a change to a copy of the current snapshot, restores the copy's
+// invariants, and publishes it.
+func (h *History) updateSnapshot(apply func(*snapshot)) {
 	h.mu.Lock()
 	defer h.mu.Unlock()
 	s := *h.current.Load()
 	apply(&s)
 	s.trim(h.sizes, func() { h.indexTail(&s) })
-	if s.unindexed >= h.sizes.Unindexed {
+	if s.unindexedTopics >= h.sizes.UnindexedTopics {
 		h.indexTail(&s)
 	}
-	h.retire(&s)
+	h.retireSegments(&s)
 	h.current.Store(&s)
 }
 
-// indexTail makes the index reach the head.
+// indexTail extends the index up to the head of the log.
 func (h *History) indexTail(s *snapshot) {
 	grown := *s.index
-	for _, seg := range h.hasher.segments(slices.Values(s.after(grown.through))) {
-		grown.lanes[seg.lane] = grown.lanes[seg.lane].withNewer(seg, s.floor(seg.lane), h.sizes.SegmentKeys)
+	for _, seg := range h.hasher.buildSegments(slices.Values(s.after(grown.through))) {
+		list := grown.byClass[seg.class]
+		grown.byClass[seg.class] = list.withNewer(seg, s.droppedThrough(seg.class), h.sizes.SegmentKeys)
 	}
 	grown.through = s.log.Head
-	s.index, s.unindexed = &grown, 0
+	s.index = &grown
+	s.unindexedTopics = 0
 }
 
-// retire moves segments from the index to the table, once none of their records
-// can be had.
-func (h *History) retire(s *snapshot) {
-	for lane := range record.NumClasses {
-		for list := s.index.lanes[lane]; len(list) > 0 && list[0].last <= s.gone(lane); list = list[1:] {
-			h.dropped[lane].absorb(list[0])
+// retireSegments moves segments from the index to the table of dropped records, once all of their
+// records have left both the store and the tail.
+func (h *History) retireSegments(s *snapshot) {
+	for class := range record.NumClasses {
+		unavailable := s.unavailableThrough(class)
+		for list := s.index.byClass[class]; len(list) > 0 && list[0].last <= unavailable; list = list[1:] {
+			h.dropped[class].addSegment(list[0])
 			shrunk := *s.index
-			shrunk.lanes[lane] = append(segments(nil), list[1:]...) // a new array, so that the segment can be freed
+			shrunk.byClass[class] = append(segmentList(nil), list[1:]...) // a new array, so that the segment can be freed
 			s.index = &shrunk
 		}
 	}
 }
 
-// Position returns the place after a record that the history has had.
+// Position returns the position just after a record that has been added to the history.
 func (h *History) Position(seq uint64) position.Position {
 	return position.Position{Epoch: h.current.Load().log.Epoch, Seq: seq}
 }
@@ -124,8 +130,8 @@ func (h *History) Position(seq uint64) position.Position {
 // Kept returns how many records follow the last update that the store has dropped.
 func (h *History) Kept() uint64 {
 	s := h.current.Load()
-	return s.log.Head - s.floor(record.UpdateClass)
+	return s.log.Head - s.droppedThrough(record.UpdateClass)
 }
 
-// Contains reports whether p is a place in the log so far.
+// Contains reports whether p is a position in the part of the log that has been added so far.
 func (h *History) Contains(p position.Position) bool { return h.current.Load().log.Contains(p) }

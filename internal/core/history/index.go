@@ -7,99 +7,99 @@ import (
 	"github.com/mercure/mercure/internal/core/record"
 )
 
-// An index says where records are. It does not change once made.
+// An index maps keys to the sequence numbers of records. It is immutable.
 type index struct {
-	// It has every update and hole after the sequence number from, up to and with
-	// through, except those of segments that have been retired.
+	// The index has every update and hole in the range (from, through], except those in segments
+	// that have been retired.
 	from, through uint64
-	lanes         [record.NumClasses]segments
+	byClass       [record.NumClasses]segmentList
 }
 
-// segments are those of one lane, oldest first. Neighbours of like size are merged,
-// so that there are few to search and each record is copied only a few times.
-type segments []*segment
+// A segmentList holds the segments of one retention class, oldest first. Neighbours of similar size
+// are merged, so that there are few to search and each record is copied only a few times.
+type segmentList []*segment
 
-// mergeable reports whether two neighbours may become one. One that the store has
-// begun to drop stays as it is, or it would never be retired.
-func mergeable(older, newer *segment, floor uint64, maxKeys int) bool {
-	return older.first > floor && newer.last-older.first <= maxSpan && len(older.keys)+len(newer.keys) <= maxKeys
+// mergeable reports whether two neighbouring segments may be merged. A segment that the store has
+// begun to drop is never merged, or it would keep growing and never be retired.
+func mergeable(older, newer *segment, droppedThrough uint64, maxKeys int) bool {
+	return older.first > droppedThrough && newer.last-older.first <= maxSpan && len(older.keys)+len(newer.keys) <= maxKeys
 }
 
 // withNewer returns the list with a segment at its end.
-func (list segments) withNewer(seg *segment, floor uint64, maxKeys int) segments {
+func (list segmentList) withNewer(seg *segment, droppedThrough uint64, maxKeys int) segmentList {
 	for len(list) > 0 {
 		older := list[len(list)-1]
-		if len(older.keys) >= 2*len(seg.keys) || !mergeable(older, seg, floor, maxKeys) {
+		if len(older.keys) >= 2*len(seg.keys) || !mergeable(older, seg, droppedThrough, maxKeys) {
 			break
 		}
 		list, seg = list[:len(list)-1], merge(older, seg)
 	}
-	return slices.Concat(list, segments{seg})
+	return slices.Concat(list, segmentList{seg})
 }
 
 // withOlder returns the list with a segment at its start.
-func (list segments) withOlder(seg *segment, floor uint64, maxKeys int) segments {
+func (list segmentList) withOlder(seg *segment, droppedThrough uint64, maxKeys int) segmentList {
 	for len(list) > 0 {
 		newer := list[0]
-		if len(newer.keys) >= 2*len(seg.keys) || !mergeable(seg, newer, floor, maxKeys) {
+		if len(newer.keys) >= 2*len(seg.keys) || !mergeable(seg, newer, droppedThrough, maxKeys) {
 			break
 		}
 		list, seg = list[1:], merge(seg, newer)
 	}
-	return slices.Concat(segments{seg}, list)
+	return slices.Concat(segmentList{seg}, list)
 }
 
 // after returns the segments that have records after seq.
-func (list segments) after(seq uint64) segments {
+func (list segmentList) after(seq uint64) segmentList {
 	return list[sort.Search(len(list), func(i int) bool { return list[i].last > seq }):]
 }
 
 // upTo returns the segments that have records up to seq.
-func (list segments) upTo(seq uint64) segments {
+func (list segmentList) upTo(seq uint64) segmentList {
 	return list[:sort.Search(len(list), func(i int) bool { return list[i].first > seq })]
 }
 
-// appendNext appends the sequence numbers of the next records after seq that have
-// one of the keys, in no order. Up to the one that it returns, none is left out. It
-// returns 0 if that holds for all.
-func (list segments) appendNext(found []uint64, keys []key, seq uint64, most int) (_ []uint64, through uint64) {
+// appendNext appends to found, in no particular order, the sequence numbers of the next records
+// after seq that have one of the keys. It stops once it has found about limit of them. No such
+// record up to through is left out. through is 0 if none is left out at all.
+func (list segmentList) appendNext(found []uint64, keys []key, seq uint64, limit int) (_ []uint64, through uint64) {
 	before := len(found)
 	for _, seg := range list.after(seq) {
 		through = seg.last
 		for _, k := range keys {
-			_, ordinals := seg.split(seg.under(k), seq)
+			_, ordinals := seg.split(seg.ordinalsFor(k), seq)
 			for i, ordinal := range ordinals {
 				if seg.seq(ordinal) > through {
 					break
 				}
 				found = append(found, seg.seq(ordinal))
-				if i+1 == most {
+				if i+1 == limit {
 					through = seg.seq(ordinal)
 				}
 			}
 			// Without this, many keys would collect the whole segment.
-			if mine := found[before:]; len(mine) >= 2*most {
-				slices.Sort(mine)
-				mine = slices.Compact(mine)
-				if len(mine) >= most {
-					mine = mine[:most]
-					through = min(through, mine[most-1])
+			if added := found[before:]; len(added) >= 2*limit {
+				slices.Sort(added)
+				added = slices.Compact(added)
+				if len(added) >= limit {
+					added = added[:limit]
+					through = min(through, added[limit-1])
 				}
-				found = found[:before+len(mine)]
+				found = found[:before+len(added)]
 			}
 		}
-		if len(found)-before >= most {
+		if len(found)-before >= limit {
 			return found, through
 		}
 	}
 	return found, 0
 }
 
-// newest returns the sequence number of the newest record with the key that is
-// after one sequence number, up to and with another. It returns 0 if there is none.
-func (list segments) newest(k key, after, through uint64) uint64 {
+// newest returns the sequence number of the newest record with the key in the range (after,
+// through], or 0 if there is none.
+func (list segmentList) newest(k key, after, through uint64) uint64 {
 	for _, seg := range slices.Backward(list.after(after).upTo(through)) {
-		if ordinals, _ := seg.split(seg.under(k), through); len(ordinals) > 0 {
+		if ordinals, _ := seg.split(seg.ordinalsFor(k), through); len(ordinals) > 0 {
 			if seq := seg.seq(ordinals[len(ordinals)-1]); seq > after {
 				return seq
 			}
@@ -108,13 +108,14 @@ func (list segments) newest(k key, after, through uint64) uint64 {
 	return 0
 }
 
-// find returns the oldest record after seq that has the id, or 0.
-func (list segments) find(id idHash, seq uint64) (found uint64, unique bool) {
+// findID returns the sequence number of the oldest record after seq that has the id, or 0. unique
+// is true if the hub generated the id.
+func (list segmentList) findID(id idHash, seq uint64) (found uint64, unique bool) {
 	for _, seg := range list.after(seq) {
-		_, ordinals := seg.split(seg.under(id.key()), seq)
+		_, ordinals := seg.split(seg.ordinalsFor(id.key()), seq)
 		for _, ordinal := range ordinals {
-			if seg.ids[ordinal].is(id) {
-				return seg.seq(ordinal), seg.ids[ordinal]&minted != 0
+			if seg.ids[ordinal].sameID(id) {
+				return seg.seq(ordinal), seg.ids[ordinal]&generatedIDBit != 0
 			}
 		}
 	}

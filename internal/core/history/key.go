@@ -8,45 +8,48 @@ import (
 	"github.com/mercure/mercure/internal/match"
 )
 
-// A key is what records are filed under: a hash, whose lowest two bits say of what.
+// A key is a hash under which records are indexed. Its lowest two bits say what kind of thing was
+// hashed.
 type key uint32
 
 const (
-	publicKey     key = iota // a match.Key, among updates for everyone
-	restrictedKey            // a match.Key or a target, among the others
-	idKey
-	kindMask key = 3
+	publicKey     key = iota // a match.Key of an update that is neither private nor targeted
+	restrictedKey            // a match.Key or a target of a private or targeted update
+	idKey                    // an update's id
+	kindMask      key = 3
 
-	// holeKey is the one key of every hole, and of nothing else.
+	// holeKey is the only key of every hole. No other record has it.
 	holeKey key = math.MaxUint32
 )
 
 func (k key) kind() key { return k & kindMask }
 
-// A class is as much as a key says of who may read its records.
-type class struct {
-	restricted bool // they are private or targeted
-	// aliased says that they have alternates or targets, so that a grant may cover
-	// them by another name than the one that was asked for.
+// An accessClass is what a key reveals about who may read the records that are indexed under it.
+type accessClass struct {
+	restricted bool // the records are private or targeted
+	// aliased is true if the records have alternates or targets, so a grant may cover them under a
+	// different name from the one that the subscriber asked for.
 	aliased bool
 }
 
-var classes = [...]class{{false, false}, {false, true}, {true, false}, {true, true}}
+var accessClasses = [...]accessClass{{false, false}, {false, true}, {true, false}, {true, true}}
 
-func classOf(e *record.Entry) class {
-	return class{restricted: e.Private || len(e.Targets) > 0, aliased: len(e.Topics) > 1 || len(e.Targets) > 0}
+func accessClassOf(e *record.Entry) accessClass {
+	return accessClass{restricted: e.Private || len(e.Targets) > 0, aliased: len(e.Topics) > 1 || len(e.Targets) > 0}
 }
 
-// An idHash stands for an update's id. Its lowest bit says that the hub made the
-// id, which is therefore unique. Zero is no id.
+// An idHash is the hash of an update's id. Its lowest bit, generatedIDBit, is set if the hub
+// generated the id, which is therefore unique. Zero means that there is no id.
 type idHash uint64
 
-const minted idHash = 1
+const generatedIDBit idHash = 1
 
-func (id idHash) is(other idHash) bool { return id|minted == other|minted }
-func (id idHash) key() key             { return key(id>>32)&^kindMask | idKey }
+// sameID reports whether two hashes are equal, ignoring generatedIDBit.
+func (id idHash) sameID(other idHash) bool { return id|generatedIDBit == other|generatedIDBit }
 
-// A hasher makes keys. Its seed is its own, so nobody can choose topics that collide.
+func (id idHash) key() key { return key(id>>32)&^kindMask | idKey }
+
+// A hasher computes keys. Each has its own random seed, so nobody can choose topics that collide.
 type hasher struct {
 	seed maphash.Seed
 	base *match.Base
@@ -54,16 +57,16 @@ type hasher struct {
 
 func newHasher(base *match.Base) hasher { return hasher{maphash.MakeSeed(), base} }
 
-func (h hasher) id(id string) idHash { return idHash(maphash.String(h.seed, id)) &^ minted }
+func (h hasher) id(id string) idHash { return idHash(maphash.String(h.seed, id)) &^ generatedIDBit }
 
-// topic returns a group's hash, for [class.key].
+// topic returns the hash of a topic or topic prefix, to be passed to [accessClass.key].
 func (h hasher) topic(k match.Key) uint64 { return maphash.Comparable(h.seed, k) }
 
-// target returns a target's hash, for [class.key].
+// target returns the hash of a target, to be passed to [accessClass.key].
 func (h hasher) target(name string) uint64 { return maphash.String(h.seed, name) }
 
-// key returns the key of a group or a target among the records of the class.
-func (c class) key(hash uint64) key {
+// key turns the hash of a topic, prefix or target into its key for records of this access class.
+func (c accessClass) key(hash uint64) key {
 	if c.aliased {
 		hash >>= 32
 	}

@@ -6,21 +6,21 @@ import (
 	"github.com/mercure/mercure/internal/core/record"
 )
 
-// losses is what one lane has lost after some position, from both the store and
-// the tail.
+// losses describes the records of one retention class, after some position, that have left both the
+// store and the tail.
 type losses struct {
-	table    *table
-	segments segments // those that are not yet retired
-	// after and through bound the sequence numbers in question.
+	table    *droppedTable
+	segments segmentList // the segments that have not yet been retired into the table
+	// Only sequence numbers in the range (after, through] are of interest.
 	after, through uint64
 }
 
-func (h *History) losses(s *snapshot, lane record.RetentionClass, after uint64) losses {
-	return losses{&h.dropped[lane], s.index.lanes[lane], after, s.gone(lane)}
+func (h *History) losses(s *snapshot, class record.RetentionClass, after uint64) losses {
+	return losses{&h.dropped[class], s.index.byClass[class], after, s.unavailableThrough(class)}
 }
 
-// newest returns the newest loss under any of the keys. Anything up to l.after
-// means that there is none.
+// newest returns the sequence number of the newest lost record under any of the keys. A result that
+// is not greater than l.after means that there is none.
 func (l losses) newest(keys ...key) (seq uint64) {
 	for _, k := range keys {
 		seq = max(seq, l.table.get(k).seq, l.segments.newest(k, l.after, l.through))
@@ -28,13 +28,14 @@ func (l losses) newest(keys ...key) (seq uint64) {
 	return seq
 }
 
-// newestLoss returns a sequence number beyond which the query has lost nothing in
-// a lane, up to s.gone. If that is not beyond after, it has lost nothing since then.
-func (h *History) newestLoss(s *snapshot, lane record.RetentionClass, q *query, after uint64) uint64 {
-	l := h.losses(s, lane, after)
-	unseen := min(l.through, s.index.from) // dropped before the index got there
-	seq := max(unseen, l.newest(holeKey))
-	for _, c := range classes {
+// newestLoss returns an upper bound on the sequence numbers of the query's lost records in a
+// retention class, up to s.unavailableThrough. If the result is not greater than after, the query
+// has lost nothing since after.
+func (h *History) newestLoss(s *snapshot, class record.RetentionClass, q *query, after uint64) uint64 {
+	l := h.losses(s, class, after)
+	neverIndexed := min(l.through, s.index.from) // these records were dropped before they could be indexed
+	seq := max(neverIndexed, l.newest(holeKey))
+	for _, c := range accessClasses {
 		switch {
 		case !q.needsGrant(c):
 			for _, t := range q.wanted {
@@ -47,10 +48,11 @@ func (h *History) newestLoss(s *snapshot, lane record.RetentionClass, q *query, 
 	return seq
 }
 
-// newestGranted is for records that take a selector and the grant. Both must have
-// lost something, and for a record with one name, it must be one that they share.
-func (l losses) newestGranted(q *query, c class) (seq uint64) {
-	var granted []uint64 // by term, once needed
+// newestGranted is newest for records that must match both a selector and the grant. Such a record
+// can have been lost only if there is a loss under both. If the access class is not aliased, the
+// record has a single topic, so the selector and the grant must also overlap.
+func (l losses) newestGranted(q *query, c accessClass) (seq uint64) {
+	var granted []uint64 // the newest loss per selector of the grant, computed when first needed
 	for _, want := range q.wanted {
 		wanted := l.newest(want.appendKeys(nil, c)...)
 		if wanted <= max(l.after, seq) {
@@ -69,45 +71,48 @@ func (l losses) newestGranted(q *query, c class) (seq uint64) {
 	return seq
 }
 
-// findDropped returns the sequence number of an update that the store has dropped,
-// or 0. It looks only among those that the query could have had, and there only at
-// the newest under each key, since to resume from any other is a gap anyway. sure is
-// false if several had the id.
-func (h *History) findDropped(s *snapshot, lane record.RetentionClass, q *query, id string) (seq uint64, sure bool) {
-	l, hash := h.losses(s, lane, 0), h.hasher.id(id)
+// findDropped returns the sequence number of a dropped update that has the id, or 0. It looks only
+// among the updates that the query could have received, and only at the newest under each key,
+// since resuming from an older one is a gap anyway. unambiguous is false if several updates had the
+// id.
+func (h *History) findDropped(
+	s *snapshot, class record.RetentionClass, q *query, id string,
+) (seq uint64, unambiguous bool) {
+	l := h.losses(s, class, 0)
+	hash := h.hasher.id(id)
 	for _, k := range q.allKeys() {
-		m := l.table.get(k)
+		dropped := l.table.get(k)
 		for _, seg := range l.segments.upTo(l.through) {
-			if ordinals, _ := seg.split(seg.under(k), l.through); len(ordinals) > 0 {
-				m = m.with(seg.mark(k, ordinals))
+			if ordinals, _ := seg.split(seg.ordinalsFor(k), l.through); len(ordinals) > 0 {
+				dropped = dropped.newer(seg.describeNewest(k, ordinals))
 			}
 		}
 		switch {
-		case m.seq == 0 || !m.id.is(hash):
-		case m.repeated:
-			return m.seq, false
-		case seq == 0 || m.seq < seq:
-			seq = m.seq
+		case dropped.seq == 0 || !dropped.id.sameID(hash):
+		case dropped.idRepeated:
+			return dropped.seq, false
+		case seq == 0 || dropped.seq < seq:
+			seq = dropped.seq
 		}
 	}
 	if seq != 0 {
 		return seq, true
 	}
-	for _, e := range s.between(s.base, s.floor(lane)) {
-		if e.Class == lane && e.ID == id && q.Concerns(e) {
+	for _, e := range s.between(s.base, s.droppedThrough(class)) {
+		if e.Class == class && e.ID == id && q.Concerns(e) {
 			return e.Seq, true
 		}
 	}
 	return 0, false
 }
 
-// newestHole returns the newest hole of a lane that is after one sequence number, up
-// to and with another, as far as is known without reading. It returns 0 for none.
-func (h *History) newestHole(s *snapshot, lane record.RetentionClass, after, through uint64) uint64 {
+// newestHole returns the sequence number of the newest hole of a retention class in the range
+// (after, through], as far as is known without reading the store. It returns 0 if there is none.
+func (h *History) newestHole(s *snapshot, class record.RetentionClass, after, through uint64) uint64 {
 	for _, e := range slices.Backward(s.between(max(after, s.index.through), through)) {
-		if e.IsHole() && e.Class == lane {
+		if e.IsHole() && e.Class == class {
 			return e.Seq
 		}
 	}
-	return s.index.lanes[lane].newest(holeKey, after, through)
+	return s.index.byClass[class].newest(holeKey, after, through)
 }

@@ -10,44 +10,47 @@ import (
 	"github.com/mercure/mercure/internal/match"
 )
 
-// maxSpan is the furthest that a segment's last record may be from its first.
+// maxSpan is the largest difference between the sequence numbers of a segment's first and last
+// records.
 const maxSpan = math.MaxUint16
 
-// A segment indexes a stretch of one lane. It does not change once made. A record
-// takes 10 bytes in it, and 6 for each of its keys.
+// A segment indexes the records of one retention class in a range of sequence numbers. It is
+// immutable. It takes 10 bytes per record, plus 6 per key of that record.
 type segment struct {
-	lane        record.RetentionClass
+	class       record.RetentionClass
 	first, last uint64 // the sequence numbers of its oldest and newest records
 
-	// Its records, oldest first. A record's place here is its ordinal.
-	offsets []uint16 // from first
+	// offsets and ids have one element per record, oldest first. A record's index in them is its
+	// ordinal.
+	offsets []uint16 // the record's sequence number minus first
 	ids     []idHash
 
-	// Its postings, sorted by key and then by ordinal.
+	// keys and ordinals are parallel. Each pair is a posting, which says that a record has a key.
+	// Postings are sorted by key and then by ordinal.
 	keys     []key
 	ordinals []uint16
 }
 
-// segments indexes entries. Those of one lane come back oldest first.
-func (h hasher) segments(entries iter.Seq[*record.Entry]) (made []*segment) {
-	lanes, _ := builders.Get().(*[record.NumClasses]segmentBuilder)
-	defer builders.Put(lanes)
+// buildSegments indexes entries. The segments of each retention class are returned oldest first.
+func (h hasher) buildSegments(entries iter.Seq[*record.Entry]) (built []*segment) {
+	builders, _ := builderPool.Get().(*[record.NumClasses]segmentBuilder)
+	defer builderPool.Put(builders)
 	for e := range entries {
 		if !e.IsUpdate() && !e.IsHole() {
 			continue
 		}
-		b := &lanes[e.Class]
+		b := &builders[e.Class]
 		if b.open != nil && e.Seq-b.open.first > maxSpan {
-			made = append(made, b.finish())
+			built = append(built, b.finish())
 		}
 		b.add(h, e)
 	}
-	for lane := range lanes {
-		if b := &lanes[lane]; b.open != nil {
-			made = append(made, b.finish())
+	for class := range builders {
+		if b := &builders[class]; b.open != nil {
+			built = append(built, b.finish())
 		}
 	}
-	return made
+	return built
 }
 
 // A segmentBuilder gathers the records of one segment at a time.
@@ -56,59 +59,64 @@ type segmentBuilder struct {
 	offsets []uint16
 	ids     []idHash
 	// postings have a key in the high half and an ordinal in the low.
-	postings, spare []uint64
-	scratch         []match.Key // for one entry's
+	postings []uint64
+	spare    []uint64    // the second buffer of sortByKey
+	scratch  []match.Key // reused for the keys of each entry
 }
 
-var builders = sync.Pool{New: func() any { return new([record.NumClasses]segmentBuilder) }}
+var builderPool = sync.Pool{New: func() any { return new([record.NumClasses]segmentBuilder) }}
 
 func (b *segmentBuilder) add(h hasher, e *record.Entry) {
 	if b.open == nil {
-		b.open = &segment{lane: e.Class, first: e.Seq}
+		b.open = &segment{class: e.Class, first: e.Seq}
 	}
 	seg := b.open
-	post := func(k key) { b.postings = append(b.postings, uint64(k)<<32|uint64(len(b.offsets))) }
+	addPosting := func(k key) { b.postings = append(b.postings, uint64(k)<<32|uint64(len(b.offsets))) }
 
 	var id idHash
 	if e.ID != "" {
 		id = h.id(e.ID)
-		post(id.key())
+		addPosting(id.key())
 	}
 	if e.GeneratedID {
-		id |= minted
+		id |= generatedIDBit
 	}
 	if e.IsHole() {
-		post(holeKey)
+		addPosting(holeKey)
 	} else {
-		c := classOf(e)
+		c := accessClassOf(e)
 		b.scratch = append(b.scratch[:0], match.Key{})
 		for i := range e.Topics {
 			b.scratch = h.base.AppendKeys(b.scratch, &e.Topics[i])
 		}
 		for _, k := range b.scratch {
-			post(c.key(h.topic(k)))
+			addPosting(c.key(h.topic(k)))
 		}
 		for _, target := range e.Targets {
-			post(c.key(h.target(target)))
+			addPosting(c.key(h.target(target)))
 		}
 	}
-	seg.last, b.offsets, b.ids = e.Seq, append(b.offsets, uint16(e.Seq-seg.first)), append(b.ids, id)
+	seg.last = e.Seq
+	b.offsets = append(b.offsets, uint16(e.Seq-seg.first))
+	b.ids = append(b.ids, id)
 }
 
 func (b *segmentBuilder) finish() *segment {
 	b.sortByKey()
-	postings, seg := slices.Compact(b.postings), b.open
+	postings := slices.Compact(b.postings)
+	seg := b.open
 	seg.keys, seg.ordinals = make([]key, len(postings)), make([]uint16, len(postings))
 	for i, p := range postings {
 		seg.keys[i], seg.ordinals[i] = key(p>>32), uint16(p)
 	}
 	seg.offsets, seg.ids = slices.Clone(b.offsets), slices.Clone(b.ids)
-	b.open, b.postings, b.offsets, b.ids = nil, b.postings[:0], b.offsets[:0], b.ids[:0]
+	b.open = nil
+	b.postings, b.offsets, b.ids = b.postings[:0], b.offsets[:0], b.ids[:0]
 	return seg
 }
 
-// sortByKey sorts the postings a byte at a time, keeping the order of their ordinals.
-// Comparing them would be the greater part of the cost of indexing.
+// sortByKey radix sorts the postings by key. The sort is stable, so the ordinals under each key
+// stay in order. A comparison sort would be most of the cost of indexing.
 func (b *segmentBuilder) sortByKey() {
 	b.spare = append(b.spare[:0], b.postings...)
 	for shift := 32; shift < 64; shift += 8 {
@@ -128,16 +136,17 @@ func (b *segmentBuilder) sortByKey() {
 	}
 }
 
-// merge returns one segment for two neighbours, which together are within maxSpan.
+// merge combines two neighbouring segments, which together must be within maxSpan.
 func merge(older, newer *segment) *segment {
 	seg := &segment{
-		lane: older.lane, first: older.first, last: newer.last,
+		class: older.class, first: older.first, last: newer.last,
 		offsets: slices.Concat(older.offsets, newer.offsets), ids: slices.Concat(older.ids, newer.ids),
 	}
 	for i := len(older.offsets); i < len(seg.offsets); i++ {
 		seg.offsets[i] += uint16(newer.first - older.first)
 	}
-	n, shift := len(older.keys)+len(newer.keys), uint16(len(older.offsets))
+	n := len(older.keys) + len(newer.keys)
+	shift := uint16(len(older.offsets))
 	seg.keys, seg.ordinals = make([]key, n), make([]uint16, n)
 	a, b := 0, 0
 	for i := range n {
@@ -154,8 +163,8 @@ func merge(older, newer *segment) *segment {
 
 func (s *segment) seq(ordinal uint16) uint64 { return s.first + uint64(s.offsets[ordinal]) }
 
-// under returns the ordinals of the records with a key, oldest first.
-func (s *segment) under(k key) []uint16 {
+// ordinalsFor returns the ordinals of the records with a key, oldest first.
+func (s *segment) ordinalsFor(k key) []uint16 {
 	start, found := slices.BinarySearch(s.keys, k)
 	if !found {
 		return nil
@@ -178,12 +187,15 @@ func (s *segment) split(ordinals []uint16, seq uint64) (upTo, after []uint16) {
 	return ordinals[:i], ordinals[i:]
 }
 
-// mark describes the newest of some records, of which there is at least one.
-func (s *segment) mark(k key, ordinals []uint16) mark {
+// describeNewest describes the newest of the records with the given ordinals, which must not be
+// empty.
+func (s *segment) describeNewest(k key, ordinals []uint16) droppedRecord {
 	newest, earlier := ordinals[len(ordinals)-1], ordinals[:len(ordinals)-1]
-	m := mark{key: k, seq: s.seq(newest), id: s.ids[newest]}
-	if m.id&minted == 0 {
-		m.repeated = slices.ContainsFunc(earlier, func(ordinal uint16) bool { return s.ids[ordinal].is(m.id) })
+	dropped := droppedRecord{key: k, seq: s.seq(newest), id: s.ids[newest]}
+	if dropped.id&generatedIDBit == 0 {
+		dropped.idRepeated = slices.ContainsFunc(earlier, func(ordinal uint16) bool {
+			return s.ids[ordinal].sameID(dropped.id)
+		})
 	}
-	return m
+	return dropped
 }

@@ -9,73 +9,79 @@ import (
 	"github.com/mercure/mercure/internal/core/tuning"
 )
 
-// A snapshot is the history at one moment. Once published it does not change: the
-// next shares the tail's array, and writes only beyond this one's end.
+// A snapshot is the history at one moment. It is immutable once published: the next snapshot shares
+// the tail's array, but writes only beyond the end of this one's slice.
 type snapshot struct {
-	// log is the log as far as this node has had it, with all that the store is
-	// known to have dropped.
+	// log describes the log as far as this node has read it. Its Dropped and DroppedPresence are
+	// the highest that the store has reported.
 	log position.Extent
 
-	// tail has an entry for all that is after base. base <= index.through <= log.Head.
+	// tail has entries that account for every sequence number after base. base <= index.through <=
+	// log.Head.
 	tail []*record.Entry
 	base uint64
-	// bytes is the weight of tail, and trimmed that of the entries before it which
-	// its array still points to.
-	bytes, trimmed int
+	// bytes is the total entrySize of tail. trimmedBytes is that of the entries that have been
+	// trimmed from the tail, but that its array still points to.
+	bytes, trimmedBytes int
 
 	index *index
-	// unindexed counts the topics of the entries after index.through, or one for an
-	// entry that has none.
-	unindexed int
+	// unindexedTopics is the number of topics in the entries after index.through. An entry with no
+	// topic counts as one.
+	unindexedTopics int
 }
 
-// floor returns the sequence number up to which the store has dropped a lane.
-func (s *snapshot) floor(lane record.RetentionClass) uint64 {
-	if lane == record.PresenceClass {
+// droppedThrough returns the sequence number up to which the store has dropped a retention class.
+func (s *snapshot) droppedThrough(class record.RetentionClass) uint64 {
+	if class == record.PresenceClass {
 		return min(s.log.DroppedPresence, s.log.Head)
 	}
 	return min(s.log.Dropped, s.log.Head)
 }
 
-// gone returns the sequence number up to which the tail has none of a lane either.
-func (s *snapshot) gone(lane record.RetentionClass) uint64 { return min(s.floor(lane), s.base) }
-
-// noteDropped takes in what a reply of the store says. Replies may be out of order.
-func (s *snapshot) noteDropped(x position.Extent) {
-	s.log.Dropped = max(s.log.Dropped, x.Dropped)
-	s.log.DroppedPresence = max(s.log.DroppedPresence, x.DroppedPresence)
+// unavailableThrough returns the sequence number up to which the records of a retention class have
+// left both the store and the tail.
+func (s *snapshot) unavailableThrough(class record.RetentionClass) uint64 {
+	return min(s.droppedThrough(class), s.base)
 }
 
-func weight(e *record.Entry) int { return len(e.Raw) + 64*len(e.Topics) }
+// noteDropped records how much the store says it has dropped. Replies may arrive out of order.
+func (s *snapshot) noteDropped(extent position.Extent) {
+	s.log.Dropped = max(s.log.Dropped, extent.Dropped)
+	s.log.DroppedPresence = max(s.log.DroppedPresence, extent.DroppedPresence)
+}
 
-func (s *snapshot) grow(entries []*record.Entry) {
+// entrySize estimates the memory that an entry uses, in bytes.
+func entrySize(e *record.Entry) int { return len(e.Raw) + 64*len(e.Topics) }
+
+func (s *snapshot) appendEntries(entries []*record.Entry) {
 	s.tail = append(s.tail, entries...)
 	for _, e := range entries {
-		s.bytes += weight(e)
-		s.unindexed += max(len(e.Topics), 1)
+		s.bytes += entrySize(e)
+		s.unindexedTopics += max(len(e.Topics), 1)
 	}
 }
 
-// trim brings the tail within its bounds. It calls indexTail before it would let
-// go of an entry that the index lacks.
-func (s *snapshot) trim(z tuning.Sizes, indexTail func()) {
+// trim removes the oldest entries until the tail is within its limits. It calls indexTail before it
+// removes an entry that has not been indexed.
+func (s *snapshot) trim(sizes tuning.Sizes, indexTail func()) {
 	for len(s.tail) > 1 {
-		oldest, most := s.tail[0], z.Tail
-		if oldest.Seq <= s.floor(oldest.Class) {
-			most = z.Slack
+		oldest := s.tail[0]
+		limit := sizes.Tail
+		if oldest.Seq <= s.droppedThrough(oldest.Class) {
+			limit = sizes.DroppedTail
 		}
-		if len(s.tail) <= most.Records && s.bytes <= most.Bytes {
+		if len(s.tail) <= limit.Records && s.bytes <= limit.Bytes {
 			break
 		}
 		if oldest.Seq > s.index.through {
 			indexTail()
 		}
 		s.tail, s.base = s.tail[1:], oldest.Seq
-		s.bytes -= weight(oldest)
-		s.trimmed += weight(oldest)
+		s.bytes -= entrySize(oldest)
+		s.trimmedBytes += entrySize(oldest)
 	}
-	if s.trimmed > z.Slack.Bytes {
-		s.tail, s.trimmed = slices.Clone(s.tail), 0
+	if s.trimmedBytes > sizes.DroppedTail.Bytes {
+		s.tail, s.trimmedBytes = slices.Clone(s.tail), 0
 	}
 }
 
@@ -84,17 +90,19 @@ func (s *snapshot) after(seq uint64) []*record.Entry {
 	if seq >= s.log.Head {
 		return nil
 	}
-	// Unless something was missed in between, it is a matter of counting back.
+	// Unless a Missed entry stands for several records, the index can be computed by counting back
+	// from the head.
 	n, back := uint64(len(s.tail)), s.log.Head-seq
 	if back <= n && s.tail[n-back].Seq == seq+1 {
 		return s.tail[n-back:]
 	}
-	i, _ := slices.BinarySearchFunc(s.tail, seq+1, func(e *record.Entry, seq uint64) int { return cmp.Compare(e.Seq, seq) })
+	i, _ := slices.BinarySearchFunc(s.tail, seq+1, func(e *record.Entry, seq uint64) int {
+		return cmp.Compare(e.Seq, seq)
+	})
 	return s.tail[i:]
 }
 
-// between returns the entries of the tail after one sequence number, up to and
-// with another.
+// between returns the entries of the tail in the range (after, through].
 func (s *snapshot) between(after, through uint64) []*record.Entry {
 	if after >= through {
 		return nil

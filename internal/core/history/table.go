@@ -2,50 +2,55 @@ package history
 
 import "sync"
 
-// A mark is the newest dropped record under a key. The zero mark is none.
-type mark struct {
+// A droppedRecord describes the newest dropped record under a key. The zero value means that there
+// is none.
+type droppedRecord struct {
 	seq uint64
 	id  idHash
 	key key
-	// repeated says that an earlier record under the key had the same id, so that
-	// whoever resumes from it may have had only that one.
-	repeated bool
+	// idRepeated is true if an earlier record under the key had the same id, so a subscriber that
+	// resumes from the id may have received only the earlier one.
+	idRepeated bool
 }
 
-// with returns the newer of two marks of one key.
-func (m mark) with(other mark) mark {
-	if other.seq < m.seq {
-		m, other = other, m
+// newer returns the newer of two records under the same key, with idRepeated updated.
+func (r droppedRecord) newer(other droppedRecord) droppedRecord {
+	if other.seq < r.seq {
+		r, other = other, r
 	}
-	if m.id.is(other.id) && m.seq != 0 {
-		other.repeated = other.repeated || m.repeated || m.seq != other.seq
+	if r.id.sameID(other.id) && r.seq != 0 {
+		other.idRepeated = other.idRepeated || r.idRepeated || r.seq != other.seq
 	}
 	return other
 }
 
-// A bucket has the marks of some keys, and an upper bound for all others of its own.
+// A bucket holds the newest dropped record for some of the keys that map to it, and an upper bound
+// for all its other keys.
 type bucket struct {
-	marks [8]mark
-	// evicted is the newest mark that there was no room for.
+	records [8]droppedRecord
+	// evicted is the highest sequence number of any record that the bucket had no room for.
 	evicted uint64
 }
 
-// A table remembers what one lane has dropped, in a fixed space. What it says of a
-// key is never older than the truth.
-type table struct {
-	size int // buckets of each kind
+// A droppedTable remembers, in a fixed amount of memory, the newest dropped record under each key
+// of one retention class. The sequence number that it reports for a key may be too high, but is
+// never too low.
+type droppedTable struct {
+	size int // the number of buckets per kind of key
 
 	mu sync.Mutex
-	// buckets are by kind of key, so that restricted updates cannot crowd public ones
-	// out, and show in that way. They are made when first needed.
-	buckets [restrictedKey + 1][]bucket
-	hole    uint64 // the newest
+	// buckets is indexed by the kind of key, so that restricted updates cannot evict public ones,
+	// which would reveal that they exist. Each slice is allocated when first needed.
+	buckets    [restrictedKey + 1][]bucket
+	newestHole uint64 // the sequence number of the newest dropped hole
 }
 
-func (t *table) bucket(k key) *bucket { return &t.buckets[k.kind()][uint64(k)*uint64(t.size)>>32] }
+func (t *droppedTable) bucket(k key) *bucket {
+	return &t.buckets[k.kind()][uint64(k)*uint64(t.size)>>32]
+}
 
-// absorb takes in a segment that is about to be retired.
-func (t *table) absorb(seg *segment) {
+// addSegment adds the records of a segment that is about to be retired.
+func (t *droppedTable) addSegment(seg *segment) {
 	t.mu.Lock()
 	defer t.mu.Unlock()
 	for start, end := 0, 0; start < len(seg.keys); start = end {
@@ -55,50 +60,51 @@ func (t *table) absorb(seg *segment) {
 		}
 		switch {
 		case k == holeKey:
-			t.hole = max(t.hole, seg.seq(seg.ordinals[end-1]))
+			t.newestHole = max(t.newestHole, seg.seq(seg.ordinals[end-1]))
 		case k.kind() != idKey:
-			t.put(seg.mark(k, seg.ordinals[start:end]))
+			t.put(seg.describeNewest(k, seg.ordinals[start:end]))
 		}
 	}
 }
 
-func (t *table) put(m mark) {
-	if t.buckets[m.key.kind()] == nil {
-		t.buckets[m.key.kind()] = make([]bucket, t.size)
+func (t *droppedTable) put(r droppedRecord) {
+	if t.buckets[r.key.kind()] == nil {
+		t.buckets[r.key.kind()] = make([]bucket, t.size)
 	}
-	b := t.bucket(m.key)
-	oldest := &b.marks[0]
-	for i := range b.marks {
-		old := &b.marks[i]
-		if old.key == m.key {
-			*old = old.with(m)
+	b := t.bucket(r.key)
+	oldest := &b.records[0]
+	for i := range b.records {
+		old := &b.records[i]
+		if old.key == r.key {
+			*old = old.newer(r)
 			return
 		}
 		if old.seq < oldest.seq {
 			oldest = old
 		}
 	}
-	if m.seq > oldest.seq {
-		m, *oldest = *oldest, m
+	if r.seq > oldest.seq {
+		r, *oldest = *oldest, r
 	}
-	b.evicted = max(b.evicted, m.seq)
+	b.evicted = max(b.evicted, r.seq)
 }
 
-// get returns the mark of a key. If that may have been evicted, it has no id.
-func (t *table) get(k key) mark {
+// get returns the newest dropped record under a key. If that may have been evicted, the result is
+// an upper bound, and has no id.
+func (t *droppedTable) get(k key) droppedRecord {
 	t.mu.Lock()
 	defer t.mu.Unlock()
 	if k == holeKey {
-		return mark{key: k, seq: t.hole}
+		return droppedRecord{key: k, seq: t.newestHole}
 	}
 	if t.buckets[k.kind()] == nil {
-		return mark{}
+		return droppedRecord{}
 	}
 	b := t.bucket(k)
-	for _, m := range b.marks {
-		if m.key == k && m.seq >= b.evicted {
-			return m
+	for _, r := range b.records {
+		if r.key == k && r.seq >= b.evicted {
+			return r
 		}
 	}
-	return mark{key: k, seq: b.evicted}
+	return droppedRecord{key: k, seq: b.evicted}
 }

@@ -21,57 +21,63 @@ func entry(seq uint64, topic string) *record.Entry {
 	return e
 }
 
-func TestSegmentsFindWhatAListWould(t *testing.T) {
+func TestSegmentsAgreeWithAPlainList(t *testing.T) {
 	random, h := rand.New(rand.NewPCG(1, 1)), newHasher(base)
 	var (
 		entries []*record.Entry
 		wanted  []uint64
 	)
-	for seq := uint64(1); len(entries) < 3000; seq += []uint64{1, 1, 1, 2, 700}[random.IntN(5)] { // far enough to overflow a segment
+	// The steps of 700 spread the records over more than one segment's maxSpan.
+	for seq := uint64(1); len(entries) < 3000; seq += []uint64{1, 1, 1, 2, 700}[random.IntN(5)] {
 		topic := "/" + strconv.Itoa(random.IntN(5))
-		if entries = append(entries, entry(seq, topic)); topic == "/0" {
+		entries = append(entries, entry(seq, topic))
+		if topic == "/0" {
 			wanted = append(wanted, seq)
 		}
 	}
-	var list segments
+	var list segmentList
 	for chunk := range slices.Chunk(entries[1500:], 37) {
-		for _, seg := range h.segments(slices.Values(chunk)) {
+		for _, seg := range h.buildSegments(slices.Values(chunk)) {
 			list = list.withNewer(seg, 0, 1<<20)
 		}
 	}
-	for _, seg := range slices.Backward(h.segments(slices.Values(entries[:1500]))) {
+	for _, seg := range slices.Backward(h.buildSegments(slices.Values(entries[:1500]))) {
 		list = list.withOlder(seg, 0, 1<<20)
 	}
 
-	k := class{}.key(h.topic(match.Key{Host: "example.com", Path: "/0", Whole: true}))
+	k := accessClass{}.key(h.topic(match.Key{Host: "example.com", Path: "/0", Whole: true}))
 	for i, seq := range wanted {
 		found, through := list.appendNext(nil, []key{k}, seq-1, 3)
-		if len(found) < min(3, len(wanted)-i) || !slices.Equal(found, wanted[i:i+len(found)]) || through != 0 && through < found[len(found)-1] {
+		if len(found) < min(3, len(wanted)-i) || !slices.Equal(found, wanted[i:i+len(found)]) ||
+			through != 0 && through < found[len(found)-1] {
 			t.Fatalf("from %d, found %v through %d", seq, found, through)
 		}
-		if list.newest(k, 0, seq) != seq || list.newest(k, seq, seq) != 0 || i > 0 && list.newest(k, 0, seq-1) != wanted[i-1] {
+		if list.newest(k, 0, seq) != seq || list.newest(k, seq, seq) != 0 ||
+			i > 0 && list.newest(k, 0, seq-1) != wanted[i-1] {
 			t.Fatalf("the newest up to %d is %d", seq, list.newest(k, 0, seq))
 		}
 	}
 	for _, e := range entries {
-		if seq, unique := list.find(h.id(e.ID), 0); seq != e.Seq || !unique {
+		if seq, unique := list.findID(h.id(e.ID), 0); seq != e.Seq || !unique {
 			t.Fatalf("the id of %d was found at %d", e.Seq, seq)
 		}
 	}
 }
 
-func TestTableIsNeverOlderThanTheTruth(t *testing.T) {
-	random, table, truth := rand.New(rand.NewPCG(1, 1)), table{size: 2}, map[key]uint64{}
+func TestDroppedTableNeverUnderestimatesALoss(t *testing.T) {
+	random := rand.New(rand.NewPCG(1, 1))
+	table := droppedTable{size: 2}
+	truth := map[key]uint64{}
 	exact := 0
 	for range 5000 {
 		k, seq := key(random.Uint32N(40))<<26, 1+random.Uint64N(1<<40) // in no order
-		table.put(mark{key: k, seq: seq, id: idHash(seq << 1)})
+		table.put(droppedRecord{key: k, seq: seq, id: idHash(seq << 1)})
 		truth[k] = max(truth[k], seq)
 		for k, want := range truth {
-			switch m := table.get(k); {
-			case m.seq < want || m.id != 0 && m.id != idHash(want<<1):
-				t.Fatalf("got %+v, and the newest is %d", m, want)
-			case m.id != 0:
+			switch got := table.get(k); {
+			case got.seq < want || got.id != 0 && got.id != idHash(want<<1):
+				t.Fatalf("got %+v, and the newest is %d", got, want)
+			case got.id != 0:
 				exact++
 			}
 		}
@@ -81,19 +87,19 @@ func TestTableIsNeverOlderThanTheTruth(t *testing.T) {
 	}
 }
 
-func TestRestrictedKeysDoNotCrowdPublicOnesOut(t *testing.T) {
-	table := table{size: 1}
-	table.put(mark{key: publicKey, seq: 1})
+func TestRestrictedKeysDoNotEvictPublicOnes(t *testing.T) {
+	table := droppedTable{size: 1}
+	table.put(droppedRecord{key: publicKey, seq: 1})
 	for i := range 100 {
-		table.put(mark{key: key(i)<<2 | restrictedKey, seq: uint64(2 + i)})
+		table.put(droppedRecord{key: key(i)<<2 | restrictedKey, seq: uint64(2 + i)})
 	}
 	if known, unknown := table.get(publicKey), table.get(publicKey+4); known.seq != 1 || unknown.seq != 0 {
 		t.Errorf("got %+v and %+v", known, unknown)
 	}
 }
 
-func TestCacheKeepsToItsBoundAndForgetsWhatIsUnused(t *testing.T) {
-	c := cache{pageRecords: 4, maxBytes: 10_000}
+func TestCacheStaysWithinItsLimitAndDropsUnusedPages(t *testing.T) {
+	c := pageCache{pageRecords: 4, maxBytes: 10_000}
 	has := func(seq uint64) bool { r, ok := c.get(seq); return ok && r.Seq == seq }
 	for after := uint64(0); after < 600; after += 6 { // reads that straddle pages
 		page := journal.Page{After: after, Through: after + 6}

@@ -23,18 +23,19 @@ func TestCheckerCatchesAHubWithARuleTakenOut(t *testing.T) {
 	const silentLoss = "untold|unrevoked"
 	for _, m := range []struct{ name, file, rule, without, verdict string }{
 		{
-			"only the first witness of an epoch reports", "core/journal/ledger.go",
-			"owed.last.Epoch, owed.last.Seq)", "owed.last.Epoch, 0)", silentLoss,
+			"only the first witness of an epoch reports", "core/journal/loss.go",
+			"pending.last.Epoch, pending.last.Seq)", "pending.last.Epoch, 0)", silentLoss,
 		},
 		{
-			"an epoch that is gone altogether is not reported", "core/journal/ledger.go",
-			"l.debt = debt{l.debt.losses + 1, claim.End()}",
-			"if _, ok := reply.Ancestors[claim.Epoch]; ok { l.debt = debt{l.debt.losses + 1, claim.End()} }", silentLoss,
+			"an epoch that is gone altogether is not reported", "core/journal/loss.go",
+			"d.pending = pendingLoss{d.pending.count + 1, claim.End()}",
+			"if _, ok := reply.Ancestors[claim.Epoch]; ok { d.pending = pendingLoss{d.pending.count + 1, claim.End()} }", silentLoss,
 		},
 		{
 			"what another epoch acknowledges is forgotten", "core/journal/store.go",
-			`return j.call(ctx, "append", func(ctx context.Context) (position.Extent, error) { return j.config.Store.Append(ctx, records) })`,
-			"x, err := j.config.Store.Append(ctx, records); if err == nil && x.Epoch == j.progress().Epoch { j.ledger.enter(nil, x) }; return x, err", silentLoss,
+			"return j.call(ctx, \"append\", func(ctx context.Context) (position.Extent, error) {\n" +
+				"\t\treturn j.config.Store.Append(ctx, records)\n\t})",
+			"x, err := j.config.Store.Append(ctx, records); if err == nil && x.Epoch == j.progress().Epoch { j.lossDetector.checkReply(nil, x) }; return x, err", silentLoss,
 		},
 		{"a gap brings no current values", "core/feed/latest.go", "true, nil, nil, 1", "true, nil, nil, 0", "stale"},
 		{"a cursor forgets the values that are owed", "core/feed/sub.go", "p.SnapshotFrom = s.latest.owed", "", "stale"},

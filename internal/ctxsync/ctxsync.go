@@ -1,4 +1,4 @@
-// Package ctxsync has waits that a context can cut short.
+// Package ctxsync has locks and waits that a context can cancel.
 package ctxsync
 
 import (
@@ -16,7 +16,7 @@ func Sleep(ctx context.Context, d time.Duration) error {
 	}
 }
 
-// Backoff returns how long to wait after some failures in a row.
+// Backoff returns how long to wait after a number of consecutive failures.
 func Backoff(failures int) time.Duration {
 	return min(time.Duration(failures)*20*time.Millisecond, 500*time.Millisecond)
 }

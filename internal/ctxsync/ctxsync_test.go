@@ -10,15 +10,15 @@ import (
 
 func TestWorkThatStartsDuringAWaitDoesNotProlongIt(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
-		var h Tasks
-		release := h.Start()
+		var tasks Tasks
+		release := tasks.Start()
 		waited := make(chan error, 1)
-		go func() { waited <- h.Wait(t.Context()) }()
+		go func() { waited <- tasks.Wait(t.Context()) }()
 		synctest.Wait()
 		if len(waited) > 0 {
 			t.Fatal("it did not wait")
 		}
-		h.Start()
+		tasks.Start()
 		release()
 		release()
 		if err := <-waited; err != nil {
@@ -30,9 +30,9 @@ func TestWorkThatStartsDuringAWaitDoesNotProlongIt(t *testing.T) {
 func TestAContextCutsAWaitShort(t *testing.T) {
 	ctx, cancel := context.WithCancel(t.Context())
 	cancel()
-	var h Tasks
-	h.Start()
-	for _, err := range []error{h.Wait(ctx), Sleep(ctx, time.Hour)} {
+	var tasks Tasks
+	tasks.Start()
+	for _, err := range []error{tasks.Wait(ctx), Sleep(ctx, time.Hour)} {
 		if !errors.Is(err, context.Canceled) {
 			t.Errorf("got %v", err)
 		}

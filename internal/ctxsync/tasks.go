@@ -7,36 +7,37 @@ import (
 	"sync"
 )
 
-// Tasks are pieces of work under way. Unlike with a WaitGroup, work may start during a
-// wait, and does not prolong it. The zero value is ready.
+// Tasks tracks work in progress. Unlike with a sync.WaitGroup, a task may start during a wait, and
+// does not prolong it. The zero value is ready to use.
 type Tasks struct {
-	mu   sync.Mutex
-	open map[chan struct{}]struct{} // each is closed when its work is done
+	mu      sync.Mutex
+	running map[chan struct{}]struct{} // each channel is closed when its task is done
 }
 
-// Start returns the function that says that the work is done. It may be called again.
-func (h *Tasks) Start() (release func()) {
+// Start registers a task, and returns a function that marks it as done. That function may be called
+// more than once.
+func (t *Tasks) Start() (release func()) {
 	done := make(chan struct{})
-	h.mu.Lock()
-	defer h.mu.Unlock()
-	if h.open == nil {
-		h.open = map[chan struct{}]struct{}{}
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	if t.running == nil {
+		t.running = map[chan struct{}]struct{}{}
 	}
-	h.open[done] = struct{}{}
+	t.running[done] = struct{}{}
 	return sync.OnceFunc(func() {
-		h.mu.Lock()
-		defer h.mu.Unlock()
-		delete(h.open, done)
+		t.mu.Lock()
+		defer t.mu.Unlock()
+		delete(t.running, done)
 		close(done)
 	})
 }
 
-// Wait waits for the work that is under way now, or returns ctx's error.
-func (h *Tasks) Wait(ctx context.Context) error {
-	h.mu.Lock()
-	open := slices.Collect(maps.Keys(h.open))
-	h.mu.Unlock()
-	for _, done := range open {
+// Wait waits for the tasks that are running when it is called, or returns ctx's error.
+func (t *Tasks) Wait(ctx context.Context) error {
+	t.mu.Lock()
+	running := slices.Collect(maps.Keys(t.running))
+	t.mu.Unlock()
+	for _, done := range running {
 		select {
 		case <-done:
 		case <-ctx.Done():

@@ -8,28 +8,29 @@ import (
 
 	"github.com/mercure/mercure/internal/core/position"
 	"github.com/mercure/mercure/internal/core/record"
+	"github.com/mercure/mercure/internal/ctxsync"
 	"github.com/mercure/mercure/internal/fault"
 )
 
-// A committer puts appends in line.
+// A committer serializes appends.
 type committer struct {
-	local sync.Mutex   // held by the caller that commits to a local store
-	queue chan *commit // to the goroutine that commits to any other
+	local sync.Mutex          // held by the caller while it commits to a local store
+	queue chan *commitRequest // feeds commitBatches, if the store is not local
 	// writing is held from before a write until the sink has been offered its entries.
-	writing turn
+	writing *ctxsync.Mutex
 }
 
-// A commit is one caller's entries on their way to the store.
-type commit struct {
+// A commitRequest is one caller's entries, waiting to be stored.
+type commitRequest struct {
 	entries []*record.Entry
-	stored  atomic.Bool   // the store has acknowledged them
+	stored  atomic.Bool   // the store has acknowledged the entries
 	done    chan struct{} // closed once err is set
 	err     error
 }
 
-// Append stores the entries, all or none, and normally returns once the sink has
-// had them. That holds publishers to the sink's pace, so the log never runs away
-// from the node that writes it.
+// Append stores either all of the entries or none, and normally returns once the sink has received
+// them. That limits publishers to the sink's pace, so the log never gets far ahead of the node that
+// writes it.
 func (j *Journal) Append(ctx context.Context, entries ...*record.Entry) error {
 	if j.ctx.Err() != nil {
 		return fault.HubClosed
@@ -42,11 +43,11 @@ func (j *Journal) Append(ctx context.Context, entries ...*record.Entry) error {
 		defer j.committer.local.Unlock()
 		return j.commit(entries, nil)
 	}
-	c := &commit{entries: entries, done: make(chan struct{})}
+	c := &commitRequest{entries: entries, done: make(chan struct{})}
 	select {
 	case j.committer.queue <- c:
 	case <-ctx.Done():
-		return j.failure(ctx.Err())
+		return j.callerError(ctx.Err())
 	case <-j.ctx.Done():
 		return fault.HubClosed
 	}
@@ -57,18 +58,18 @@ func (j *Journal) Append(ctx context.Context, entries ...*record.Entry) error {
 		if c.stored.Load() {
 			return nil
 		}
-		return j.failure(ctx.Err())
+		return j.callerError(ctx.Err())
 	}
 }
 
-// commitBatches gives the store one batch at a time, so callers that arrive
-// during a sync or a round trip share the next. No caller's context reaches
-// the store, so none can cancel another's update.
+// commitBatches sends the store one batch at a time, so callers that arrive during a disk sync or a
+// round trip share the next one. No caller's context reaches the store, so no caller can cancel
+// another's update.
 func (j *Journal) commitBatches() {
 	for {
 		select {
 		case first := <-j.committer.queue:
-			batch, entries := j.gather(first)
+			batch, entries := j.collectBatch(first)
 			err := j.commit(entries, batch)
 			for _, c := range batch {
 				c.err = err
@@ -80,27 +81,29 @@ func (j *Journal) commitBatches() {
 	}
 }
 
-func (j *Journal) gather(c *commit) (batch []*commit, entries []*record.Entry) {
-	most := j.config.Sizes.Batch
-	for bytes := 0; c != nil; c = j.committer.waiting() {
-		batch, entries = append(batch, c), append(entries, c.entries...)
+// collectBatch returns c and the requests that are queued behind it, up to Sizes.Batch.
+func (j *Journal) collectBatch(c *commitRequest) (batch []*commitRequest, entries []*record.Entry) {
+	limit := j.config.Sizes.Batch
+	for bytes := 0; c != nil; c = j.committer.nextQueued() {
+		batch = append(batch, c)
+		entries = append(entries, c.entries...)
 		for _, e := range c.entries {
 			bytes += len(e.Raw)
 		}
-		if len(entries) >= most.Records || bytes >= most.Bytes {
+		if len(entries) >= limit.Records || bytes >= limit.Bytes {
 			break
 		}
 	}
 	return batch, entries
 }
 
-// waiting returns the next commit in line, or nil.
-func (c *committer) waiting() *commit {
+// nextQueued returns the next request in the queue, or nil if there is none.
+func (c *committer) nextQueued() *commitRequest {
 	select {
 	case next := <-c.queue:
 		return next
 	default:
-		runtime.Gosched() // the callers of the last batch may be about to come back
+		runtime.Gosched() // the callers of the last batch may be about to append again
 	}
 	select {
 	case next := <-c.queue:
@@ -110,36 +113,37 @@ func (c *committer) waiting() *commit {
 	}
 }
 
-// commit stores the entries, which are those of batch unless the store is local.
-func (j *Journal) commit(entries []*record.Entry, batch []*commit) error {
-	passed, err := j.store(entries, batch)
-	if err == nil && !passed {
+// commit stores the entries, and brings the sink up to date. batch holds the requests that the
+// entries came from, and is nil if the store is local.
+func (j *Journal) commit(entries []*record.Entry, batch []*commitRequest) error {
+	delivered, err := j.store(entries, batch)
+	if err == nil && !delivered {
 		ctx, cancel := context.WithTimeout(j.ctx, storeTimeout)
 		defer cancel()
-		_ = j.Sync(ctx) // if this fails, the follower goes on trying
+		_ = j.Sync(ctx) // if this fails, Journal.follow keeps trying
 	}
 	return err
 }
 
-// store writes the entries, and reports whether the sink has had them.
-func (j *Journal) store(entries []*record.Entry, batch []*commit) (passed bool, err error) {
-	if err := j.committer.writing.take(j.ctx); err != nil {
-		return false, j.failure(err)
+// store writes the entries, and reports whether the sink has received them.
+func (j *Journal) store(entries []*record.Entry, batch []*commitRequest) (delivered bool, err error) {
+	if err := j.committer.writing.Lock(j.ctx); err != nil {
+		return false, j.callerError(err)
 	}
-	defer j.committer.writing.release()
+	defer j.committer.writing.Unlock()
 	records := make([]Record, len(entries))
 	for i, e := range entries {
 		records[i] = Stored(e)
 	}
-	// A report of loss goes first, since what was lost may be a revocation.
-	var x position.Extent
-	err = j.testify(j.ctx)
+	// A pending Loss record is written first, since one of the lost records may be a revocation.
+	var extent position.Extent
+	err = j.reportLoss(j.ctx)
 	if err == nil {
-		x, err = j.write(j.ctx, records)
+		extent, err = j.write(j.ctx, records)
 	}
 	j.noteAppend(err)
 	if err != nil {
-		return false, j.failure(err)
+		return false, j.callerError(err)
 	}
 	for _, c := range batch {
 		c.stored.Store(true)
@@ -148,17 +152,17 @@ func (j *Journal) store(entries []*record.Entry, batch []*commit) (passed bool, 
 	for i, e := range entries {
 		e.Seq, e.ReceivedAt = records[i].Seq, now
 	}
-	return !j.ledger.owes() && j.passOn(entries, x), nil
+	return !j.lossDetector.hasUnreported() && j.deliverDirectly(entries, extent), nil
 }
 
-// passOn gives the sink entries that were just stored, without reading them back.
-// It reports false if that takes a read, because other records come first.
-func (j *Journal) passOn(entries []*record.Entry, x position.Extent) bool {
+// deliverDirectly gives the sink entries that were just stored, without reading them back. It
+// returns false if a read is needed, because other records come before them.
+func (j *Journal) deliverDirectly(entries []*record.Entry, extent position.Extent) bool {
 	j.mu.Lock()
 	defer j.mu.Unlock()
-	if x.Epoch != j.followed.Epoch || entries[0].Seq > j.followed.Head+1 {
+	if extent.Epoch != j.followed.Epoch || entries[0].Seq > j.followed.Head+1 {
 		return false
 	}
-	j.advance(entries, x)
+	j.advance(entries, extent)
 	return true
 }

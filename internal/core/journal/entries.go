@@ -8,7 +8,7 @@ import (
 	"github.com/mercure/mercure/internal/core/record"
 )
 
-// Decode returns a record as an entry, which is Unreadable if it must be.
+// Decode decodes a stored record. If that fails, the entry's kind is Unreadable.
 func (j *Journal) Decode(r Record) *record.Entry { return j.decodeInto(new(record.Entry), r) }
 
 func (j *Journal) decodeInto(e *record.Entry, r Record) *record.Entry {
@@ -20,8 +20,8 @@ func (j *Journal) decodeInto(e *record.Entry, r Record) *record.Entry {
 	if err == nil {
 		return e
 	}
-	e.ID = r.ID // someone may have had it while it could be read
-	if j.unreadable.Swap(r.Seq) != r.Seq {
+	e.ID = r.ID // a subscriber may have received it while it was still readable
+	if j.lastUnreadable.Swap(r.Seq) != r.Seq {
 		j.config.Log.Error("mercure: a stored record cannot be read, and counts as a gap", "seq", r.Seq, "error", err)
 	}
 	return e
@@ -33,7 +33,7 @@ func (j *Journal) Entries(page Page) []*record.Entry {
 	return slices.AppendSeq(make([]*record.Entry, 0, len(page.Records)), page.entries(j.Decode))
 }
 
-// Scan is Entries for a caller that keeps none, so one entry's memory serves for all.
+// Scan is like Entries, but reuses one Entry for all records, so the caller must not keep any.
 func (j *Journal) Scan(page Page) iter.Seq[*record.Entry] {
 	e := new(record.Entry)
 	return page.entries(func(r Record) *record.Entry { return j.decodeInto(e, r) })
@@ -49,7 +49,8 @@ func (p Page) entries(decode func(Record) *record.Entry) iter.Seq[*record.Entry]
 			case rest[0].Seq > last+1:
 				next = appendMissed(next[:0], last, rest[0].Seq-1, p.Extent)
 			default:
-				next, rest = append(next[:0], decode(rest[0])), rest[1:]
+				next = append(next[:0], decode(rest[0]))
+				rest = rest[1:]
 			}
 			for _, e := range next {
 				if !yield(e) {
@@ -60,13 +61,13 @@ func (p Page) entries(decode func(Record) *record.Entry) iter.Seq[*record.Entry]
 	}
 }
 
-// appendMissed accounts for the records after one sequence number, up to and with
-// another, all of which are gone. An entry of the update lane concerns everyone,
-// so it covers all but those that are known to have been presence records.
-func appendMissed(entries []*record.Entry, after, through uint64, x position.Extent) []*record.Entry {
+// appendMissed appends Missed entries for the records in the range (after, through], all of which
+// the store has dropped. An entry of UpdateClass concerns every subscriber, so it covers all the
+// records except those that are known to have been presence records.
+func appendMissed(entries []*record.Entry, after, through uint64, extent position.Extent) []*record.Entry {
 	lastUpdate := through
-	if x.DroppedPresence >= through {
-		lastUpdate = min(x.Dropped, through)
+	if extent.DroppedPresence >= through {
+		lastUpdate = min(extent.Dropped, through)
 	}
 	if lastUpdate > after {
 		entries = append(entries, &record.Entry{Kind: record.Missed, Seq: lastUpdate, Class: record.UpdateClass})

@@ -14,35 +14,36 @@ import (
 	"github.com/mercure/mercure/internal/fault"
 )
 
-// pollInterval is how often a read happens even if the store signals nothing.
+// pollInterval is how often the store is read even if it signals no change.
 const pollInterval = time.Second
 
-var errUnsettled = errors.New("the store keeps changing from one log to another")
+var errLogKeepsChanging = errors.New("the store keeps changing from one log to another")
 
-// A puller lets one pull run at a time, and shares its outcome.
+// A puller lets one pull run at a time, and shares its result among the callers that waited for it.
 type puller struct {
-	begun atomic.Uint64 // how many pulls have
-	turn  turn          // held during a pull; guards the rest
-	err   error         // of the last pull
-	// abandoned says that the last pull's caller gave up, so that err says nothing
-	// about the store.
+	started atomic.Uint64  // the number of pulls started
+	mu      *ctxsync.Mutex // held during a pull; guards the fields below
+	err     error          // the result of the last pull
+	// abandoned is true if the last pull's caller gave up, in which case err says nothing about the
+	// store.
 	abandoned bool
 }
 
+// progress returns the extent of the log that the sink has received.
 func (j *Journal) progress() position.Extent {
 	j.mu.Lock()
 	defer j.mu.Unlock()
 	return j.followed
 }
 
-// follow brings in what other nodes append.
+// follow reads what other nodes append, until the journal is closed.
 func (j *Journal) follow() {
 	var failures int
 	for {
 		before := j.progress().End()
-		timedOut := j.awaitNews(before)
+		timedOut := j.awaitChange(before)
 
-		// If this node's own commit was the news, there is nothing to read.
+		// If the change was this node's own commit, there is nothing to read.
 		pause := time.Millisecond
 		if j.progress().End() == before {
 			err := j.Sync(j.ctx)
@@ -61,7 +62,7 @@ func (j *Journal) follow() {
 			case timedOut || j.progress().End() != before:
 				continue
 			default:
-				pause = 10 * time.Millisecond // a store that cries wolf must not make us spin
+				pause = 10 * time.Millisecond // avoid a busy loop if Wait returns without a change
 			}
 		}
 		if ctxsync.Sleep(j.ctx, pause) != nil {
@@ -70,58 +71,60 @@ func (j *Journal) follow() {
 	}
 }
 
-func (j *Journal) awaitNews(after position.Position) (timedOut bool) {
+func (j *Journal) awaitChange(after position.Position) (timedOut bool) {
 	ctx, cancel := context.WithTimeout(j.ctx, pollInterval)
 	defer cancel()
 	err := j.config.Store.Wait(ctx, after.Epoch, after.Seq)
 	return err != nil && ctx.Err() != nil
 }
 
-// Sync returns once the sink has had all that the store held when it was called.
-// Callers that wait together share one read.
+// Sync returns once the sink has received everything that the store held when Sync was called.
+// Callers that wait at the same time share one read.
 func (j *Journal) Sync(ctx context.Context) error {
 	if j.ctx.Err() != nil {
 		return fault.HubClosed
 	}
 	p := &j.puller
-	begun := p.begun.Load()
-	if err := p.turn.take(ctx); err != nil {
-		return j.failure(err)
+	started := p.started.Load()
+	if err := p.mu.Lock(ctx); err != nil {
+		return j.callerError(err)
 	}
-	defer p.turn.release()
-	if p.begun.Load() == begun || p.abandoned {
-		p.begun.Add(1)
+	defer p.mu.Unlock()
+	if p.started.Load() == started || p.abandoned {
+		p.started.Add(1)
 		pull, cancel := context.WithCancel(ctx)
 		defer cancel()
-		defer context.AfterFunc(j.ctx, cancel)()
+		stop := context.AfterFunc(j.ctx, cancel)
+		defer stop()
 		p.err = j.pull(pull)
 		p.abandoned = p.err != nil && ctx.Err() != nil
 	}
 	if p.err != nil {
-		return j.failure(p.err)
+		return j.callerError(p.err)
 	}
 	return nil
 }
 
-// pull reads up to the head that its first read finds.
+// pull reads the log up to the head that its first read finds, and gives the entries to the sink.
 func (j *Journal) pull(ctx context.Context) error {
 	for goal := uint64(math.MaxUint64); ; {
 		from := j.progress()
 		if from.Head >= goal {
 			return nil
 		}
-		page, err := j.readSettled(ctx, from.Head)
+		page, err := j.readAfterLossReport(ctx, from.Head)
 		if err != nil {
 			return err
 		}
 		goal = min(goal, page.Extent.Head)
 		entries := j.Entries(page)
 		if slices.ContainsFunc(entries, func(e *record.Entry) bool { return e.Kind == record.Missed }) {
-			// What the store has dropped already may be of a write whose reply is on its way.
-			if err := j.committer.writing.take(ctx); err != nil {
+			// The dropped records may belong to a write of this node whose reply is still on its
+			// way. Wait for that write, so that the sink gets its entries rather than a hole.
+			if err := j.committer.writing.Lock(ctx); err != nil {
 				return err
 			}
-			j.committer.writing.release()
+			j.committer.writing.Unlock()
 		}
 		if !j.extend(from, entries, page.Extent) {
 			j.config.Log.Warn("mercure: the store no longer has the log that this node followed; all subscribers will resume, and be told of any gap")
@@ -130,44 +133,45 @@ func (j *Journal) pull(ctx context.Context) error {
 	}
 }
 
-// readSettled reads the log once any loss that the read shows has been reported.
-// Subscribers then start again once, and not for the read and again for the report.
-func (j *Journal) readSettled(ctx context.Context, after uint64) (Page, error) {
+// readAfterLossReport reads the log. If the read reveals a loss, it reports the loss and reads
+// again. Subscribers then restart once, rather than once for the read and again for the Loss
+// record.
+func (j *Journal) readAfterLossReport(ctx context.Context, after uint64) (Page, error) {
 	const tries = 2
 	for try := 1; ; try++ {
 		page, err := j.Read(ctx, after, j.config.Sizes.Read)
-		if err != nil || !j.ledger.owes() {
+		if err != nil || !j.lossDetector.hasUnreported() {
 			return page, err
 		}
 		if try > tries {
-			return Page{}, errUnsettled
+			return Page{}, errLogKeepsChanging
 		}
-		if err := j.testify(ctx); err != nil {
+		if err := j.reportLoss(ctx); err != nil {
 			return Page{}, err
 		}
 	}
 }
 
-// extend gives the sink entries that were read when it had the log from. It
-// reports false if they are of a log that does not continue the sink's.
-func (j *Journal) extend(from position.Extent, entries []*record.Entry, x position.Extent) bool {
+// extend gives the sink entries that were read when the sink's log had the extent from. It returns
+// false if they belong to a log that does not continue the sink's.
+func (j *Journal) extend(from position.Extent, entries []*record.Entry, extent position.Extent) bool {
 	j.mu.Lock()
 	defer j.mu.Unlock()
-	// Commits may have come in since. Those of the same epoch are only newer than
-	// the read, but those of another must be in it.
-	if x.Epoch != from.Epoch {
+	// Commits may have reached the sink since the read began. If the read is of the same epoch,
+	// they are simply newer than it. If it is of another epoch, it must contain them.
+	if extent.Epoch != from.Epoch {
 		from = j.followed
 	}
-	if !x.Continues(from) {
+	if !extent.Continues(from) {
 		return false
 	}
-	j.advance(entries, x)
+	j.advance(entries, extent)
 	return true
 }
 
-// advance gives the sink those entries that it has not had. They are of a log x
-// that continues its own, and leave no sequence number out. j.mu is held.
-func (j *Journal) advance(entries []*record.Entry, x position.Extent) {
+// advance gives the sink the entries that it has not yet received. They must leave out no sequence
+// number, and extent must continue the sink's log. The caller holds j.mu.
+func (j *Journal) advance(entries []*record.Entry, extent position.Extent) {
 	for len(entries) > 0 && entries[0].Seq <= j.followed.Head {
 		entries = entries[1:]
 	}
@@ -175,24 +179,26 @@ func (j *Journal) advance(entries []*record.Entry, x position.Extent) {
 	if len(entries) > 0 {
 		head = entries[len(entries)-1].Seq
 	}
-	if x.Head != head {
-		x.Evicted = j.followed.Evicted // any other was caused by records that may yet be lost, or is old
+	if extent.Head != head {
+		// The reply's value is either out of date, or the result of records that the sink has not
+		// received and that may yet be lost.
+		extent.Evicted = j.followed.Evicted
 	}
-	x.Head = head
-	j.followed = x
-	j.sink.Advance(entries, x)
+	extent.Head = head
+	j.followed = extent
+	j.sink.Advance(entries, extent)
 }
 
 // restart gives the sink the newest part of whichever log the store has.
 func (j *Journal) restart(ctx context.Context) error {
-	most := j.config.Sizes.Preload
-	page, err := j.readSettled(ctx, math.MaxInt64)
+	limit := j.config.Sizes.Preload
+	page, err := j.readAfterLossReport(ctx, math.MaxInt64)
 	if err != nil {
 		return err
 	}
 	var (
 		log    = page.Extent
-		base   = log.Head - min(log.Head, uint64(most.Records))
+		base   = log.Head - min(log.Head, uint64(limit.Records))
 		recent []*record.Entry
 		bytes  int
 	)
@@ -202,13 +208,15 @@ func (j *Journal) restart(ctx context.Context) error {
 			return err
 		}
 		if !page.Extent.Continues(log) {
-			return errUnsettled
+			return errLogKeepsChanging
 		}
 		for _, e := range j.Entries(page.Until(log.Head)) {
-			recent, bytes = append(recent, e), bytes+len(e.Raw)
+			recent = append(recent, e)
+			bytes += len(e.Raw)
 		}
-		for bytes > most.Bytes && len(recent) > 1 {
-			base, bytes = recent[0].Seq, bytes-len(recent[0].Raw)
+		for bytes > limit.Bytes && len(recent) > 1 {
+			base = recent[0].Seq
+			bytes -= len(recent[0].Raw)
 			recent[0], recent = nil, recent[1:]
 		}
 	}

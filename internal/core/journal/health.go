@@ -15,18 +15,18 @@ const (
 	maxWarnings     = 100
 )
 
-// health is what is known of whether the store takes writes.
+// health tracks whether the store accepts writes.
 type health struct {
-	failed chan struct{} // has a value if writes have begun to fail
+	failed chan struct{} // wakes watchWrites when writes begin to fail
 
 	mu sync.Mutex
-	// failing says that the last append or check failed, and appendFailed that the
-	// last append did. Only an append that works disproves the second.
+	// failing is true if the last append or check failed, and appendFailed if the last append did.
+	// Only a successful append clears appendFailed.
 	failing, appendFailed bool
-	warned                map[string]bool
+	warned                map[string]bool // the warnings that have been logged
 }
 
-// Health returns nil if the store can be read, and takes writes.
+// Health returns nil if the store can be read and accepts writes.
 func (j *Journal) Health(ctx context.Context) error {
 	if err := j.Sync(ctx); err != nil {
 		return err
@@ -41,8 +41,8 @@ func (j *Journal) Health(ctx context.Context) error {
 	return fault.Unavailable.Wrap("the store takes no writes", err)
 }
 
-// checkWrites asks the store. If an append has failed it also tries one, with a record
-// that every node passes over, and that pushes no update out of the history.
+// checkWrites runs the store's own check. If the last append failed, it also tries an append, with
+// a record that every node ignores and that pushes no update out of the history.
 func (j *Journal) checkWrites(ctx context.Context) error {
 	if j.config.Check != nil {
 		bounded, cancel := context.WithTimeout(ctx, storeTimeout)
@@ -66,7 +66,8 @@ func (j *Journal) checkWrites(ctx context.Context) error {
 	return j.Append(ctx, record.New(record.PresenceNote, record.Update{}, ""))
 }
 
-// watchWrites keeps the log true when nobody publishes or asks.
+// watchWrites checks the store periodically, so that failures and recoveries are logged even when
+// nobody publishes or calls Health.
 func (j *Journal) watchWrites() {
 	for {
 		interval := checkInterval
@@ -92,9 +93,10 @@ func (j *Journal) noteAppend(err error) {
 	j.setFailing(err)
 }
 
-// setFailing logs a change.
+// setFailing records whether writes are failing, and logs any change.
 func (j *Journal) setFailing(err error) {
-	h, failing := &j.health, err != nil
+	h := &j.health
+	failing := err != nil
 	h.mu.Lock()
 	defer h.mu.Unlock()
 	if h.failing == failing || j.ctx.Err() != nil {

@@ -17,14 +17,14 @@ import (
 	"github.com/mercure/mercure/internal/testkit/simstore"
 )
 
-// A node is a journal, and the sink that writes down what it is given.
+// A node is a journal, together with a sink that records what it receives.
 type node struct {
 	*journal.Journal
 	t    *testing.T
 	link *simstore.Link
 
-	mu   sync.Mutex
-	seen []string
+	mu       sync.Mutex
+	received []string
 }
 
 func start(t *testing.T, log *simstore.Log) *node {
@@ -32,12 +32,12 @@ func start(t *testing.T, log *simstore.Log) *node {
 	n.Journal = journal.New(journal.Config{Store: n.link, Sizes: tuning.Default(), Log: slog.New(slog.DiscardHandler)})
 	testkit.Check(t, n.Start(n))
 	t.Cleanup(n.Close)
-	n.seen = nil
+	n.received = nil
 	return n
 }
 
-func (n *node) Restart(_ uint64, recent []*record.Entry, x position.Extent) {
-	n.Advance(append([]*record.Entry{{Update: record.Update{Data: "RESTART"}}}, recent...), x)
+func (n *node) Restart(_ uint64, recent []*record.Entry, extent position.Extent) {
+	n.Advance(append([]*record.Entry{{Update: record.Update{Data: "RESTART"}}}, recent...), extent)
 }
 
 func (n *node) Advance(entries []*record.Entry, _ position.Extent) {
@@ -46,11 +46,11 @@ func (n *node) Advance(entries []*record.Entry, _ position.Extent) {
 	for _, e := range entries {
 		switch e.Kind {
 		case record.Loss:
-			n.seen = append(n.seen, "LOSS")
+			n.received = append(n.received, "LOSS")
 		case record.Missed, record.Unreadable:
-			n.seen = append(n.seen, fmt.Sprintf("%s-hole@%d", []string{"update", "presence"}[e.Class], e.Seq))
+			n.received = append(n.received, fmt.Sprintf("%s-hole@%d", []string{"update", "presence"}[e.Class], e.Seq))
 		default:
-			n.seen = append(n.seen, e.Data)
+			n.received = append(n.received, e.Data)
 		}
 	}
 }
@@ -63,18 +63,19 @@ func presence(data string) *record.Entry {
 	return record.New(record.PresenceEvent, record.Update{Topic: "p", Data: data}, "")
 }
 
-func (n *node) say(data string) { testkit.Check(n.t, n.Append(n.t.Context(), update(data))) }
+func (n *node) publish(data string) { testkit.Check(n.t, n.Append(n.t.Context(), update(data))) }
 
-// expect lets the node follow, and checks what its sink has had since the last time.
+// expect gives the node time to follow the log, and checks what its sink has received since the
+// last call.
 func (n *node) expect(want string) {
 	n.t.Helper()
 	time.Sleep(5 * time.Second)
 	n.mu.Lock()
 	defer n.mu.Unlock()
-	if got := strings.Join(n.seen, " "); got != want {
+	if got := strings.Join(n.received, " "); got != want {
 		n.t.Errorf("the sink had %q, want %q", got, want)
 	}
-	n.seen = nil
+	n.received = nil
 }
 
 func run(t *testing.T, test func(t *testing.T, old *simstore.Log)) {
@@ -87,20 +88,20 @@ func run(t *testing.T, test func(t *testing.T, old *simstore.Log)) {
 func TestFailoversThatLoseNothingAreNoLoss(t *testing.T) {
 	run(t, func(t *testing.T, old *simstore.Log) {
 		n := start(t, old)
-		n.say("1")
+		n.publish("1")
 		n.link.Lead(old.Fork(0))
 		n.expect("1")
-		n.link.Lead(old.Fork(0)) // which has never heard of the last, in which nothing was written
-		n.say("2")
+		n.link.Lead(old.Fork(0)) // this fork does not know the previous one, in which nothing was written
+		n.publish("2")
 		n.expect("2")
 	})
 }
 
-func TestNodesThatKnewTheSameReportItOnce(t *testing.T) {
+func TestNodesThatKnewTheSameRecordsReportTheirLossOnce(t *testing.T) {
 	run(t, func(t *testing.T, old *simstore.Log) {
 		a, b := start(t, old), start(t, old)
-		a.say("kept")
-		a.say("lost")
+		a.publish("kept")
+		a.publish("lost")
 		b.expect("kept lost")
 		promoted := old.Fork(1)
 		b.link.Lead(promoted)
@@ -111,15 +112,15 @@ func TestNodesThatKnewTheSameReportItOnce(t *testing.T) {
 	})
 }
 
-func TestEveryWitnessOfMoreReportsIt(t *testing.T) {
+func TestNodeThatKnewMoreRecordsReportsTheirLossToo(t *testing.T) {
 	run(t, func(t *testing.T, old *simstore.Log) {
 		a, b := start(t, old), start(t, old)
-		a.say("lost")
+		a.publish("lost")
 		b.expect("lost")
 		promoted := old.Fork(1)
 		b.link.Lead(promoted)
 		b.expect("RESTART LOSS")
-		a.say("lost too")
+		a.publish("lost too")
 		a.link.Lead(promoted)
 		b.expect("LOSS")
 	})
@@ -128,9 +129,9 @@ func TestEveryWitnessOfMoreReportsIt(t *testing.T) {
 func TestLostEpochAndLostReportAreReported(t *testing.T) {
 	run(t, func(t *testing.T, snapshot *simstore.Log) {
 		n := start(t, snapshot)
-		n.say("kept")
+		n.publish("kept")
 		n.link.Lead(snapshot.Fork(0))
-		n.say("lost")
+		n.publish("lost")
 		n.link.Lead(snapshot.Fork(0))
 		n.expect("kept lost RESTART kept LOSS")
 		n.link.Lead(snapshot.Fork(0))
@@ -144,7 +145,7 @@ func TestLateAcknowledgementOfTheOldPrimaryIsReported(t *testing.T) {
 		n.link.RouteWrites(simstore.Route{Log: old, Delay: 3 * time.Second})
 		n.link.RouteReads(simstore.Route{Log: promoted})
 		time.AfterFunc(time.Second, func() { n.link.Lead(promoted) })
-		n.say("lost")
+		n.publish("lost")
 		n.expect("LOSS")
 	})
 }
@@ -154,7 +155,7 @@ func TestWritesToAnEpochThatWasNeverReadAreReported(t *testing.T) {
 		n := start(t, old)
 		n.link.RouteReads(simstore.Route{})
 		n.link.RouteWrites(simstore.Route{Log: old.Fork(0)})
-		n.say("lost")
+		n.publish("lost")
 		n.link.Lead(old.Fork(0))
 		n.expect("LOSS")
 	})
@@ -163,7 +164,7 @@ func TestWritesToAnEpochThatWasNeverReadAreReported(t *testing.T) {
 func TestNodeThatCannotReportFollowsNoFurther(t *testing.T) {
 	run(t, func(t *testing.T, old *simstore.Log) {
 		n := start(t, old)
-		n.say("revocation")
+		n.publish("revocation")
 		promoted := old.Fork(1)
 		promoted.Append(update("private"))
 		n.link.RouteWrites(simstore.Route{})
@@ -177,7 +178,7 @@ func TestNodeThatCannotReportFollowsNoFurther(t *testing.T) {
 	})
 }
 
-func TestWhatIsMissedOrSpoiledIsAHoleInItsLane(t *testing.T) {
+func TestMissedOrUnreadableRecordIsAHoleInItsClass(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		_, log := simstore.New(2)
 		n := start(t, log)
@@ -185,7 +186,8 @@ func TestWhatIsMissedOrSpoiledIsAHoleInItsLane(t *testing.T) {
 		n.expect("1 presence-hole@2 3 4 5")
 		log.Append(update("6"), presence("7"), presence("8"), presence("9"), update("10"), update("11"))
 		n.expect("update-hole@6 presence-hole@7 8 9 10 11")
-		// Nobody may rest between two holes, with updates possible before it.
+		// One hole covers both classes, or a subscriber could stop between two holes and miss a
+		// lost update.
 		log.Append(update("12"), presence("13"), update("14"), presence("15"), presence("16"), update("17"), update("18"))
 		n.expect("update-hole@14 15 16 17 18")
 		n.link.RouteReads(simstore.Route{})

@@ -9,7 +9,7 @@ import (
 	"github.com/mercure/mercure/internal/core/tuning"
 )
 
-// storeTimeout bounds any one call.
+// storeTimeout is the time limit of each call to the store.
 const storeTimeout = 10 * time.Second
 
 // Record mirrors the root package's type, which documents it.
@@ -22,7 +22,7 @@ type Record struct {
 	Remove   bool
 }
 
-// Stored returns an entry in the form that a store takes.
+// Stored converts an entry to the Record that is appended to a store.
 func Stored(e *record.Entry) Record {
 	return Record{ID: e.ID, Data: e.Raw, Presence: e.IsPresence(), Key: e.Key(), Remove: e.Retain && !e.SetsValue()}
 }
@@ -30,47 +30,51 @@ func Stored(e *record.Entry) Record {
 // Store mirrors the root package's interface, which documents it.
 type Store interface {
 	Append(ctx context.Context, records []Record) (position.Extent, error)
-	Read(ctx context.Context, after uint64, most tuning.Limit) ([]Record, position.Extent, error)
+	Read(ctx context.Context, after uint64, limit tuning.Limit) ([]Record, position.Extent, error)
 	Find(ctx context.Context, id string) (uint64, position.Extent, error)
 	Wait(ctx context.Context, epoch, head uint64) error
 }
 
-// call is the only way to the store's records, so the ledger sees every reply.
-func (j *Journal) call(ctx context.Context, operation string, do func(context.Context) (position.Extent, error)) (position.Extent, error) {
+// call wraps every call that reads or writes the store's records, so the lossDetector sees every
+// reply.
+func (j *Journal) call(
+	ctx context.Context, operation string, do func(context.Context) (position.Extent, error),
+) (position.Extent, error) {
 	if !j.config.Local {
 		var cancel context.CancelFunc
 		ctx, cancel = context.WithTimeout(ctx, storeTimeout)
 		defer cancel()
 	}
-	before := j.ledger.open(make([]position.Extent, 0, 1))
+	before := j.lossDetector.appendClaims(make([]position.Extent, 0, 1))
 	var began time.Time
 	if j.config.Observe != nil {
 		began = time.Now()
 	}
-	x, err := do(ctx)
+	extent, err := do(ctx)
 	if j.config.Observe != nil {
 		j.config.Observe(operation, time.Since(began), err)
 	}
 	if err == nil {
-		j.ledger.enter(before, x)
+		j.lossDetector.checkReply(before, extent)
 	}
-	return x, err
+	return extent, err
 }
 
 func (j *Journal) write(ctx context.Context, records []Record) (position.Extent, error) {
-	return j.call(ctx, "append", func(ctx context.Context) (position.Extent, error) { return j.config.Store.Append(ctx, records) })
+	return j.call(ctx, "append", func(ctx context.Context) (position.Extent, error) {
+		return j.config.Store.Append(ctx, records)
+	})
 }
 
 // A Page is the reply to one read.
 type Page struct {
-	// Records are all that the store had after the sequence number After, up to and
-	// with Through.
+	// Records holds every record that the store had in the range (After, Through].
 	Records        []Record
 	After, Through uint64
 	Extent         position.Extent
 }
 
-// Until returns the part of the page up to and with a sequence number.
+// Until returns the part of the page up to and including a sequence number.
 func (p Page) Until(through uint64) Page {
 	for len(p.Records) > 0 && p.Records[len(p.Records)-1].Seq > through {
 		p.Records = p.Records[:len(p.Records)-1]
@@ -79,27 +83,27 @@ func (p Page) Until(through uint64) Page {
 	return p
 }
 
-// Read returns the oldest records after a sequence number. They are of whichever
-// log the store has now, which need not be the one that the sink has.
-func (j *Journal) Read(ctx context.Context, after uint64, most tuning.Limit) (Page, error) {
-	return j.page(ctx, j.config.Store.Read, after, most)
+// Read returns the oldest records after a sequence number. They belong to whichever log the store
+// has now, which may not be the one that the sink has.
+func (j *Journal) Read(ctx context.Context, after uint64, limit tuning.Limit) (Page, error) {
+	return j.readPage(ctx, j.config.Store.Read, after, limit)
 }
 
-// ReadValues is Read for the current values, which the store must keep.
-func (j *Journal) ReadValues(ctx context.Context, after uint64, most tuning.Limit) (Page, error) {
-	return j.page(ctx, j.config.ReadValues, after, most)
+// ReadValues is like Read, but for the current values. Config.ReadValues must not be nil.
+func (j *Journal) ReadValues(ctx context.Context, after uint64, limit tuning.Limit) (Page, error) {
+	return j.readPage(ctx, j.config.ReadValues, after, limit)
 }
 
-// A ReadFunc is [Store.Read], or the like for current values.
-type ReadFunc func(ctx context.Context, after uint64, most tuning.Limit) ([]Record, position.Extent, error)
+// A ReadFunc is [Store.Read], or its counterpart for current values.
+type ReadFunc func(ctx context.Context, after uint64, limit tuning.Limit) ([]Record, position.Extent, error)
 
-func (j *Journal) page(ctx context.Context, read ReadFunc, after uint64, most tuning.Limit) (Page, error) {
+func (j *Journal) readPage(ctx context.Context, read ReadFunc, after uint64, limit tuning.Limit) (Page, error) {
 	var records []Record
-	x, err := j.call(ctx, "read", func(ctx context.Context) (x position.Extent, err error) {
-		records, x, err = read(ctx, after, most)
-		return x, err
+	extent, err := j.call(ctx, "read", func(ctx context.Context) (extent position.Extent, err error) {
+		records, extent, err = read(ctx, after, limit)
+		return extent, err
 	})
-	page := Page{Records: records, After: after, Through: max(after, x.Head), Extent: x}
+	page := Page{Records: records, After: after, Through: max(after, extent.Head), Extent: extent}
 	if len(records) > 0 {
 		page.Through = records[len(records)-1].Seq
 	}
@@ -108,13 +112,13 @@ func (j *Journal) page(ctx context.Context, read ReadFunc, after uint64, most tu
 
 // Find returns the position of the oldest record in the store that has the id.
 func (j *Journal) Find(ctx context.Context, id string) (p position.Position, found bool, err error) {
-	x, err := j.call(ctx, "find", func(ctx context.Context) (x position.Extent, err error) {
-		p.Seq, x, err = j.config.Store.Find(ctx, id)
-		return x, err
+	extent, err := j.call(ctx, "find", func(ctx context.Context) (extent position.Extent, err error) {
+		p.Seq, extent, err = j.config.Store.Find(ctx, id)
+		return extent, err
 	})
 	if err != nil {
-		return p, false, j.failure(err)
+		return p, false, j.callerError(err)
 	}
-	p.Epoch = x.Epoch
+	p.Epoch = extent.Epoch
 	return p, p.Seq != 0, nil
 }

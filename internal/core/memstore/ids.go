@@ -2,39 +2,41 @@ package memstore
 
 import "slices"
 
-// ids says which records have each id. Nearly every id is on one record only.
-type ids struct {
-	oldest map[string]uint64
-	later  map[string][]uint64 // the others, oldest first; never empty
+// An idIndex maps each id to the records that have it. Nearly every id belongs to only one record.
+type idIndex struct {
+	oldest map[string]uint64   // the sequence number of the oldest record with each id
+	later  map[string][]uint64 // those of any other records, oldest first; no slice is empty
 }
 
-func newIDs() ids { return ids{oldest: map[string]uint64{}, later: map[string][]uint64{}} }
+func newIDIndex() idIndex { return idIndex{oldest: map[string]uint64{}, later: map[string][]uint64{}} }
 
-func (x ids) add(id string, seq uint64) {
-	if _, repeated := x.oldest[id]; repeated {
-		x.later[id] = append(x.later[id], seq)
+func (index idIndex) add(id string, seq uint64) {
+	if _, repeated := index.oldest[id]; repeated {
+		index.later[id] = append(index.later[id], seq)
 	} else {
-		x.oldest[id] = seq
+		index.oldest[id] = seq
 	}
 }
 
-// drop forgets a record. That is its id's oldest, unless the other lane has an older one.
-func (x ids) drop(id string, seq uint64) {
-	later := x.later[id]
+// drop removes a record. It is the oldest with its id, unless the other retention class has an
+// older one.
+func (index idIndex) drop(id string, seq uint64) {
+	later := index.later[id]
 	switch {
 	case len(later) == 0:
-		delete(x.oldest, id)
+		delete(index.oldest, id)
 		return
-	case x.oldest[id] == seq:
-		x.oldest[id], later = later[0], later[1:]
+	case index.oldest[id] == seq:
+		index.oldest[id] = later[0]
+		later = later[1:]
 	default:
 		i := slices.Index(later, seq)
-		copy(later[1:], later[:i]) // it is near the front, however long the list
+		copy(later[1:], later[:i]) // i is small, however long the list is
 		later = later[1:]
 	}
 	if len(later) == 0 {
-		delete(x.later, id)
+		delete(index.later, id)
 	} else {
-		x.later[id] = later
+		index.later[id] = later
 	}
 }

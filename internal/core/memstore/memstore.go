@@ -1,4 +1,4 @@
-// Package memstore keeps a log in memory. It is the root package's ValueStore, in the
+// Package memstore keeps a log in memory. It implements the root package's ValueStore, using the
 // journal's types.
 package memstore
 
@@ -26,45 +26,50 @@ type Retention struct {
 type Store struct {
 	retention Retention
 	epoch     uint64
-	born      time.Time // the start of its clock
+	created   time.Time // records' times are relative to this
 
 	mu                sync.Mutex
 	head              uint64
-	updates, presence lane
-	ids               ids
+	updates, presence recordQueue
+	ids               idIndex
 	values            retainedValues
-	changed           chan struct{} // made by the first to wait, and closed by an append
+	changed           chan struct{} // created by the first caller of Wait, and closed by the next append
 }
 
 // New returns an empty store with an epoch of its own.
 func New(r Retention) *Store {
-	return &Store{retention: r, epoch: rand.Uint64() | 1, born: time.Now(), ids: newIDs()}
+	return &Store{retention: r, epoch: rand.Uint64() | 1, created: time.Now(), ids: newIDIndex()}
 }
 
-// trim applies the retention and returns the extent. s.mu is held.
+// trim drops the records that exceed the retention limits, and returns the extent. The caller holds
+// s.mu.
 func (s *Store) trim() position.Extent {
-	for _, l := range []*lane{&s.updates, &s.presence} {
-		for l.exceeds(s.retention, s.born) {
-			gone := l.pop()
-			s.ids.drop(gone.id, gone.seq)
+	for _, queue := range []*recordQueue{&s.updates, &s.presence} {
+		for queue.exceeds(s.retention, s.created) {
+			dropped := queue.pop()
+			s.ids.drop(dropped.id, dropped.seq)
 		}
 	}
-	return position.Extent{Epoch: s.epoch, Head: s.head, Dropped: s.updates.dropped, DroppedPresence: s.presence.dropped, Evicted: s.values.Evicted}
+	return position.Extent{
+		Epoch: s.epoch, Head: s.head,
+		Dropped: s.updates.dropped, DroppedPresence: s.presence.dropped, Evicted: s.values.Evicted,
+	}
 }
 
 // Append implements journal.Store.
 func (s *Store) Append(_ context.Context, records []journal.Record) (position.Extent, error) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	now := time.Since(s.born)
+	now := time.Since(s.created)
 	for i := range records {
-		r, l := &records[i], &s.updates
+		r := &records[i]
+		queue := &s.updates
 		if r.Presence {
-			l = &s.presence
+			queue = &s.presence
 		}
 		s.head++
 		r.Seq = s.head
-		l.push(kept{r.Seq, r.ID, r.Data, now})
+		queue.push(storedRecord{r.Seq, r.ID, r.Data, now})
 		if r.ID != "" {
 			s.ids.add(r.ID, r.Seq)
 		}
@@ -83,12 +88,14 @@ func (s *Store) Append(_ context.Context, records []journal.Record) (position.Ex
 }
 
 // Read implements journal.Store.
-func (s *Store) Read(_ context.Context, after uint64, most tuning.Limit) (records []journal.Record, x position.Extent, err error) {
+func (s *Store) Read(
+	_ context.Context, after uint64, limit tuning.Limit,
+) (records []journal.Record, extent position.Extent, err error) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	x = s.trim()
+	extent = s.trim()
 	update, presence := s.updates.firstAfter(after), s.presence.firstAfter(after)
-	for len(records) < most.Records && most.Bytes > 0 {
+	for len(records) < limit.Records && limit.Bytes > 0 {
 		r, other := s.updates.at(update), s.presence.at(presence)
 		isPresence := r == nil || other != nil && other.seq < r.seq
 		if isPresence {
@@ -101,31 +108,33 @@ func (s *Store) Read(_ context.Context, after uint64, most tuning.Limit) (record
 			break
 		}
 		records = append(records, journal.Record{Seq: r.seq, ID: r.id, Data: r.data, Presence: isPresence})
-		most.Bytes -= len(r.data)
+		limit.Bytes -= len(r.data)
 	}
-	return records, x, nil
+	return records, extent, nil
 }
 
 // ReadValues is a journal.ReadFunc.
-func (s *Store) ReadValues(_ context.Context, after uint64, most tuning.Limit) (values []journal.Record, x position.Extent, err error) {
+func (s *Store) ReadValues(
+	_ context.Context, after uint64, limit tuning.Limit,
+) (values []journal.Record, extent position.Extent, err error) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	for seq, data := range s.values.After(after) {
-		if len(values) >= most.Records || most.Bytes <= 0 {
+		if len(values) >= limit.Records || limit.Bytes <= 0 {
 			break
 		}
 		values = append(values, journal.Record{Seq: seq, Data: data})
-		most.Bytes -= len(data)
+		limit.Bytes -= len(data)
 	}
 	return values, s.trim(), nil
 }
 
 // Find implements journal.Store.
-func (s *Store) Find(_ context.Context, id string) (seq uint64, x position.Extent, err error) {
+func (s *Store) Find(_ context.Context, id string) (seq uint64, extent position.Extent, err error) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	x = s.trim()
-	return s.ids.oldest[id], x, nil
+	extent = s.trim()
+	return s.ids.oldest[id], extent, nil
 }
 
 // Wait implements journal.Store.
@@ -134,7 +143,8 @@ func (s *Store) Wait(ctx context.Context, epoch, head uint64) error {
 	if s.changed == nil {
 		s.changed = make(chan struct{})
 	}
-	changed, moved := s.changed, epoch != s.epoch || head < s.head
+	changed := s.changed
+	moved := epoch != s.epoch || head < s.head
 	s.mu.Unlock()
 	if moved {
 		return nil

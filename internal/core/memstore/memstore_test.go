@@ -6,7 +6,8 @@ import (
 	"github.com/mercure/mercure/internal/core/journal"
 )
 
-// What it does is tested by package storetest. This is what that cannot see.
+// Package storetest tests the store's behaviour. This test checks internal state, which storetest
+// cannot see.
 func TestNothingIsKeptOfDroppedRecords(t *testing.T) {
 	s := New(Retention{Count: 2})
 	for _, id := range []string{"a", "a", "", "b", "c", "b"} {
@@ -17,7 +18,7 @@ func TestNothingIsKeptOfDroppedRecords(t *testing.T) {
 	}
 }
 
-func TestAnIDThatBothLanesHadIsFoundWhereItIsKept(t *testing.T) {
+func TestIDUsedInBothClassesIsFoundInTheOneThatKeepsIt(t *testing.T) {
 	s := New(Retention{Count: 1})
 	for _, r := range []journal.Record{{ID: "x", Presence: true}, {ID: "x"}, {ID: "x"}, {ID: "y"}} {
 		_, _ = s.Append(t.Context(), []journal.Record{r})

@@ -6,40 +6,42 @@ import (
 	"sort"
 )
 
-// The default allowance of every store.
+// The default limits on current values, for every store.
 const (
 	DefaultValues     = 100_000
 	DefaultValueBytes = 64 << 20
 )
 
-// A retainedValues is not safe for concurrent use. The zero value is empty.
+// retainedValues holds the current value of each key. It is not safe for concurrent use. The zero
+// value is empty.
 type retainedValues struct {
 	// Evicted is the sequence number of the newest value that Trim has dropped.
 	Evicted uint64
 
 	byKey map[string]*retainedValue
-	order []*retainedValue // oldest first, with some that are gone
+	order []*retainedValue // oldest first; may include values that have been removed
 	bytes int64
 }
 
 type retainedValue struct {
 	key  string
 	seq  uint64
-	data string // empty once it is gone
+	data string // empty once the value has been removed
 }
 
-// Set gives a key a value, whose sequence number is the highest so far.
+// Set sets a key's value. seq must be higher than any before it.
 func (s *retainedValues) Set(key string, seq uint64, data string) {
 	s.Remove(key)
 	if s.byKey == nil {
 		s.byKey = map[string]*retainedValue{}
 	}
 	v := &retainedValue{key, seq, data}
-	s.byKey[key], s.order = v, append(s.order, v)
+	s.byKey[key] = v
+	s.order = append(s.order, v)
 	s.bytes += int64(len(data))
 }
 
-// Remove leaves a key with no value.
+// Remove removes a key's value, if it has one.
 func (s *retainedValues) Remove(key string) {
 	v := s.byKey[key]
 	if v == nil {
@@ -53,8 +55,8 @@ func (s *retainedValues) Remove(key string) {
 	}
 }
 
-// Trim drops the oldest values, but never the last, while there are more than the
-// allowance. A negative limit is none.
+// Trim drops the oldest values while either limit is exceeded, but always keeps the newest. A
+// negative limit means no limit.
 func (s *retainedValues) Trim(count int, bytes int64) {
 	for len(s.byKey) > 1 && (count >= 0 && len(s.byKey) > count || bytes >= 0 && s.bytes > bytes) {
 		oldest := s.order[0]

@@ -1,4 +1,5 @@
-// Package position names places in a log, and says whether two logs share one.
+// Package position identifies positions in a log, and says whether a position is part of a given
+// log.
 package position
 
 import (
@@ -13,26 +14,28 @@ const CursorPrefix = "_mc"
 
 const (
 	cursorV1 = CursorPrefix + "1."
-	cursorV2 = CursorPrefix + "2." // only where there is an Owed
+	cursorV2 = CursorPrefix + "2." // used only if SnapshotFrom is set
 )
 
-// The cursors that ask for all that is kept, in draft -05 and after it.
+// The cursors that ask for the whole history: Earliest05 in draft -05, and Earliest in later
+// drafts.
 const (
 	Earliest05 = "-1"
 	Earliest   = "earliest"
 )
 
-// IsEarliest reports whether the cursor asks for all that is kept.
+// IsEarliest reports whether the cursor asks for the whole history.
 func IsEarliest(cursor string) bool { return cursor == Earliest05 || cursor == Earliest }
 
-// IsID reports whether what a client resumes from is an update's id.
+// IsID reports whether the value that a client resumes from is an update's id, rather than a
+// cursor.
 func IsID(cursor string) bool { return !IsEarliest(cursor) && !strings.HasPrefix(cursor, CursorPrefix) }
 
 // A Position is the place just after a record.
 type Position struct {
 	Epoch, Seq uint64
-	// SnapshotFrom, if not 0, says that a subscriber is half way through the current values. It has
-	// yet to get those from this sequence number up to Seq.
+	// SnapshotFrom is nonzero if a subscriber is partway through the current values. It has yet to
+	// receive those with sequence numbers from SnapshotFrom up to Seq.
 	SnapshotFrom uint64
 }
 
@@ -43,10 +46,11 @@ func (p Position) Cursor() string {
 	if p.SnapshotFrom == 0 {
 		return cursorV1 + base64.RawURLEncoding.EncodeToString(b)
 	}
-	return cursorV2 + base64.RawURLEncoding.EncodeToString(binary.BigEndian.AppendUint64(b, p.SnapshotFrom^p.Epoch))
+	b = binary.BigEndian.AppendUint64(b, p.SnapshotFrom^p.Epoch)
+	return cursorV2 + base64.RawURLEncoding.EncodeToString(b)
 }
 
-// Parse undoes [Position.Cursor].
+// Parse is the inverse of [Position.Cursor].
 func Parse(cursor string) (Position, bool) {
 	_, text, _ := strings.Cut(cursor, ".")
 	b, err := base64.RawURLEncoding.DecodeString(text)
@@ -69,10 +73,10 @@ type Extent struct {
 	Evicted                  uint64
 }
 
-// End returns the place after the newest record.
+// End returns the position after the newest record.
 func (x Extent) End() Position { return Position{Epoch: x.Epoch, Seq: x.Head} }
 
-// Contains reports whether the log that led to p is the start of this one.
+// Contains reports whether the log up to p is a prefix of this log.
 func (x Extent) Contains(p Position) bool {
 	if p.Seq > x.Head {
 		return false
@@ -81,8 +85,9 @@ func (x Extent) Contains(p Position) bool {
 	return p.Epoch == x.Epoch || isAncestor && p.Seq <= end
 }
 
-// Continues reports whether all of an earlier log is the start of this one. An
-// epoch in which nothing was written may be gone without that ceasing to hold.
+// Continues reports whether the whole of an earlier log is a prefix of this log. That can be true
+// even if the earlier log's epoch is unknown to this one, provided that nothing was written in that
+// epoch.
 func (x Extent) Continues(earlier Extent) bool {
 	if x.Contains(earlier.End()) {
 		return true

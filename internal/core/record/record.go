@@ -25,16 +25,16 @@ const version = 1
 // MaxIDBytes is the longest id that every store can index.
 const MaxIDBytes = 2048
 
-// Kind says what a record is for. The values are stored. A hub passes over a
-// kind that it does not know.
+// Kind says what a record is for. The values are stored. A hub ignores records of a kind that it
+// does not know.
 type Kind byte
 
 // The kinds of record.
 const (
 	Published     Kind = 1 // an application's update
 	Revocation    Kind = 2 // Note is the subject
-	PresenceEvent Kind = 3 // an update, and a Note for the roster
-	PresenceNote  Kind = 4 // a Note for the roster
+	PresenceEvent Kind = 3 // an update, with a Note for the presence list
+	PresenceNote  Kind = 4 // only a Note for the presence list
 	Loss          Kind = 5 // the store lost records before this one
 
 	// These two are never stored.
@@ -42,14 +42,14 @@ const (
 	Unreadable Kind = 0xff // stands for a record that failed to decode
 )
 
-// A RetentionClass is a class of records that a store retains apart, and drops oldest first.
+// A RetentionClass is a class of records that a store retains separately, and drops oldest first.
 type RetentionClass uint8
 
-// The lanes.
+// The retention classes.
 const (
 	UpdateClass RetentionClass = iota // also revocations and losses
 	PresenceClass
-	NumClasses // how many there are
+	NumClasses // the number of classes
 )
 
 const (
@@ -77,11 +77,11 @@ type Entry struct {
 	Seq         uint64
 	Kind        Kind
 	Class       RetentionClass
-	GeneratedID bool // the hub chose the id, so it is unique
-	Note        string
+	GeneratedID bool          // the hub chose the id, so it is unique
+	Note        string        // data for the hub itself, whose meaning depends on Kind
 	Raw         string        // the stored form, which the other strings point into
 	Topics      []match.Topic // the canonical topic, then the alternates
-	ReceivedAt  time.Time     // when this node got it, if anyone is timing
+	ReceivedAt  time.Time     // when this node received it; zero unless deliveries are timed
 
 	once  sync.Once
 	frame []byte
@@ -101,16 +101,17 @@ func New(kind Kind, u Update, note string) *Entry {
 	if u.Retain {
 		flags |= flagRetain
 	}
-	if u.ID == "" && visible(kind) {
-		u.ID, flags = NewID(), flags|flagGeneratedID
+	if u.ID == "" && isUpdateKind(kind) {
+		u.ID = NewID()
+		flags |= flagGeneratedID
 	}
 	var w encoder
 	w.Grow(24 + len(u.ID) + len(u.Type) + len(u.Topic) + len(u.Data) + len(note))
 	w.Write([]byte{version, byte(kind), flags})
-	w.number(uint64(u.Retry))
+	w.uvarint(uint64(u.Retry))
 	w.texts(u.ID, u.Type, u.Topic, u.Data, note)
 	for _, list := range [][]string{u.Alternates, u.Targets} {
-		w.number(uint64(len(list)))
+		w.uvarint(uint64(len(list)))
 		w.texts(list...)
 	}
 	e, _ := Decode(w.String()) // it was just encoded
@@ -119,14 +120,14 @@ func New(kind Kind, u Update, note string) *Entry {
 
 type encoder struct{ strings.Builder }
 
-func (w *encoder) number(n uint64) {
+func (w *encoder) uvarint(n uint64) {
 	var buffer [binary.MaxVarintLen64]byte
 	w.Write(binary.AppendUvarint(buffer[:0], n))
 }
 
 func (w *encoder) texts(all ...string) {
 	for _, s := range all {
-		w.number(uint64(len(s)))
+		w.uvarint(uint64(len(s)))
 		w.WriteString(s)
 	}
 }
@@ -137,7 +138,7 @@ func Decode(raw string) (*Entry, error) {
 	return e, e.Load(raw)
 }
 
-// Load is Decode into an entry that nobody else has, whose memory it uses again.
+// Load is like Decode, but reuses the memory of e, which must not be shared.
 func (e *Entry) Load(raw string) error {
 	topics := e.Topics[:0]
 	*e = Entry{Kind: Unreadable}
@@ -148,8 +149,11 @@ func (e *Entry) Load(raw string) error {
 		return fmt.Errorf("the record has format %d, and this release reads format %d", raw[0], version)
 	}
 	d := decoder{rest: raw[3:]}
-	e.Kind, e.GeneratedID, e.Raw = Kind(raw[1]), raw[2]&flagGeneratedID != 0, raw
-	e.Private, e.Retry = raw[2]&flagPrivate != 0, time.Duration(d.number())
+	e.Kind = Kind(raw[1])
+	e.GeneratedID = raw[2]&flagGeneratedID != 0
+	e.Raw = raw
+	e.Private = raw[2]&flagPrivate != 0
+	e.Retry = time.Duration(d.uvarint())
 	e.Retain = raw[2]&flagRetain != 0 && e.Kind == Published
 	e.ID, e.Type, e.Topic, e.Data, e.Note = d.text(), d.text(), d.text(), d.text(), d.text()
 	e.Alternates, e.Targets = d.list(), d.list()
@@ -172,7 +176,7 @@ type decoder struct {
 	failed bool
 }
 
-func (d *decoder) number() uint64 {
+func (d *decoder) uvarint() uint64 {
 	n, size := binary.Uvarint([]byte(d.rest[:min(len(d.rest), binary.MaxVarintLen64)]))
 	if size <= 0 {
 		d.failed = true
@@ -182,9 +186,9 @@ func (d *decoder) number() uint64 {
 	return n
 }
 
-// length reads a count of things that each take at least a byte.
+// length reads a count of items that each take at least one byte.
 func (d *decoder) length() int {
-	n := d.number()
+	n := d.uvarint()
 	if n > uint64(len(d.rest)) {
 		d.failed = true
 		return 0
@@ -206,16 +210,17 @@ func (d *decoder) list() (list []string) {
 	return list
 }
 
-func visible(k Kind) bool { return k == Published || k == PresenceEvent }
+func isUpdateKind(k Kind) bool { return k == Published || k == PresenceEvent }
 
 // IsUpdate reports whether the entry is an update that subscribers can get.
-func (e *Entry) IsUpdate() bool { return visible(e.Kind) }
+func (e *Entry) IsUpdate() bool { return isUpdateKind(e.Kind) }
 
-// SetsValue reports whether the entry gives its topic a current value. Any other retained
-// update removes that.
+// SetsValue reports whether the entry gives its topic a current value. Any other retained update
+// removes the topic's value.
 func (e *Entry) SetsValue() bool { return e.Retain && e.Data != "" }
 
-// Key returns what a store keeps a retained update's topic under, or "" for any other.
+// Key returns the key under which a store keeps the current value of a retained update's topic. It
+// returns "" if the entry is not a retained update.
 func (e *Entry) Key() string {
 	if !e.Retain {
 		return ""
@@ -224,11 +229,12 @@ func (e *Entry) Key() string {
 	return hex.EncodeToString(sum[:16])
 }
 
-// IsPresence reports whether the entry is retained apart from updates.
+// IsPresence reports whether the entry is a presence record, which is retained separately from
+// updates.
 func (e *Entry) IsPresence() bool { return e.Class == PresenceClass }
 
-// IsHole reports whether the entry stands for records of its lane whose topics
-// nobody knows.
+// IsHole reports whether the entry stands for records of its retention class whose topics are
+// unknown.
 func (e *Entry) IsHole() bool { return e.Kind == Loss || e.Kind == Missed || e.Kind == Unreadable }
 
 // Frame returns the update as a server-sent event. It is encoded on first use,

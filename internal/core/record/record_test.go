@@ -37,7 +37,8 @@ func FuzzDecode(f *testing.F) {
 		if err != nil || e.ID == "" {
 			return
 		}
-		if again := New(e.Kind, e.Update, e.Note); !reflect.DeepEqual(again.Update, e.Update) || again.Note != e.Note {
+		again := New(e.Kind, e.Update, e.Note)
+		if !reflect.DeepEqual(again.Update, e.Update) || again.Note != e.Note {
 			t.Fatalf("%+v became %+v", e.Update, again.Update)
 		}
 	})

@@ -10,32 +10,34 @@ import (
 	"github.com/mercure/mercure/internal/core/tuning"
 )
 
-// The lanes are longer than a block, and move on through many.
+// Each queue is longer than a block, and goes through many blocks.
 func TestReadAndFindAgreeWithAPlainList(t *testing.T) {
 	const count = 2*blockRecords + 7
-	random, store := rand.New(rand.NewPCG(1, 2)), New(Retention{Count: count})
+	random := rand.New(rand.NewPCG(1, 2))
+	store := New(Retention{Count: count})
 	var all []journal.Record
 	for n := range 12 * blockRecords {
 		batch := []journal.Record{{Data: strconv.Itoa(n), Presence: random.IntN(3) == 0}}
 		if !batch[0].Presence {
 			batch[0].ID = strconv.Itoa(random.IntN(count))
 		}
-		x, err := store.Append(t.Context(), batch)
+		extent, err := store.Append(t.Context(), batch)
 		if err != nil {
 			t.Fatal(err)
 		}
 		all = slices.DeleteFunc(append(all, batch[0]), func(r journal.Record) bool {
-			return r.Presence && r.Seq <= x.DroppedPresence || !r.Presence && r.Seq <= x.Dropped
+			return r.Presence && r.Seq <= extent.DroppedPresence || !r.Presence && r.Seq <= extent.Dropped
 		})
 
-		after := random.Uint64N(x.Head + 1)
+		after := random.Uint64N(extent.Head + 1)
 		want := slices.DeleteFunc(slices.Clone(all), func(r journal.Record) bool { return r.Seq <= after })
 		got, _, _ := store.Read(t.Context(), after, tuning.Limit{Records: 2 * count, Bytes: 1 << 20})
 		if !slices.Equal(got, want) {
 			t.Fatalf("with %d appended, after %d: read %d records, want %d", n+1, after, len(got), len(want))
 		}
 
-		id, oldest := strconv.Itoa(random.IntN(count)), uint64(0)
+		id := strconv.Itoa(random.IntN(count))
+		var oldest uint64
 		if i := slices.IndexFunc(all, func(r journal.Record) bool { return r.ID == id }); i >= 0 {
 			oldest = all[i].Seq
 		}

@@ -20,9 +20,9 @@ import (
 type Source struct {
 	// Topics picks the updates. At least one is required.
 	Topics []mercure.Selector
-	// Type, if set, passes over updates of any other Type. Those without one are "message".
+	// Type, if set, skips updates of any other Type. An update without a Type counts as "message".
 	Type string
-	// Latest and Interval are those of [mercure.Filter].
+	// Latest and Interval mean the same as in [mercure.Filter].
 	Latest   bool
 	Interval time.Duration
 
@@ -32,12 +32,12 @@ type Source struct {
 	// Swap is one of htmx's styles, such as "beforeend", with no modifiers. The default is
 	// "innerHTML". A row that is added takes the place of a sibling with the same id.
 	Swap string
-	// Refresh is the CSS selector of one element around this one, which htmx gets afresh from
+	// Refresh is the CSS selector of one element around this one, which htmx reloads from
 	// the page's URL after a gap. By default, or if that URL has no such part, the whole page is refreshed.
 	Refresh string
 }
 
-var swaps = []string{
+var swapStyles = []string{
 	"", "innerHTML", "outerHTML", "textContent", "beforebegin", "afterbegin", "beforeend", "afterend", "delete", "none",
 	"innerMorph", "outerMorph", // htmx 4 only
 }
@@ -46,13 +46,13 @@ var swaps = []string{
 // their current values. Call it before reading what the page shows: then any change that the
 // page lacks is replayed to it.
 func (s Source) HTML(hub *mercure.Hub) (template.HTML, error) {
-	if !slices.Contains(swaps, s.Swap) {
-		return "", fault.Invalid.New("Source.Swap is " + fault.Quote(s.Swap) + ", and must be one of " + strings.Join(swaps[1:], ", "))
+	if !slices.Contains(swapStyles, s.Swap) {
+		return "", fault.Invalid.New("Source.Swap is " + fault.Quote(s.Swap) + ", and must be one of " + strings.Join(swapStyles[1:], ", "))
 	}
 	if s.Swap != "" && s.Target == "" {
 		return "", fault.Invalid.New("Source.Swap needs a Target")
 	}
-	src, err := s.address(hub)
+	src, err := s.subscribeURL(hub)
 	if err != nil {
 		return "", err
 	}
@@ -67,7 +67,7 @@ func (s Source) HTML(hub *mercure.Hub) (template.HTML, error) {
 	return template.HTML(b.String()), nil
 }
 
-func (s Source) address(hub *mercure.Hub) (string, error) {
+func (s Source) subscribeURL(hub *mercure.Hub) (string, error) {
 	if err := draft.CheckInterval(s.Interval); err != nil {
 		return "", err
 	}
@@ -75,7 +75,7 @@ func (s Source) address(hub *mercure.Hub) (string, error) {
 	if err != nil || !s.Latest && s.Interval == 0 {
 		return src, err
 	}
-	// With a cursor it would resume, and get no values.
+	// Remove the cursor. With one, the subscription would resume instead of getting the current values.
 	base, text, _ := strings.Cut(src, "?")
 	query, _ := url.ParseQuery(text) // the hub has just encoded it
 	for name := range query {

@@ -17,18 +17,18 @@ export interface ConnectOptions {
 export interface SubscribeOptions {
   /**
    * Where to start: a cursor, an update's id, "earliest", or a reply that Hub.Discover has put a cursor in.
-   * By default it starts when the hub accepts it.
+   * By default the subscription starts when the hub accepts it.
    */
   after?: string | Response | null;
   /** Starts with the current values, and gives them again after a gap. */
   latest?: boolean;
-  /** The least number of milliseconds between two batches of updates. It implies `latest`. */
+  /** The minimum number of milliseconds between two batches of updates. It implies `latest`. */
   interval?: number;
-  /** Called once the hub has accepted the subscription. With `latest`, each time that all current values have come. */
+  /** Called once the hub has accepted the subscription. With `latest`, whenever all current values have arrived. */
   onReady?: () => void;
-  /** Called when updates may have been missed. The subscription goes on. Without it, a gap is an uncaught error. */
+  /** Called when updates may have been missed. The subscription continues. By default a gap is an uncaught error. */
   onGap?: () => void;
-  /** Called when the hub refuses the subscription for good. Without it, that is an uncaught error. */
+  /** Called when the hub refuses the subscription permanently. Without `onError`, that is an uncaught error. */
   onError?: (error: HubError) => void;
 }
 
@@ -37,29 +37,29 @@ export interface Update {
   /** "message" if the publisher gave none. */
   type: string;
   data: string;
-  /** What it is about. Of a private update, only the topics that the subscriber is granted. */
+  /** The update's topics. For a private update, only the topics that the subscriber is granted. */
   topics: string[];
 }
 
 export interface Subscription {
-  /** The `after` that would resume just after the last update. It is empty until there is one to tell. */
+  /** The `after` that would resume just after the last update. It is empty until a position is known. */
   readonly cursor: string;
-  /** Ends the subscription. None of its functions is called afterwards. */
+  /** Ends the subscription. None of its callbacks is called afterwards. */
   close(): void;
 }
 
 export interface HubError extends Error {
-  /** The HTTP status, or 0 if there was none. With one, the message has the hub's reason. */
+  /** The HTTP status, or 0 if there was none. If there is a status, the message has the hub's reason. */
   readonly status: number;
 }
 
-/** It is "closed" while there is no subscription. */
+/** The state is "closed" while there is no subscription. */
 export type State = "connecting" | "open" | "reconnecting" | "closed";
 
-/** It dispatches "statechange" when `state` or `error` changes. */
+/** A Hub dispatches "statechange" when `state` or `error` changes. */
 export interface Hub extends EventTarget {
   readonly state: State;
-  /** What last went wrong, until the stream is open again. */
+  /** The last error. It is cleared when the stream opens again. */
   readonly error: HubError | null;
   subscribe(selectors: Selector | Selector[], onUpdate: (update: Update) => void, options?: SubscribeOptions): Subscription;
   /** Closes every subscription. */

@@ -1,5 +1,5 @@
-// Package web carries the hub's promise into the page. It serves a JavaScript module, which
-// resumes each subscription where it was, and renders an element that feeds htmx and Turbo:
+// Package web extends the hub's guarantee of no silent loss to the browser. It serves a JavaScript module,
+// which resumes each subscription where it was, and renders an element that feeds htmx and Turbo:
 //
 //	mux.Handle("/mercure.js", web.Handler())
 //	live, err := web.Source{Topics: topics, Target: "#orders", Swap: "beforeend"}.HTML(hub)
@@ -26,16 +26,16 @@ import (
 //go:embed src/*.js
 var sources embed.FS
 
-// Handler serves the browser module, at any path. Browsers keep it, and ask by its ETag
-// whether it has changed.
+// Handler serves the browser module, at any path. Browsers cache it, and revalidate it
+// with its ETag.
 func Handler() http.Handler {
-	script := link("index.js")
-	var packed bytes.Buffer
-	packer, _ := gzip.NewWriterLevel(&packed, gzip.BestCompression) // the level is valid, and a buffer does not fail
-	_, _ = packer.Write(script)
-	_ = packer.Close()
+	script := joinModules("index.js")
+	var gzipped bytes.Buffer
+	compressor, _ := gzip.NewWriterLevel(&gzipped, gzip.BestCompression) // the level is valid, and a buffer does not fail
+	_, _ = compressor.Write(script)
+	_ = compressor.Close()
 	sum := sha256.Sum256(script)
-	etag := fmt.Sprintf(`W/"%x"`, sum[:12]) // weak, since both encodings have it
+	etag := fmt.Sprintf(`W/"%x"`, sum[:12]) // weak, since both encodings share it
 
 	return http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
 		h := w.Header()
@@ -47,14 +47,14 @@ func Handler() http.Handler {
 		h.Set("Content-Type", "text/javascript; charset=utf-8")
 		h.Set("X-Content-Type-Options", "nosniff")
 		h.Set("Cache-Control", "no-cache")
-		h.Set("Access-Control-Allow-Origin", "*") // importing a module takes CORS
+		h.Set("Access-Control-Allow-Origin", "*") // importing a module requires CORS
 		h.Set("ETag", etag)
 		h.Add("Vary", "Accept-Encoding")
 		body := script
-		// Middleware that has named an encoding already will compress what it is given.
+		// Middleware that has already set Content-Encoding will compress the body itself.
 		if acceptsGzip(r) && h.Get("Content-Encoding") == "" {
 			h.Set("Content-Encoding", "gzip")
-			body = packed.Bytes()
+			body = gzipped.Bytes()
 		}
 		http.ServeContent(w, r, "", time.Time{}, bytes.NewReader(body))
 	})
@@ -73,13 +73,14 @@ func acceptsGzip(r *http.Request) bool {
 
 // The sources import and export in these forms only, and no two have a top-level name in common.
 var (
-	reference  = regexp.MustCompile(`(?m)^(import|export) (\{.*\}) from "\./(\w+\.js)";\n`)
-	exported   = regexp.MustCompile(`(?m)^export (async|function|class|const) `)
-	typeImport = regexp.MustCompile(`(?m)^/\*\* @import .*\n`)
+	importOrReexport = regexp.MustCompile(`(?m)^(import|export) (\{.*\}) from "\./(\w+\.js)";\n`)
+	exportKeyword    = regexp.MustCompile(`(?m)^export (async|function|class|const) `)
+	typeImport       = regexp.MustCompile(`(?m)^/\*\* @import .*\n`)
 )
 
-// link joins a source and all that it imports into one module, each after those that it needs.
-func link(entry string) []byte {
+// joinModules joins a source file and everything that it imports into one module. Each file comes
+// after the files that it imports.
+func joinModules(entry string) []byte {
 	var (
 		module []byte
 		done   []string
@@ -90,16 +91,16 @@ func link(entry string) []byte {
 			return
 		}
 		done = append(done, name)
-		text, _ := fs.ReadFile(sources, "src/"+name) // embedded, and tested
+		text, _ := fs.ReadFile(sources, "src/"+name) // cannot fail: the files are embedded, and tests read them
 		var exports []byte
-		for _, found := range reference.FindAllSubmatch(text, -1) {
+		for _, found := range importOrReexport.FindAllSubmatch(text, -1) {
 			add(string(found[3]))
 			if string(found[1]) == "export" {
 				exports = fmt.Appendf(exports, "export %s;\n", found[2])
 			}
 		}
-		text = typeImport.ReplaceAll(reference.ReplaceAll(text, nil), nil)
-		module = slices.Concat(module, exported.ReplaceAll(text, []byte("$1 ")), exports)
+		text = typeImport.ReplaceAll(importOrReexport.ReplaceAll(text, nil), nil)
+		module = slices.Concat(module, exportKeyword.ReplaceAll(text, []byte("$1 ")), exports)
 	}
 	add(entry)
 	return module

@@ -3,9 +3,9 @@
  * @typedef {object} Block
  * @property {string} id
  * @property {string} type
- * @property {string[]} data its lines
+ * @property {string[]} data the lines of its data
  * @property {string[]} topics
- * @property {[number, string][]} subs the subscriptions that it is for, and their new cursors
+ * @property {[number, string][]} subs the number and the new cursor of each subscription that the block is for
  */
 
 /** @returns {Block} */
@@ -13,10 +13,10 @@ const emptyBlock = () => ({ id: "", type: "message", data: [], topics: [], subs:
 
 /** A BlockReader reads a stream from the hub, whose lines all end with a line feed. */
 export class BlockReader {
-  /** The last delay that the stream asked for, in milliseconds. */
+  /** The last reconnection delay that the stream asked for, in milliseconds. */
   retry = 0;
   #decoder = new TextDecoder();
-  #partial = ""; // the start of a line
+  #partialLine = ""; // the start of a line whose end has not arrived yet
   #block = emptyBlock();
 
   /**
@@ -25,8 +25,8 @@ export class BlockReader {
    */
   read(bytes) {
     const lines = this.#decoder.decode(bytes, { stream: true }).split("\n");
-    lines[0] = this.#partial + lines[0];
-    this.#partial = lines.pop() ?? "";
+    lines[0] = this.#partialLine + lines[0];
+    this.#partialLine = lines.pop() ?? "";
     const blocks = [];
     for (const line of lines) {
       const colon = line.indexOf(": ");

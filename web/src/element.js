@@ -1,5 +1,5 @@
 /** @import { Hub, Selector, Subscription, Update } from "../types.js" */
-import { report } from "./failure.js";
+import { reportUncaught } from "./failure.js";
 import { connect } from "./hub.js";
 import { fetchPage, refreshDelay, refreshPage } from "./refresh.js";
 import { isTurboStream, libraries, renderHtmx, renderTurbo } from "./render.js";
@@ -7,12 +7,12 @@ import { whenAborted } from "./signals.js";
 
 const cursorParameters = ["Last-Event-ID", "lastEventID", "lastEventId", "last_event_id"];
 
-/** @type {Map<string, Hub>} by URL, so that all elements use one connection */
+/** @type {Map<string, Hub>} the hubs by URL, so that all elements use one connection per hub */
 const hubs = new Map();
 
 /** @param {string} url */
 function hubAt(url) {
-  // Whatever set the cookie with the page will set it again.
+  // The handler that set the cookie when the page was loaded sets it again when the page is fetched.
   const renew = () => fetchPage().then(reply => reply.body?.cancel());
   const hub = hubs.get(url) ?? connect({ url, renew, shareTabs: true });
   hubs.set(url, hub);
@@ -20,15 +20,15 @@ function hubAt(url) {
 }
 
 /**
- * Takes a subscription's URL apart.
+ * Splits a subscription's URL into its hub, selectors and options.
  * @param {string} src
  */
-function readSource(src) {
+function parseSource(src) {
   const url = new URL(src, document.baseURI);
   /** @type {Selector[]} */
   const selectors = [];
   const options = { after: "", latest: false, interval: 0 };
-  const others = new URLSearchParams();
+  const otherParameters = new URLSearchParams();
   for (const [name, value] of url.searchParams) {
     if (name === "topic") selectors.push(value);
     else if (name === "match" || name === "match_exact") selectors.push(value === "*" ? value : { exact: value });
@@ -36,9 +36,9 @@ function readSource(src) {
     else if (name === "latest") options.latest = !/^(0|false|off|no)$/i.test(value);
     else if (name === "latest_interval") options.interval = Number(value);
     else if (cursorParameters.includes(name)) options.after = value;
-    else others.append(name, value);
+    else otherParameters.append(name, value);
   }
-  url.search = others.toString();
+  url.search = otherParameters.toString();
   return { hub: hubAt(url.href), selectors, options };
 }
 
@@ -47,9 +47,9 @@ export function defineElement() {
   if (customElements.get("mercure-source")) return;
   customElements.define("mercure-source", class extends HTMLElement {
     static observedAttributes = ["src"];
-    /** @type {AbortController | undefined} set while it is in the document */
-    #life;
-    /** @type {string | null} the src that it follows, or last wrote */
+    /** @type {AbortController | undefined} ends the current subscription; set while the element is in the document */
+    #controller;
+    /** @type {string | null} the src that the element subscribed to, or last wrote itself */
     #src = null;
 
     connectedCallback() {
@@ -57,26 +57,27 @@ export function defineElement() {
     }
 
     disconnectedCallback() {
-      this.#life?.abort();
-      this.#life = undefined;
+      this.#controller?.abort();
+      this.#controller = undefined;
     }
 
-    // A morph has brought the page back to what the server says, with a new cursor.
+    // The src changes when a DOM morph resets the page to the server's HTML, which has a new cursor.
     attributeChangedCallback() {
-      if (this.#life && this.getAttribute("src") !== this.#src) this.#restart();
+      if (this.#controller && this.getAttribute("src") !== this.#src) this.#restart();
     }
 
-    /** @param {boolean} loaded the page's scripts are known to have run */
+    /** @param {boolean} loaded whether the page's scripts are known to have run */
     #restart(loaded = false) {
-      this.#life?.abort();
-      this.#life = new AbortController();
+      this.#controller?.abort();
+      this.#controller = new AbortController();
       this.#src = this.getAttribute("src");
-      const { signal } = this.#life;
-      if (loaded || document.readyState === "complete" || document.readyState === "interactive" && (libraries.htmx || libraries.Turbo)) {
-        if (this.#src) this.#follow(this.#src, signal);
+      const { signal } = this.#controller;
+      if (loaded || document.readyState === "complete" ||
+          document.readyState === "interactive" && (libraries.htmx || libraries.Turbo)) {
+        if (this.#src) this.#subscribe(this.#src, signal);
         return;
       }
-      // Its target, or the library, may be yet to come.
+      // The target element, htmx or Turbo may not have been loaded yet.
       document.addEventListener("DOMContentLoaded", () => this.#restart(true), { signal });
       addEventListener("load", () => this.#restart(true), { signal });
     }
@@ -85,25 +86,25 @@ export function defineElement() {
      * @param {string} src
      * @param {AbortSignal} signal
      */
-    #follow(src, signal) {
-      const { hub, selectors, options } = readSource(src);
+    #subscribe(src, signal) {
+      const { hub, selectors, options } = parseSource(src);
       const showState = () => this.setAttribute("state", hub.state);
       /** @type {Subscription} */
       const subscription = hub.subscribe(selectors, update => {
-        this.#keep(subscription.cursor);
+        this.#saveCursor(subscription.cursor);
         this.#render(update);
       }, {
         ...options,
-        onReady: () => this.#keep(subscription.cursor),
+        onReady: () => this.#saveCursor(subscription.cursor),
         onGap: () => {
-          if (!this.#announce("gap")) return;
+          if (!this.#dispatch("gap")) return;
           subscription.close();
           this.#refresh(signal);
         },
         onError: error => {
           hub.removeEventListener("statechange", showState);
           this.setAttribute("state", "closed");
-          if (this.#announce("error", error)) report(error);
+          if (this.#dispatch("error", error)) reportUncaught(error);
         },
       });
       whenAborted(signal, subscription.close);
@@ -112,10 +113,10 @@ export function defineElement() {
     }
 
     /**
-     * Writes the cursor into src, so that a copy of the page goes on from what it shows.
+     * Writes the cursor into src, so that a cached copy of the page resumes after the last update that it shows.
      * @param {string} cursor
      */
-    #keep(cursor) {
+    #saveCursor(cursor) {
       const url = new URL(this.#src ?? "", document.baseURI);
       for (const name of cursorParameters) url.searchParams.delete(name);
       url.searchParams.set("lastEventID", cursor);
@@ -127,7 +128,7 @@ export function defineElement() {
     #render(update) {
       const type = this.getAttribute("type");
       if (type && type !== update.type) return;
-      if (!this.#announce("update", update)) return;
+      if (!this.#dispatch("update", update)) return;
       const selector = this.getAttribute("target");
       if (selector) {
         const target = document.querySelector(selector);
@@ -136,26 +137,26 @@ export function defineElement() {
       } else if (isTurboStream(update.data)) {
         renderTurbo(update.data);
       } else if (libraries.htmx) {
-        renderHtmx(this, this, update.data, "none"); // what is out of band has its own target
+        renderHtmx(this, this, update.data, "none"); // out-of-band swaps name their own targets
       }
     }
 
     /** @param {AbortSignal} signal is aborted once the refresh has replaced this element, or its src */
     #refresh(signal) {
       let timer = setTimeout(async () => {
-        await refreshPage(this).catch(report);
-        // If it came to nothing, the old cursor brings the gap again.
+        await refreshPage(this).catch(reportUncaught);
+        // If the refresh had no effect, subscribing with the old cursor reports the gap again.
         if (!signal.aborted) timer = setTimeout(() => this.#restart(), 8000);
       }, refreshDelay());
       whenAborted(signal, () => clearTimeout(timer));
     }
 
     /**
-     * Dispatches an event, and reports whether to go on as usual.
+     * Dispatches an event, and returns false if a listener prevented the default action.
      * @param {string} name
      * @param {unknown} [detail]
      */
-    #announce(name, detail) {
+    #dispatch(name, detail) {
       return this.dispatchEvent(new CustomEvent(`mercure-${name}`, { detail, bubbles: true, cancelable: true }));
     }
   });

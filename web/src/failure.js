@@ -1,4 +1,4 @@
-/** A Failure is why a connection did not open, or did not last. */
+/** A Failure is the reason why a connection did not open, or ended. */
 export class Failure extends Error {
   name = "HubError";
 
@@ -9,9 +9,9 @@ export class Failure extends Error {
   constructor(message, { status = 0, retryAfter = 0, unshared = false } = {}) {
     super(message);
     this.status = status;
-    /** The least number of milliseconds to wait, if the hub said. */
+    /** The minimum number of milliseconds to wait before a retry, or 0 if the hub gave none. */
     this.retryAfter = retryAfter;
-    /** The tabs could not share a stream. */
+    /** Whether the failure is that the tabs could not share a stream. */
     this.unshared = unshared;
   }
 
@@ -20,8 +20,8 @@ export class Failure extends Error {
     return [400, 403, 406, 413, 414, 431].includes(this.status);
   }
 
-  /** Returns what a structured clone can carry. */
-  plain() {
+  /** Returns the fields as an object that survives a structured clone, for sending to another tab. */
+  toPlainObject() {
     return { message: this.message, status: this.status, retryAfter: this.retryAfter, unshared: this.unshared };
   }
 
@@ -32,22 +32,25 @@ export class Failure extends Error {
   }
 
   /** @param {Response} reply */
-  static async of(reply) {
+  static async fromResponse(reply) {
     let reason = "the reply is not from a hub that knows this client";
     if (!reply.ok) {
-      const plain = reply.headers.get("Content-Type")?.startsWith("text/plain");
-      reason = plain ? (await reply.text()).trim().slice(0, 1000) : reply.statusText;
+      const isPlainText = reply.headers.get("Content-Type")?.startsWith("text/plain");
+      reason = isPlainText ? (await reply.text()).trim().slice(0, 1000) : reply.statusText;
     }
     const header = reply.headers.get("Retry-After") ?? "";
     const wait = /^\d+$/.test(header) ? Number(header) * 1000 : Date.parse(header) - Date.now();
-    return new Failure(`${reply.status} ${reason}`.trim(), { status: reply.status, retryAfter: Math.max(wait || 0, 0) });
+    return new Failure(`${reply.status} ${reason}`.trim(), {
+      status: reply.status,
+      retryAfter: Math.max(wait || 0, 0),
+    });
   }
 }
 
 /**
- * Shows an error as uncaught, and carries on.
+ * Reports an error as uncaught, without throwing it.
  * @param {unknown} error
  */
-export function report(error) {
+export function reportUncaught(error) {
   (globalThis.reportError ?? console.error)(error);
 }

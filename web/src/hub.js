@@ -1,24 +1,24 @@
 /** @import { ConnectOptions, Hub, State } from "../types.js" */
-/** @import { Link } from "./request.js" */
-/** @import { Entry, Notice } from "./roster.js" */
-import { carry } from "./carry.js";
-import { Failure, report } from "./failure.js";
+/** @import { Endpoint } from "./request.js" */
+/** @import { Entry, Notice } from "./subscription_set.js" */
+import { Failure, reportUncaught } from "./failure.js";
 import { requestRights, Watchdog } from "./request.js";
-import { Roster } from "./roster.js";
-import { aborted, within } from "./signals.js";
+import { aborted, childController } from "./signals.js";
+import { runStream } from "./stream.js";
 import { newEntry } from "./subscription.js";
-import { canShare, share } from "./tabs.js";
+import { SubscriptionSet } from "./subscription_set.js";
+import { canShare, runSharedStream } from "./tabs.js";
 
-const firstDelay = 500; // milliseconds; it doubles with each failure
-const longestDelay = 15_000;
-const longestRetryAfter = 3_600_000;
-const mostMisfits = 2; // after which a tab has a stream of its own
+const initialBackoff = 500; // in milliseconds; the backoff doubles with each failure
+const maxBackoff = 15_000;
+const maxRetryAfter = 3_600_000;
+const maxShareFailures = 2; // after this many, a tab opens a stream of its own
 
 /** @type {typeof import("../types.js").connect} */
 export const connect = (options = {}) => new Connection(options);
 
 /**
- * A Connection keeps a page's subscriptions carried, through failures and sleep.
+ * A Connection keeps a stream open for a page's subscriptions, and reconnects after failures and suspension.
  * @implements {Hub}
  */
 class Connection extends EventTarget {
@@ -29,17 +29,17 @@ class Connection extends EventTarget {
 
   #options;
   #url;
-  #roster = new Roster();
-  #failures = 0; // since a stream last stayed open
-  #opened = 0; // when this attempt's stream did, or 0
-  #misfits = 0; // attempts to share that did not work out, since a stream last opened
-  #asleep = false; // the page is frozen, or kept for the Back button
-  /** @type {AbortController | undefined} set while there are subscriptions */
-  #watching;
-  /** @type {AbortController | undefined} set while there are, and the page is awake */
-  #running;
+  #subscriptions = new SubscriptionSet();
+  #failures = 0; // the number of failures since a stream last stayed open
+  #openedAt = 0; // when the current attempt's stream opened, or 0 if it has not
+  #shareFailures = 0; // the number of failed attempts to share a stream since a stream last opened
+  #suspended = false; // the page is frozen, or kept for the Back button
+  /** @type {AbortController | undefined} removes the page's event listeners; set while there are subscriptions */
+  #pageListeners;
+  /** @type {AbortController | undefined} stops #run; set while there are subscriptions and the page is not suspended */
+  #runController;
   /** @type {AbortController | undefined} cuts the wait before the next attempt short */
-  #waiting;
+  #retryWait;
 
   /** @param {ConnectOptions} options */
   constructor(options) {
@@ -52,66 +52,67 @@ class Connection extends EventTarget {
 
   /** @type {Hub["subscribe"]} */
   subscribe = (selectors, onUpdate, options = {}) => {
-    const page = newEntry(selectors, onUpdate, options);
-    let subject = ""; // whose it was when it last opened
+    const pageEntry = newEntry(selectors, onUpdate, options);
+    let subject = ""; // the hash of the credentials' subject when this subscription last opened
     /** @type {Entry} */
     let entry = {
-      ...page,
+      ...pageEntry,
       receive: notice => {
         if (notice.kind === "open") {
-          const another = subject && subject !== notice.subject;
+          const subjectChanged = subject && subject !== notice.subject;
           subject = notice.subject;
-          if (another) changeHands(notice.cursor);
+          if (subjectChanged) onSubjectChange(notice.cursor);
         }
-        if (notice.kind === "refused" || this.#roster.entries.has(entry)) this.#receive(page, notice);
+        if (notice.kind === "refused" || this.#subscriptions.entries.has(entry)) this.#receive(pageEntry, notice);
       },
     };
     /**
-     * The session has lapsed, or someone else has logged in. What was the last user's will not come.
+     * Reports a gap when the session has expired or another user has logged in, because the
+     * previous user's updates will not arrive.
      * @param {string} cursor
      */
-    const changeHands = cursor => {
-      if (entry.mode !== "all") { // a gap is followed by all current values
-        this.#roster.remove(entry);
+    const onSubjectChange = cursor => {
+      if (entry.mode !== "all") { // resubscribe with no cursor, so that all current values follow the gap
+        this.#subscriptions.remove(entry);
         entry = { ...entry, cursor: "" };
-        this.#roster.add(entry);
+        this.#subscriptions.add(entry);
       }
-      this.#receive(page, { kind: "gap", cursor });
+      this.#receive(pageEntry, { kind: "gap", cursor });
     };
-    this.#roster.add(entry);
-    this.#adjust();
+    this.#subscriptions.add(entry);
+    this.#startOrStop();
     return {
       get cursor() {
         return entry.cursor;
       },
       close: () => {
-        this.#roster.remove(entry);
-        queueMicrotask(() => this.#adjust()); // another may take its place first
+        this.#subscriptions.remove(entry);
+        queueMicrotask(() => this.#startOrStop()); // deferred, since another subscription may replace this one
       },
     };
   };
 
   close = () => {
-    this.#roster.entries.clear();
-    this.#adjust();
+    this.#subscriptions.entries.clear();
+    this.#startOrStop();
   };
 
   /**
-   * @param {Entry} page
+   * @param {Entry} pageEntry
    * @param {Notice} notice
    */
-  #receive(page, notice) {
+  #receive(pageEntry, notice) {
     try {
-      page.receive(notice);
+      pageEntry.receive(notice);
     } catch (error) {
-      report(error);
+      reportUncaught(error);
     }
-    if (notice.kind === "open" && this.#running) {
-      this.#opened ||= Date.now();
-      this.#misfits = 0;
-      this.#show("open", null);
-    } else if (notice.kind === "refused" && this.#roster.entries.size === 0) {
-      this.#adjust(new Failure(notice.message, notice));
+    if (notice.kind === "open" && this.#runController) {
+      this.#openedAt ||= Date.now();
+      this.#shareFailures = 0;
+      this.#setState("open", null);
+    } else if (notice.kind === "refused" && this.#subscriptions.entries.size === 0) {
+      this.#startOrStop(new Failure(notice.message, notice));
     }
   }
 
@@ -119,7 +120,7 @@ class Connection extends EventTarget {
    * @param {State} state
    * @param {Failure | null} error
    */
-  #show(state, error) {
+  #setState(state, error) {
     if (state === this.state && error === this.error) return;
     this.state = state;
     this.error = error;
@@ -127,98 +128,101 @@ class Connection extends EventTarget {
   }
 
   /**
-   * Starts or stops, as the subscriptions and the page need.
-   * @param {Failure | null} refusal what ended the last subscription
+   * Starts or stops the connection, which runs while there are subscriptions and the page is not suspended.
+   * @param {Failure | null} refusal the refusal that ended the last subscription, if any
    */
-  #adjust(refusal = null) {
-    const wanted = this.#roster.entries.size > 0;
-    if (!wanted || this.#asleep) {
-      this.#running?.abort();
-      this.#running = undefined;
+  #startOrStop(refusal = null) {
+    const hasSubscriptions = this.#subscriptions.entries.size > 0;
+    if (!hasSubscriptions || this.#suspended) {
+      this.#runController?.abort();
+      this.#runController = undefined;
     }
-    if (!wanted) {
-      this.#watching?.abort();
-      this.#watching = undefined;
-      this.#asleep = false;
-      if (this.state !== "closed") this.#show("closed", refusal);
+    if (!hasSubscriptions) {
+      this.#pageListeners?.abort();
+      this.#pageListeners = undefined;
+      this.#suspended = false;
+      if (this.state !== "closed") this.#setState("closed", refusal);
       return;
     }
-    this.#watching ??= this.#watchPage();
-    if (this.#running) return;
-    this.#show(this.state === "closed" || this.state === "connecting" ? "connecting" : "reconnecting", null);
-    if (this.#asleep) return;
-    this.#running = new AbortController();
+    this.#pageListeners ??= this.#watchPage();
+    if (this.#runController) return;
+    this.#setState(this.state === "closed" || this.state === "connecting" ? "connecting" : "reconnecting", null);
+    if (this.#suspended) return;
+    this.#runController = new AbortController();
     this.#failures = 0;
-    this.#run(this.#running.signal);
+    this.#run(this.#runController.signal);
   }
 
   #watchPage() {
-    const watching = new AbortController();
-    /** @type {(types: string[], act: () => void) => void} */
-    const on = (types, act) => types.forEach(type => globalThis.addEventListener?.(type, act, { capture: true, signal: watching.signal }));
-    /** @param {boolean} asleep */
-    const setAsleep = asleep => {
-      this.#asleep = asleep;
-      this.#adjust();
+    const pageListeners = new AbortController();
+    /** @type {(types: string[], callback: () => void) => void} */
+    const on = (types, callback) => types.forEach(type =>
+      globalThis.addEventListener?.(type, callback, { capture: true, signal: pageListeners.signal }));
+    /** @param {boolean} suspended */
+    const setSuspended = suspended => {
+      this.#suspended = suspended;
+      this.#startOrStop();
     };
-    on(["pagehide", "freeze"], () => setAsleep(true));
-    on(["pageshow", "resume"], () => setAsleep(false));
+    on(["pagehide", "freeze"], () => setSuspended(true));
+    on(["pageshow", "resume"], () => setSuspended(false));
     on(["online", "visibilitychange"], () => {
-      if (!globalThis.document?.hidden && !this.error?.retryAfter) this.#waiting?.abort();
+      if (!globalThis.document?.hidden && !this.error?.retryAfter) this.#retryWait?.abort();
     });
-    return watching;
+    return pageListeners;
   }
 
   /** @param {AbortSignal} signal */
   async #run(signal) {
     while (!signal.aborted) {
-      this.#opened = 0;
+      this.#openedAt = 0;
       const failure = await this.#attempt(signal).catch(Failure.from);
       if (signal.aborted || !failure) return;
-      if (this.#opened) this.#failures = Date.now() - this.#opened > 2000 ? 0 : Math.min(this.#failures, 2);
-      // Only one that comes again is more than an expiry, a cut or a restart.
+      if (this.#openedAt) this.#failures = Date.now() - this.#openedAt > 2000 ? 0 : Math.min(this.#failures, 2);
+      // A single failure is usually an expired token, a dropped connection or a restart, so only the second is logged.
       if (this.#failures === 1) console.warn(`mercure: ${this.#url} has failed again, and will be retried: ${failure.message}`);
-      if (failure.unshared) this.#misfits += failure.final ? mostMisfits : 1;
-      this.#show("reconnecting", failure);
-      const backoff = Math.min(firstDelay * 2 ** this.#failures, longestDelay);
+      if (failure.unshared) this.#shareFailures += failure.final ? maxShareFailures : 1;
+      this.#setState("reconnecting", failure);
+      const backoff = Math.min(initialBackoff * 2 ** this.#failures, maxBackoff);
       this.#failures++;
-      const waiting = within(signal);
-      this.#waiting = waiting;
-      const delay = Math.max(Math.min(failure.retryAfter, longestRetryAfter), backoff / 2) + Math.random() * backoff / 2;
-      const timer = setTimeout(() => waiting.abort(), delay);
-      await aborted(waiting.signal);
+      const retryWait = childController(signal);
+      this.#retryWait = retryWait;
+      const delay = Math.max(Math.min(failure.retryAfter, maxRetryAfter), backoff / 2) + Math.random() * backoff / 2;
+      const timer = setTimeout(() => retryWait.abort(), delay);
+      await aborted(retryWait.signal);
       clearTimeout(timer);
     }
   }
 
   /**
-   * Carries the subscriptions until that fails.
+   * Runs a stream for the subscriptions, shared or not, until it fails.
    * @param {AbortSignal} signal
    */
   async #attempt(signal) {
-    const preparing = within(signal);
+    const preparing = childController(signal);
     new Watchdog(preparing);
     const interrupted = aborted(preparing.signal).then(() => Promise.reject(preparing.signal.reason));
-    const link = await Promise.race([this.#prepare(preparing.signal), interrupted]).finally(() => preparing.abort());
+    const endpoint = await Promise.race([this.#prepare(preparing.signal), interrupted])
+      .finally(() => preparing.abort());
     signal.throwIfAborted();
-    await (link.rights ? share : carry)(this.#roster, link, signal);
+    await (endpoint.rights ? runSharedStream : runStream)(this.#subscriptions, endpoint, signal);
   }
 
   /**
-   * Gets fresh credentials, and to share, asks the hub what they may read.
+   * Gets fresh credentials. If the stream is to be shared, it also asks the hub what the credentials may read.
    * @param {AbortSignal} signal
    */
   async #prepare(signal) {
     const { token, renew, shareTabs, credentials = token ? "same-origin" : "include" } = this.#options;
     if (this.error?.status === 401) await renew?.();
     const bearer = await token?.();
-    /** @type {Link} */
-    const link = { url: this.#url, credentials, headers: bearer ? { Authorization: `Bearer ${bearer}` } : {} };
-    if (!shareTabs || !canShare() || this.#misfits >= mostMisfits) return link;
+    /** @type {Endpoint} */
+    const endpoint = { url: this.#url, credentials, headers: bearer ? { Authorization: `Bearer ${bearer}` } : {} };
+    if (!shareTabs || !canShare() || this.#shareFailures >= maxShareFailures) return endpoint;
     try {
-      return { ...link, rights: await requestRights(link, signal) };
+      return { ...endpoint, rights: await requestRights(endpoint, signal) };
     } catch (thrown) {
-      if (Failure.from(thrown).final) return link; // the application may want to see the topics
+      // The application may refuse the probe because it names no topics, so try a stream that is not shared.
+      if (Failure.from(thrown).final) return endpoint;
       throw thrown;
     }
   }

@@ -1,111 +1,117 @@
-/** @import { Link } from "./request.js" */
-/** @import { Entry } from "./roster.js" */
-/** @import { Call, News } from "./tabs.js" */
-import { carry } from "./carry.js";
+/** @import { Endpoint } from "./request.js" */
+/** @import { Entry, SubscriptionSpec } from "./subscription_set.js" */
+/** @import { BroadcastMessage, LeaderMessage } from "./tabs.js" */
 import { Failure } from "./failure.js";
-import { Roster } from "./roster.js";
-import { every } from "./signals.js";
+import { setIntervalUntil } from "./signals.js";
+import { runStream } from "./stream.js";
+import { SubscriptionSet } from "./subscription_set.js";
 
-const forgetAfter = 150_000; // milliseconds; a hidden tab may ping only once a minute
+const followerTimeout = 150_000; // in milliseconds; a hidden tab may ping only once per minute
 
 /**
- * A Follower is a tab as the leader knows it. The leader's own is one too.
+ * A Follower is the leader's record of a tab. The leader's own tab is a follower too.
  * @typedef {object} Follower
- * @property {string} session names this record of the tab, which it must know to change it
+ * @property {string} session identifies this record; the tab must send it to change its subscriptions
  * @property {BroadcastChannel} channel
- * @property {Map<number, Entry>} entries by the tab's numbers for them
- * @property {number} heard when it last pinged
+ * @property {Map<number, Entry>} entries the tab's subscriptions, by the numbers that the tab gave them
+ * @property {number} lastPingAt when the tab last pinged
  */
 
 /**
- * Carries the subscriptions of all tabs on a channel. If the stream fails, it tells them and throws.
+ * Runs one stream for the subscriptions of all tabs on a channel. If the stream fails, it tells the tabs and throws.
  * @param {string} name
- * @param {Link} link
+ * @param {Endpoint} endpoint
  * @param {AbortSignal} signal
  */
-export async function lead(name, link, signal) {
-  const roster = new Roster();
-  const calls = new BroadcastChannel(name);
+export async function runLeader(name, endpoint, signal) {
+  const subscriptions = new SubscriptionSet();
+  const broadcastChannel = new BroadcastChannel(name);
   /** @type {Map<string, Follower>} */
   const followers = new Map();
 
   /** @param {string} tab */
-  function forget(tab) {
+  function removeFollower(tab) {
     const follower = followers.get(tab);
     followers.delete(tab);
-    follower?.entries.forEach(entry => roster.remove(entry));
+    follower?.entries.forEach(entry => subscriptions.remove(entry));
     follower?.channel.close();
   }
 
   /** @param {string} tab */
   function answerPing(tab) {
     const known = followers.get(tab);
-    const follower = known ?? { session: crypto.randomUUID(), channel: new BroadcastChannel(tab), entries: new Map(), heard: 0 };
+    const follower = known ?? {
+      session: crypto.randomUUID(),
+      channel: new BroadcastChannel(tab),
+      entries: new Map(),
+      lastPingAt: 0,
+    };
     followers.set(tab, follower);
-    follower.heard = Date.now();
+    follower.lastPingAt = Date.now();
     const pong = () => followers.get(tab) === follower && post(follower, { type: "pong", session: follower.session });
-    // Firefox may pass messages to a tab whose timers and stream it has stopped, so only a timer proves life.
+    // Firefox may pass messages to a tab whose timers and stream it has stopped.
+    // So only a reply from a timer proves that the leader is still running.
     if (known) setTimeout(pong);
     else pong();
   }
 
-  calls.onmessage = (/** @type {MessageEvent<Call>} */ { data: call }) => {
-    if (call.type === "leading") return;
-    const follower = followers.get(call.tab);
-    if (call.type === "ping") {
-      answerPing(call.tab);
-    } else if (call.type === "bye") {
-      forget(call.tab);
-    } else if (follower?.session === call.session) {
-      enrol(roster, follower, call.wishes);
+  broadcastChannel.onmessage = (/** @type {MessageEvent<BroadcastMessage>} */ { data: message }) => {
+    if (message.type === "leading") return;
+    const follower = followers.get(message.tab);
+    if (message.type === "ping") {
+      answerPing(message.tab);
+    } else if (message.type === "bye") {
+      removeFollower(message.tab);
+    } else if (follower?.session === message.session) {
+      syncEntries(subscriptions, follower, message.wishes);
     }
   };
-  every(10_000, signal, () => {
-    for (const [tab, { heard }] of followers) {
-      if (Date.now() - heard > forgetAfter) forget(tab);
+  setIntervalUntil(10_000, signal, () => {
+    for (const [tab, { lastPingAt }] of followers) {
+      if (Date.now() - lastPingAt > followerTimeout) removeFollower(tab);
     }
   });
-  calls.postMessage({ type: "leading" });
+  broadcastChannel.postMessage({ type: "leading" });
   try {
-    await carry(roster, link, signal);
+    await runStream(subscriptions, endpoint, signal);
   } catch (thrown) {
     if (signal.aborted) return; // the next tab takes over
     for (const follower of followers.values()) {
-      post(follower, { type: "failed", session: follower.session, ...Failure.from(thrown).plain() });
+      post(follower, { type: "failed", session: follower.session, ...Failure.from(thrown).toPlainObject() });
     }
     throw thrown;
   } finally {
-    calls.close();
-    for (const tab of followers.keys()) forget(tab);
+    broadcastChannel.close();
+    for (const tab of followers.keys()) removeFollower(tab);
   }
 }
 
 /**
  * @param {Follower} follower
- * @param {News} news
+ * @param {LeaderMessage} message
  */
-function post(follower, news) {
-  follower.channel.postMessage(news);
+function post(follower, message) {
+  follower.channel.postMessage(message);
 }
 
 /**
- * Makes a follower's entries those that it wishes for. One that is known keeps its
- * cursor, which is ahead of the tab's by the news that is under way.
- * @param {Roster} roster
+ * Makes a follower's entries match the subscriptions that it asks for. An existing entry keeps
+ * its cursor, which is ahead of the tab's cursor by the notices that are still in transit.
+ * @param {SubscriptionSet} subscriptions
  * @param {Follower} follower
- * @param {Map<number, import("./roster.js").Wish>} wishes
+ * @param {Map<number, SubscriptionSpec>} specs
  */
-function enrol(roster, follower, wishes) {
+function syncEntries(subscriptions, follower, specs) {
   for (const [number, entry] of follower.entries) {
-    if (wishes.has(number)) continue;
+    if (specs.has(number)) continue;
     follower.entries.delete(number);
-    roster.remove(entry);
+    subscriptions.remove(entry);
   }
-  for (const [number, wish] of wishes) {
+  for (const [number, spec] of specs) {
     if (follower.entries.has(number)) continue;
     /** @type {Entry} */
-    const entry = { ...wish, receive: notice => post(follower, { type: "notice", number, notice }) };
+    const entry = { ...spec, receive: notice => post(follower, { type: "notice", number, notice }) };
     follower.entries.set(number, entry);
-    roster.add(entry);
+    subscriptions.add(entry);
   }
 }

@@ -1,29 +1,35 @@
 import { libraries, renderHtmx, renderTurbo } from "./render.js";
 
 let reloading = false;
-let recent = { at: 0, count: 0 }; // refreshes in a row, for where there is no sessionStorage
+// The time of the last refresh, and the number of consecutive refreshes before it.
+// This is the fallback for when sessionStorage is unavailable.
+let lastRefresh = { at: 0, count: 0 };
 
-export const fetchPage = () => fetch(location.href, { cache: "no-store", headers: { Accept: "text/html" }, signal: AbortSignal.timeout(15_000) });
+export const fetchPage = () => fetch(location.href, {
+  cache: "no-store",
+  headers: { Accept: "text/html" },
+  signal: AbortSignal.timeout(15_000),
+});
 
-/** Returns how long to wait before a refresh. A page whose cursor is always a gap must not spin. */
+/** Returns how long to wait before a refresh. It backs off, in case the page's cursor always causes a gap. */
 export function refreshDelay() {
   const key = "mercure-refresh";
   try {
-    recent = JSON.parse(sessionStorage.getItem(key) ?? "null") ?? recent;
-  } catch { /* it may be blocked */ }
-  const since = Date.now() - recent.at;
-  if (since < 0) return Math.min(-since, 60_000); // another element has asked already
-  const count = since < 10_000 ? recent.count + 1 : 0;
+    lastRefresh = JSON.parse(sessionStorage.getItem(key) ?? "null") ?? lastRefresh;
+  } catch { /* sessionStorage may be blocked */ }
+  const since = Date.now() - lastRefresh.at;
+  if (since < 0) return Math.min(-since, 60_000); // another element has already scheduled a refresh
+  const count = since < 10_000 ? lastRefresh.count + 1 : 0;
   const delay = count === 0 ? 0 : Math.min(500 * 2 ** count, 60_000);
-  recent = { at: Date.now() + delay + 50, count };
+  lastRefresh = { at: Date.now() + delay + 50, count };
   try {
-    sessionStorage.setItem(key, JSON.stringify(recent));
-  } catch { /* the same */ }
+    sessionStorage.setItem(key, JSON.stringify(lastRefresh));
+  } catch { /* sessionStorage may be blocked */ }
   return delay + 50;
 }
 
 /**
- * Gets the page afresh, or the part of it that the element's "refresh" attribute names.
+ * Reloads the page, or the part of it that the element's "refresh" attribute names.
  * @param {Element} source
  */
 export async function refreshPage(source) {

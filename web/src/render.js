@@ -1,5 +1,5 @@
-// How HTML from an update gets into a page. It is in the DOM when these functions return,
-// so a copy of the page that is kept for the Back button never falls between two states.
+// These functions put an update's HTML into the page. The HTML is in the DOM when they return, so
+// a copy of the page that is cached for the Back button never has an update half applied.
 
 /**
  * @typedef {object} Libraries
@@ -15,7 +15,7 @@ export const isTurboStream = html => /<turbo-stream[\s>]/i.test(html);
 /** @param {string} html */
 export function renderTurbo(html) {
   if (!libraries.Turbo) throw new Error("mercure: an update has a <turbo-stream>, and the page has no window.Turbo");
-  // Turbo would wait for the next repaint, by which time this may be another page.
+  // Turbo would wait for the next repaint, by which time it may have navigated to another page.
   /** @param {Event} event */
   const renderNow = event => {
     if (event.defaultPrevented) return;
@@ -51,20 +51,21 @@ export function renderHtmx(source, target, html, style, select) {
     } else {
       htmx.swap({ sourceElement: source, target, text: html, swap: style, select });
     }
-    replaceTwins(new Set(changes.takeRecords().flatMap(change => [...change.addedNodes])));
+    replaceDuplicates(new Set(changes.takeRecords().flatMap(change => [...change.addedNodes])));
   } finally {
     changes.disconnect();
   }
 }
 
 /**
- * The page was read after its cursor was taken, so it may have had a row already.
+ * Puts each added row in the place of an older sibling with the same id. The server read the page's
+ * data after it took the cursor, so the page may already have a row that an update adds.
  * @param {Set<Node>} added
  */
-function replaceTwins(added) {
+function replaceDuplicates(added) {
   for (const row of added) {
     if (!(row instanceof Element) || !row.id) continue;
     const siblings = row.parentElement?.querySelectorAll(`:scope > #${CSS.escape(row.id)}`) ?? [];
-    [...siblings].find(twin => !added.has(twin))?.replaceWith(row);
+    [...siblings].find(sibling => !added.has(sibling))?.replaceWith(row);
   }
 }

@@ -1,30 +1,30 @@
-/** @import { Entry, Wish } from "./roster.js" */
+/** @import { Entry, SubscriptionSpec } from "./subscription_set.js" */
 import { Failure } from "./failure.js";
-import { every } from "./signals.js";
+import { setIntervalUntil } from "./signals.js";
 
 /**
- * A Link is how to reach the hub.
- * @typedef {object} Link
+ * An Endpoint is the hub's URL and the credentials to send to it.
+ * @typedef {object} Endpoint
  * @property {string} url
  * @property {Record<string, string>} headers
  * @property {RequestCredentials} credentials
- * @property {string} [rights] what a shared stream must be allowed to read
+ * @property {string} [rights] the Mercure-Rights header that a shared stream must have; unset if it is not shared
  */
 
-const longestURL = 6000; // proxies refuse about 8,000 bytes
+const maxURLLength = 6000; // proxies refuse about 8,000 bytes
 
 /**
- * Asks for a stream. Its subscriptions are numbered as the groups are.
- * @param {Link} link
- * @param {Wish[][]} groups
+ * Requests a stream with one subscription per group. A subscription's number is the index of its group.
+ * @param {Endpoint} endpoint
+ * @param {SubscriptionSpec[][]} groups
  * @param {AbortSignal} signal
  */
-export async function requestStream(link, groups, signal) {
+export async function requestStream(endpoint, groups, signal) {
   const query = streamQuery(groups.map(group => group[0]));
-  const short = link.url.length + query.length <= longestURL;
-  const reply = await (short ? send(link, query, { signal }) : sendLong(link, query, signal));
+  const fitsInURL = endpoint.url.length + query.length <= maxURLLength;
+  const reply = await (fitsInURL ? send(endpoint, query, { signal }) : sendLong(endpoint, query, signal));
   const rights = await rightsOf(reply);
-  if (link.rights && rights !== link.rights) {
+  if (endpoint.rights && rights !== endpoint.rights) {
     throw new Failure("the credentials have changed", { unshared: true });
   }
   const body = /** @type {ReadableStream<Uint8Array>} */ (reply.body).getReader();
@@ -32,47 +32,47 @@ export async function requestStream(link, groups, signal) {
 }
 
 /**
- * Uses QUERY, or a long URL if something before the hub does not know that method.
- * @param {Link} link
+ * Sends a long query with the QUERY method, or in the URL if a proxy or router does not support that method.
+ * @param {Endpoint} endpoint
  * @param {string} query
  * @param {AbortSignal} signal
  */
-async function sendLong(link, query, signal) {
-  const headers = { ...link.headers, "Content-Type": "application/x-www-form-urlencoded" };
+async function sendLong(endpoint, query, signal) {
+  const headers = { ...endpoint.headers, "Content-Type": "application/x-www-form-urlencoded" };
   let reply;
   try {
-    reply = await send(link, "", { method: "QUERY", body: query, headers, signal });
+    reply = await send(endpoint, "", { method: "QUERY", body: query, headers, signal });
   } catch (thrown) {
-    // It may have been a preflight that failed, or the network.
-    reply = await send(link, query, { signal });
-    if (!fromHub(reply)) throw thrown;
+    // The cause may be a failed CORS preflight, or a network error.
+    reply = await send(endpoint, query, { signal });
+    if (!isFromHub(reply)) throw thrown;
     return reply;
   }
-  const unknown = !fromHub(reply) && [400, 403, 404, 405, 501].includes(reply.status);
-  return unknown ? send(link, query, { signal }) : reply;
+  const methodUnsupported = !isFromHub(reply) && [400, 403, 404, 405, 501].includes(reply.status);
+  return methodUnsupported ? send(endpoint, query, { signal }) : reply;
 }
 
 /** @param {Response} reply */
-const fromHub = reply => reply.headers.has("Accept-Query");
+const isFromHub = reply => reply.headers.has("Accept-Query");
 
 /**
- * Returns a text that is the same for all credentials with the same rights.
- * @param {Link} link
+ * Asks the hub for a string that is the same for all credentials with the same rights.
+ * @param {Endpoint} endpoint
  * @param {AbortSignal} signal
  */
-export async function requestRights(link, signal) {
-  return rightsOf(await send(link, "mercure_probe=1", { signal }));
+export async function requestRights(endpoint, signal) {
+  return rightsOf(await send(endpoint, "mercure_probe=1", { signal }));
 }
 
 /** @param {Response} reply */
 async function rightsOf(reply) {
   const rights = reply.headers.get("Mercure-Rights");
-  if (!reply.ok || !rights) throw await Failure.of(reply);
+  if (!reply.ok || !rights) throw await Failure.fromResponse(reply);
   return rights;
 }
 
 /**
- * @param {Link} link
+ * @param {Endpoint} endpoint
  * @param {string} query
  * @param {RequestInit} options
  */
@@ -82,23 +82,23 @@ function send({ url, headers, credentials }, query, options) {
   return fetch(address, { headers, credentials, cache: "no-store", ...options });
 }
 
-/** @param {Wish[]} wishes */
-function streamQuery(wishes) {
-  // Sorted by name, so that their numbers hold where a server sorts the query.
-  const selectors = [...new Set(wishes.flatMap(wish => wish.selectors))].sort();
+/** @param {SubscriptionSpec[]} specs */
+function streamQuery(specs) {
+  // The selectors are sorted by name, so that their numbers stay valid if a server sorts the query.
+  const selectors = [...new Set(specs.flatMap(spec => spec.selectors))].sort();
   const numbers = new Map(selectors.map((selector, number) => [selector, number]));
-  const members = wishes.map(({ selectors, mode, cursor }) => {
-    const own = selectors.map(selector => numbers.get(selector));
-    return `mercure_sub=${own.join(",")}+${mode}+${encodeURIComponent(cursor)}`;
+  const members = specs.map(({ selectors, mode, cursor }) => {
+    const selectorNumbers = selectors.map(selector => numbers.get(selector));
+    return `mercure_sub=${selectorNumbers.join(",")}+${mode}+${encodeURIComponent(cursor)}`;
   });
   return [...selectors, ...members, "topic_fields=1"].join("&");
 }
 
 /**
- * Puts entries together that would get the same.
+ * Groups the entries that would receive the same updates: those with the same selectors, mode and cursor.
  * @param {Entry[]} entries
  */
-export function groupAlike(entries) {
+export function groupIdentical(entries) {
   /** @type {Map<string, Entry[]>} */
   const groups = new Map();
   for (const entry of entries) {
@@ -110,25 +110,26 @@ export function groupAlike(entries) {
   return [...groups.values()];
 }
 
-/** A Watchdog aborts a request that has gone silent. It goes by the date, which runs on during sleep. */
+/** A Watchdog aborts a request that has gone silent. It uses the wall clock, which keeps running during sleep. */
 export class Watchdog {
   /** How many milliseconds of silence it allows. */
-  patience = 15_000;
-  #heard = Date.now();
+  timeout = 15_000;
+  #lastActivityAt = Date.now();
 
   /** @param {AbortController} request */
   constructor(request) {
-    let looked = Date.now();
-    every(1000, request.signal, () => {
+    let lastCheckAt = Date.now();
+    setIntervalUntil(1000, request.signal, () => {
       const now = Date.now();
-      const slept = now - Math.max(looked, this.#heard) > 120_000; // a hidden tab's timers may take a minute
-      if (slept || now - this.#heard > this.patience) request.abort(new Failure("there was no answer in time"));
-      looked = now;
+      // A hidden tab's timers may be delayed by a minute, so only a longer pause means that the machine slept.
+      const slept = now - Math.max(lastCheckAt, this.#lastActivityAt) > 120_000;
+      if (slept || now - this.#lastActivityAt > this.timeout) request.abort(new Failure("there was no answer in time"));
+      lastCheckAt = now;
     });
   }
 
-  /** Notes that something has arrived. */
-  feed() {
-    this.#heard = Date.now();
+  /** Restarts the timeout, because data has arrived. */
+  reset() {
+    this.#lastActivityAt = Date.now();
   }
 }

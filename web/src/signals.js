@@ -1,8 +1,9 @@
 /**
- * Returns a controller that is also aborted with its parent. It must be aborted in the end.
+ * Returns a controller that is also aborted with its parent. The caller must abort it eventually,
+ * which removes its listener from the parent.
  * @param {AbortSignal} parent
  */
-export function within(parent) {
+export function childController(parent) {
   const child = new AbortController();
   whenAborted(parent, () => child.abort(parent.reason), child.signal);
   return child;
@@ -10,12 +11,12 @@ export function within(parent) {
 
 /**
  * @param {AbortSignal} signal
- * @param {() => void} act is called at once if the signal is aborted already
- * @param {AbortSignal} [until] ends the watch
+ * @param {() => void} callback is called at once if the signal is aborted already
+ * @param {AbortSignal} [until] removes the listener when it is aborted
  */
-export function whenAborted(signal, act, until) {
-  if (signal.aborted) act();
-  else signal.addEventListener("abort", act, { signal: until });
+export function whenAborted(signal, callback, until) {
+  if (signal.aborted) callback();
+  else signal.addEventListener("abort", callback, { signal: until });
 }
 
 /**
@@ -28,12 +29,12 @@ export function aborted(signal) {
 }
 
 /**
- * Calls act at an interval, until the signal is aborted.
+ * Calls the callback at an interval, until the signal is aborted.
  * @param {number} milliseconds
  * @param {AbortSignal} signal
- * @param {() => void} act
+ * @param {() => void} callback
  */
-export function every(milliseconds, signal, act) {
-  const timer = setInterval(act, milliseconds);
+export function setIntervalUntil(milliseconds, signal, callback) {
+  const timer = setInterval(callback, milliseconds);
   whenAborted(signal, () => clearInterval(timer));
 }

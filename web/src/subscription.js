@@ -1,9 +1,9 @@
 /** @import { Selector, SubscribeOptions, Update } from "../types.js" */
-/** @import { Entry } from "./roster.js" */
-import { Failure, report } from "./failure.js";
+/** @import { Entry } from "./subscription_set.js" */
+import { Failure, reportUncaught } from "./failure.js";
 
 /**
- * Returns the entry that calls a page's functions.
+ * Validates the arguments of subscribe, and returns an entry that passes its notices to the page's callbacks.
  * @param {Selector | Selector[]} selectors
  * @param {(update: Update) => void} onUpdate
  * @param {SubscribeOptions} options
@@ -16,12 +16,13 @@ export function newEntry(selectors, onUpdate, { after, latest, interval, onReady
   if (after instanceof Response) after = cursorOf(after);
   if (after != null && typeof after !== "string") throw new TypeError("mercure: `after` must be a cursor, an id or a Response");
   if (interval != null && !(interval >= 0)) throw new TypeError("mercure: `interval` must be a number of milliseconds");
-  encodeURIComponent(after ?? ""); // a lone surrogate throws here, and not for all that share the stream
+  // A lone surrogate throws here, and not later, when it would fail every subscription on the stream.
+  encodeURIComponent(after ?? "");
 
   let mode = latest ? "latest" : "all";
   if (interval) mode = `latest:${Math.ceil(interval)}`;
   const label = JSON.stringify(selectors);
-  const readyAt = mode === "all" ? "open" : "ready";
+  const readyKind = mode === "all" ? "open" : "ready";
   let ready = false;
   return {
     selectors: [...new Set(list.map(parameterOf))].sort(),
@@ -33,11 +34,11 @@ export function newEntry(selectors, onUpdate, { after, latest, interval, onReady
       } else if (notice.kind === "gap") {
         if (mode !== "all") ready = false;
         if (onGap) onGap();
-        else report(new Error(`mercure: the subscription to ${label} may have missed updates, and has no onGap`));
+        else reportUncaught(new Error(`mercure: the subscription to ${label} may have missed updates, and has no onGap`));
       } else if (notice.kind === "refused") {
         if (onError) onError(new Failure(notice.message, notice));
-        else report(new Failure(`mercure: the subscription to ${label} was refused: ${notice.message}`, notice));
-      } else if (notice.kind === readyAt && !ready) {
+        else reportUncaught(new Failure(`mercure: the subscription to ${label} was refused: ${notice.message}`, notice));
+      } else if (notice.kind === readyKind && !ready) {
         ready = true;
         onReady?.();
       }

@@ -1,156 +1,164 @@
-// Tabs with the same rights share a stream. The one that holds a Web Lock leads: it has the
-// stream, and passes each tab its own news. Every tab keeps its own cursors, and takes news
-// from one leader only. So whoever leads next goes on from exactly what each has had.
+// Tabs with the same rights share a stream. The tab that holds a Web Lock is the leader: it runs the
+// stream, and passes each tab its own notices. Every tab keeps its own cursors, and accepts notices
+// from one leader only. So the next leader resumes exactly after what each tab has received.
+//
+// Tabs with different releases of this module can share a stream, so the names and values in their
+// messages, and the names of the lock and the channels, must not change.
 
-/** @import { Link } from "./request.js" */
-/** @import { Entry, Notice, Roster, Wish } from "./roster.js" */
+/** @import { Endpoint } from "./request.js" */
+/** @import { Entry, Notice, SubscriptionSet, SubscriptionSpec } from "./subscription_set.js" */
 import { Failure } from "./failure.js";
-import { lead } from "./leader.js";
-import { aborted, every, within } from "./signals.js";
+import { runLeader } from "./leader.js";
+import { aborted, setIntervalUntil, childController } from "./signals.js";
 
 /**
- * A Call goes to all tabs.
+ * A BroadcastMessage goes to all tabs. "leading" announces a new leader, "bye" says that a tab has
+ * left, and "want" lists all of a tab's subscriptions, by number, in `wishes`.
  * @typedef {{type: "leading"} | {type: "ping", tab: string} | {type: "bye", tab: string}
- *   | {type: "want", tab: string, session: string, wishes: Map<number, Wish>}} Call
+ *   | {type: "want", tab: string, session: string, wishes: Map<number, SubscriptionSpec>}} BroadcastMessage
  */
 
 /**
- * News goes from a leader to one tab.
+ * A LeaderMessage goes from the leader to one tab.
  * @typedef {{type: "pong", session: string} | {type: "notice", number: number, notice: Notice}
- *   | {type: "failed", session: string} & ReturnType<Failure["plain"]>} News
+ *   | {type: "failed", session: string} & ReturnType<Failure["toPlainObject"]>} LeaderMessage
  */
 
-const missedPings = 3; // a second apart, after which the leader is taken to be frozen
+const maxMissedPings = 3; // pings are a second apart; a leader that misses more is assumed to be frozen
 
 /**
- * Whether a refusal may be of all the tabs' subscriptions together, and not of one.
+ * Reports whether a refusal may be caused by the size of all tabs' subscriptions together, and not by one of them.
  * @param {{status: number, message: string}} refusal
  */
-const forSize = ({ status, message }) => status >= 413 || message.includes("Limits.");
+const isOverLimit = ({ status, message }) => status >= 413 || message.includes("Limits.");
 
 export const canShare = () => Boolean(globalThis.navigator?.locks && globalThis.BroadcastChannel);
 
 /**
- * Has the leading tab carry a roster. It throws when that tab's stream fails.
- * @param {Roster} roster
- * @param {Link} link
+ * Receives the updates for a set of subscriptions through the leader's stream. It throws when that stream fails.
+ * @param {SubscriptionSet} subscriptions
+ * @param {Endpoint} endpoint
  * @param {AbortSignal} signal
  */
-export async function share(roster, link, signal) {
-  const name = `mercure 1 ${link.rights} ${link.url}`; // 1 is the version of the messages
+export async function runSharedStream(subscriptions, endpoint, signal) {
+  const name = `mercure 1 ${endpoint.rights} ${endpoint.url}`; // 1 is the version of the messages
   const tab = crypto.randomUUID();
-  const calls = new BroadcastChannel(name);
+  const broadcastChannel = new BroadcastChannel(name);
   const inbox = new BroadcastChannel(tab);
-  const stay = within(signal);
-  const candidate = new Candidate(name, link, stay);
-  /** @type {Map<number, Entry>} as the leader knows them; no number is used twice */
-  const numbered = new Map();
+  const membership = childController(signal); // is aborted when this tab stops sharing
+  const candidate = new Candidate(name, endpoint, membership);
+  /** @type {Map<number, Entry>} the entries that were sent to the leader; no number is used twice */
+  const entriesByNumber = new Map();
   let lastNumber = 0;
-  let session = "";
-  let unanswered = 0;
+  let session = ""; // identifies the current leader's record of this tab
+  let unansweredPings = 0;
 
-  /** @param {Call} message */
-  const call = message => calls.postMessage(message);
+  /** @param {BroadcastMessage} message */
+  const broadcast = message => broadcastChannel.postMessage(message);
 
-  function sendWishes() {
-    if (!session || stay.signal.aborted) return;
-    const unnumbered = new Set(roster.entries);
-    for (const [number, entry] of numbered) {
+  function sendSubscriptions() {
+    if (!session || membership.signal.aborted) return;
+    const unnumbered = new Set(subscriptions.entries);
+    for (const [number, entry] of entriesByNumber) {
       const wanted = unnumbered.delete(entry);
-      if (!wanted) numbered.delete(number);
+      if (!wanted) entriesByNumber.delete(number);
     }
-    for (const entry of unnumbered) numbered.set(++lastNumber, entry);
-    const wishes = new Map([...numbered].map(([number, { selectors, mode, cursor }]) => [number, { selectors, mode, cursor }]));
-    call({ type: "want", tab, session, wishes });
+    for (const entry of unnumbered) entriesByNumber.set(++lastNumber, entry);
+    const specs = new Map([...entriesByNumber].map(
+      ([number, { selectors, mode, cursor }]) => [number, { selectors, mode, cursor }]));
+    broadcast({ type: "want", tab, session, wishes: specs });
   }
 
-  let changed = false;
-  roster.onchange = () => {
-    if (changed) return;
-    changed = true;
+  let sendQueued = false;
+  subscriptions.onchange = () => {
+    if (sendQueued) return;
+    sendQueued = true;
     queueMicrotask(() => {
-      changed = false;
-      sendWishes();
+      sendQueued = false;
+      sendSubscriptions();
     });
   };
-  calls.onmessage = (/** @type {MessageEvent<Call>} */ { data }) => {
+  broadcastChannel.onmessage = (/** @type {MessageEvent<BroadcastMessage>} */ { data }) => {
     if (data.type !== "leading") return;
-    unanswered = 0;
-    call({ type: "ping", tab });
+    unansweredPings = 0;
+    broadcast({ type: "ping", tab });
   };
-  inbox.onmessage = (/** @type {MessageEvent<News>} */ { data: news }) => {
-    if (stay.signal.aborted) return;
-    unanswered = 0;
-    if (news.type === "notice") {
-      const { notice } = news;
-      const entry = numbered.get(news.number);
-      if (entry && notice.kind === "refused" && forSize(notice)) stay.abort(new Failure(notice.message, { ...notice, unshared: true }));
-      else if (entry) roster.tell(entry, notice);
-    } else if (news.type === "failed") {
-      if (news.session === session) stay.abort(new Failure(news.message, news));
-    } else if (news.session !== session) {
-      session = news.session;
-      numbered.clear(); // what is under way from the last leader will come again from this one
-      sendWishes();
+  inbox.onmessage = (/** @type {MessageEvent<LeaderMessage>} */ { data: message }) => {
+    if (membership.signal.aborted) return;
+    unansweredPings = 0;
+    if (message.type === "notice") {
+      const { notice } = message;
+      const entry = entriesByNumber.get(message.number);
+      if (entry && notice.kind === "refused" && isOverLimit(notice)) {
+        membership.abort(new Failure(notice.message, { ...notice, unshared: true }));
+      } else if (entry) {
+        subscriptions.notify(entry, notice);
+      }
+    } else if (message.type === "failed") {
+      if (message.session === session) membership.abort(new Failure(message.message, message));
+    } else if (message.session !== session) {
+      session = message.session;
+      entriesByNumber.clear(); // the new leader repeats any notices still in transit from the previous one
+      sendSubscriptions();
     }
   };
-  every(1000, stay.signal, () => {
-    unanswered++;
-    if (unanswered > missedPings) {
-      unanswered = 0;
-      candidate.oust();
+  setIntervalUntil(1000, membership.signal, () => {
+    unansweredPings++;
+    if (unansweredPings > maxMissedPings) {
+      unansweredPings = 0;
+      candidate.stealLock();
     }
-    call({ type: "ping", tab });
+    broadcast({ type: "ping", tab });
   });
-  call({ type: "ping", tab });
+  broadcast({ type: "ping", tab });
 
-  await aborted(stay.signal);
-  call({ type: "bye", tab });
-  calls.close();
+  await aborted(membership.signal);
+  broadcast({ type: "bye", tab });
+  broadcastChannel.close();
   inbox.close();
-  throw stay.signal.reason;
+  throw membership.signal.reason;
 }
 
-/** A Candidate waits for the lock, and leads while it has it. */
+/** A Candidate waits for the lock, and runs the leader while it holds the lock. */
 class Candidate {
-  #ousting = false;
-  /** @type {AbortController | undefined} ends its wait, or its lead */
-  #turn;
+  #shouldSteal = false;
+  /** @type {AbortController | undefined} ends the current wait for the lock, or the current leadership */
+  #attempt;
 
   /**
    * @param {string} name
-   * @param {Link} link
-   * @param {AbortController} stay is aborted if the stream fails
+   * @param {Endpoint} endpoint
+   * @param {AbortController} membership is aborted if the stream fails
    */
-  constructor(name, link, stay) {
-    this.#stand(name, link, stay);
+  constructor(name, endpoint, membership) {
+    this.#run(name, endpoint, membership);
   }
 
-  /** Takes the lock from whoever has it. */
-  oust() {
-    this.#ousting = true;
-    this.#turn?.abort();
+  /** Takes the lock from the tab that holds it. */
+  stealLock() {
+    this.#shouldSteal = true;
+    this.#attempt?.abort();
   }
 
   /**
    * @param {string} name
-   * @param {Link} link
-   * @param {AbortController} stay
+   * @param {Endpoint} endpoint
+   * @param {AbortController} membership
    */
-  async #stand(name, link, stay) {
-    while (!stay.signal.aborted) {
-      const turn = within(stay.signal);
-      const options = this.#ousting ? { steal: true } : { signal: turn.signal };
-      this.#turn = turn;
-      this.#ousting = false;
+  async #run(name, endpoint, membership) {
+    while (!membership.signal.aborted) {
+      const attempt = childController(membership.signal);
+      const options = this.#shouldSteal ? { steal: true } : { signal: attempt.signal };
+      this.#attempt = attempt;
+      this.#shouldSteal = false;
       try {
-        await navigator.locks.request(name, options, () => lead(name, link, turn.signal));
+        await navigator.locks.request(name, options, () => runLeader(name, endpoint, attempt.signal));
       } catch (thrown) {
-        const interrupted = turn.signal.aborted || thrown instanceof DOMException && thrown.name === "AbortError";
-        if (thrown instanceof Failure) stay.abort(thrown);
-        else if (!interrupted) stay.abort(new Failure(String(thrown), { unshared: true }));
+        const interrupted = attempt.signal.aborted || thrown instanceof DOMException && thrown.name === "AbortError";
+        if (thrown instanceof Failure) membership.abort(thrown);
+        else if (!interrupted) membership.abort(new Failure(String(thrown), { unshared: true }));
       }
-      turn.abort();
+      attempt.abort();
     }
   }
 }

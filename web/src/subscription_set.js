@@ -1,28 +1,32 @@
 /** @import { Update } from "../types.js" */
 
 /**
- * A Wish is what the hub needs to know of a subscription.
- * @typedef {object} Wish
+ * A SubscriptionSpec is what the hub needs to know about a subscription.
+ * @typedef {object} SubscriptionSpec
  * @property {string[]} selectors as parameters of a query, such as "topic=%2Fbooks"
  * @property {string} mode "all", "latest" or "latest:MILLISECONDS"
- * @property {string} cursor the place after all that it has had, or "" for now
+ * @property {string} cursor the position after everything that the subscription has received, or "" to start now
  */
 
 /**
- * A Notice is news for one subscription. It can be sent to another tab.
+ * A Notice is an event for one subscription. It can be sent to another tab, so its names and values
+ * must not change. A "moved" notice only advances the cursor.
  * @typedef {{kind: "ready" | "gap" | "moved", cursor: string}
  *   | {kind: "open", cursor: string, subject: string}
  *   | {kind: "update", cursor: string, update: Update}
  *   | {kind: "refused", message: string, status: number}} Notice
  */
 
-/** @typedef {Wish & {receive: (notice: Notice) => void}} Entry */
+/**
+ * An Entry is a subscription in a SubscriptionSet, with the function that receives its notices.
+ * @typedef {SubscriptionSpec & {receive: (notice: Notice) => void}} Entry
+ */
 
-/** A Roster is the subscriptions that a stream is to carry. */
-export class Roster {
+/** A SubscriptionSet holds the subscriptions that one stream serves. */
+export class SubscriptionSet {
   /** @type {Set<Entry>} */
   entries = new Set();
-  /** Set by whatever carries them now. */
+  /** Called when an entry is added or removed. The function that currently runs the stream sets it. */
   onchange = () => {};
 
   /** @param {Entry} entry */
@@ -38,11 +42,12 @@ export class Roster {
   }
 
   /**
-   * Moves an entry on, unless it has been removed.
+   * Passes a notice to an entry, after advancing the entry's cursor or, for a refusal, removing the entry.
+   * It does nothing if the entry has already been removed.
    * @param {Entry} entry
    * @param {Notice} notice
    */
-  tell(entry, notice) {
+  notify(entry, notice) {
     if (!this.entries.has(entry)) return;
     if (notice.kind === "refused") this.remove(entry);
     else entry.cursor = notice.cursor;

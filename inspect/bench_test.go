@@ -11,8 +11,8 @@ import (
 	"github.com/mercure/mercure/internal/testkit"
 )
 
-// One operation is what an open page asks for each second, of a node with 10,000 streams
-// that has had 1,000 updates since.
+// One operation is the requests that an open page makes each second. The node has 10,000 streams,
+// and receives 1,000 updates between operations.
 func BenchmarkABusyNode(b *testing.B) {
 	hub := testkit.Must(mercure.New(mercure.WithSecret(testkit.Secret)))
 	defer hub.Close()
@@ -27,11 +27,11 @@ func BenchmarkABusyNode(b *testing.B) {
 		for n := range 1000 {
 			testkit.Must(hub.Publish(b.Context(), mercure.Update{Topic: fmt.Sprintf("/users/%d/inbox", n), Private: true}))
 		}
-		time.Sleep(500 * time.Millisecond) // so that the last look is not used again
+		time.Sleep(500 * time.Millisecond) // so that the cached inspection expires
 		b.StartTimer()
 		size = 0
 		for _, query := range []string{"get=streams", "get=updates", "get=store", "get=pick&update=1000&stream=1"} {
-			size += ask(page, "GET", query).Body.Len()
+			size += request(page, "GET", query).Body.Len()
 		}
 	}
 	b.ReportMetric(float64(size), "bytes/op")

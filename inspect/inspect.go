@@ -1,6 +1,6 @@
 // Package inspect is a page that shows what a hub is doing: this node's streams, its updates and
 // how many subscribers each reached, the current values, and the store. Pick an update and a
-// stream, and it says why the one does or does not reach the other.
+// stream, and it says why the update does or does not reach the stream.
 //
 //	mux.Handle("/debug/mercure", inspect.Handler(hub, isAdmin))
 //
@@ -19,7 +19,7 @@ import (
 //go:embed page
 var files embed.FS
 
-// Handler serves the page, at any path. It answers 403 unless allow says yes, and always if
+// Handler serves the page, at any path. It answers 403 unless allow returns true, and always if
 // allow is nil. Whoever is allowed can see every subject and topic, and can ask for private data.
 func Handler(hub *mercure.Hub, allow func(*http.Request) bool) http.Handler {
 	return &handler{allow: allow, node: &node{hub: hub, id: rand.Text()}}
@@ -30,20 +30,20 @@ type handler struct {
 	node  *node
 }
 
-const policy = "default-src 'none'; script-src 'self'; style-src 'self'; connect-src 'self'; img-src data:; base-uri 'none'; form-action 'none'; frame-ancestors 'none'"
+const contentSecurityPolicy = "default-src 'none'; script-src 'self'; style-src 'self'; connect-src 'self'; img-src data:; base-uri 'none'; form-action 'none'; frame-ancestors 'none'"
 
-// assets has the name and type of each file, by what the query gets.
+// assets maps the value of the "get" query parameter to the name and media type of a file.
 var assets = map[string]struct{ name, mediaType string }{
 	"":       {"page/index.html", "text/html"},
 	"script": {"page/inspect.js", "text/javascript"},
 	"style":  {"page/inspect.css", "text/css"},
 }
 
-// ServeHTTP goes by the query alone, so that it needs no knowledge of where it is mounted.
+// ServeHTTP routes by the query alone, so that it needs no knowledge of where it is mounted.
 func (h *handler) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 	header := w.Header()
 	header.Set("Cache-Control", "no-store")
-	header.Set("Content-Security-Policy", policy)
+	header.Set("Content-Security-Policy", contentSecurityPolicy)
 	header.Set("X-Content-Type-Options", "nosniff")
 	header.Set("Cross-Origin-Resource-Policy", "same-origin")
 	if h.allow == nil || !h.allow(r) {
@@ -57,13 +57,13 @@ func (h *handler) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 	}
 	query := r.URL.Query()
 	if asset, ok := assets[query.Get("get")]; ok {
-		content, _ := files.ReadFile(asset.name) // embedded, and tested
+		content, _ := files.ReadFile(asset.name) // cannot fail: the files are embedded, and tests read them
 		header.Set("Content-Type", asset.mediaType+"; charset=utf-8")
 		_, _ = w.Write(content)
 		return
 	}
 
-	h.node.watch()
+	h.node.keepTracing()
 	header.Set("Inspector-Node", h.node.id)
 	switch query.Get("get") {
 	case "streams":

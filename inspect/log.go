@@ -8,10 +8,10 @@ import (
 	"github.com/mercure/mercure"
 )
 
-// The most that each of an updateLog's three parts holds.
+// These limits apply to each of an updateLog's three parts: recent, shown and shownBefore.
 const (
-	mostUpdates = 4000
-	mostBytes   = 8 << 20
+	maxUpdates = 4000
+	maxBytes   = 8 << 20
 )
 
 // An item is an update or a current value that a page can pick. It does not change.
@@ -19,7 +19,7 @@ type item struct {
 	mercure.Update
 	number            uint64    // counts from 1
 	at                time.Time // when it reached this node; zero for a value
-	reached, withheld int
+	reached, withheld int       // the numbers of matching subscribers that may and may not read it
 }
 
 func (i *item) size() int {
@@ -30,17 +30,17 @@ func (i *item) size() int {
 	return size
 }
 
-// An updateLog has the newest updates, and those that pages have been shown. The second kind
-// last longer, so that one can be picked on a paused page however fast the hub is.
+// An updateLog holds the newest updates, and the items that pages have shown. Shown items are
+// kept longer, so that one can be picked on a paused page however busy the hub is.
 type updateLog struct {
-	mu     sync.Mutex
-	last   uint64 // the newest item's number
-	traced uint64 // how many updates there have been
+	mu         sync.Mutex
+	lastNumber uint64 // the newest item's number
+	traced     uint64 // the number of updates added so far
 
 	recent      []*item
 	recentBytes int
 
-	// When shown is full it becomes shownBefore, and what that had is forgotten.
+	// When shown is full it becomes shownBefore, and the previous shownBefore is dropped.
 	shown, shownBefore map[uint64]*item
 	shownBytes         int
 }
@@ -48,37 +48,37 @@ type updateLog struct {
 func (l *updateLog) add(u mercure.Update, reached, withheld int) {
 	l.mu.Lock()
 	defer l.mu.Unlock()
-	l.last++
+	l.lastNumber++
 	l.traced++
-	added := &item{u, l.last, time.Now(), reached, withheld}
+	added := &item{u, l.lastNumber, time.Now(), reached, withheld}
 	l.recent = append(l.recent, added)
 	l.recentBytes += added.size()
-	for len(l.recent) > mostUpdates || len(l.recent) > 1 && l.recentBytes > mostBytes {
+	for len(l.recent) > maxUpdates || len(l.recent) > 1 && l.recentBytes > maxBytes {
 		l.recentBytes -= l.recent[0].size()
 		l.recent[0] = nil
 		l.recent = l.recent[1:]
 	}
 }
 
-// newest returns a copy of the recent items, and how many updates there have been.
+// newest returns a copy of the recent items, and the number of updates added so far.
 func (l *updateLog) newest() (items []*item, traced uint64) {
 	l.mu.Lock()
 	defer l.mu.Unlock()
 	return slices.Clone(l.recent), l.traced
 }
 
-// show keeps an item for picking, and numbers it if it is new.
-func (l *updateLog) show(i *item) {
+// markShown keeps an item so that it can be picked, and gives it a number if it has none.
+func (l *updateLog) markShown(i *item) {
 	l.mu.Lock()
 	defer l.mu.Unlock()
 	if i.number == 0 {
-		l.last++
-		i.number = l.last
+		l.lastNumber++
+		i.number = l.lastNumber
 	}
 	if l.shown[i.number] != nil {
 		return
 	}
-	if l.shown == nil || len(l.shown) >= mostUpdates || l.shownBytes > mostBytes {
+	if l.shown == nil || len(l.shown) >= maxUpdates || l.shownBytes > maxBytes {
 		l.shownBefore, l.shown, l.shownBytes = l.shown, map[uint64]*item{}, 0
 	}
 	l.shown[i.number] = i

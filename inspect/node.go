@@ -8,56 +8,56 @@ import (
 )
 
 const (
-	idleAfter = 30 * time.Second       // with no request, the node lets go of everything
-	lookEvery = 500 * time.Millisecond // at most, however many pages are open
+	idleTimeout     = 30 * time.Second       // after this long with no request, the node stops tracing and frees its data
+	inspectInterval = 500 * time.Millisecond // the minimum time between calls of Hub.Inspect, for all pages together
 )
 
 // A node is the hub as the open pages see it.
 type node struct {
 	hub *mercure.Hub
-	id  string // the numbers of updates and streams mean nothing on a node with another
+	id  string // random; the numbers of updates and streams are valid only on the node with this id
 	log updateLog
 
-	mu     sync.Mutex
-	idle   *time.Timer // nil while nobody looks
-	asked  time.Time   // when a page last did
-	look   mercure.Inspection
-	looked time.Time
+	mu             sync.Mutex
+	idleTimer      *time.Timer // nil while the hub is not being traced
+	lastRequestAt  time.Time   // when a page last requested a view
+	lastInspection mercure.Inspection
+	inspectedAt    time.Time
 
-	// checking is held while the store is asked, and guards the last answer.
-	checking sync.Mutex
-	checked  time.Time
-	health   storeHealth
+	// healthMu is held during a health check of the store, and guards the last result.
+	healthMu        sync.Mutex
+	healthCheckedAt time.Time
+	health          storeHealth
 }
 
-// watch has the hub traced, until the pages stop asking.
-func (n *node) watch() {
+// keepTracing starts tracing the hub if necessary. Tracing stops after idleTimeout with no further call.
+func (n *node) keepTracing() {
 	n.mu.Lock()
 	defer n.mu.Unlock()
-	n.asked = time.Now()
-	if n.idle != nil {
+	n.lastRequestAt = time.Now()
+	if n.idleTimer != nil {
 		return
 	}
 	stop := n.hub.Trace(n.log.add)
-	n.idle = time.AfterFunc(idleAfter, func() {
+	n.idleTimer = time.AfterFunc(idleTimeout, func() {
 		n.mu.Lock()
 		defer n.mu.Unlock()
-		if left := idleAfter - time.Since(n.asked); left > 0 {
-			n.idle.Reset(left)
+		if left := idleTimeout - time.Since(n.lastRequestAt); left > 0 {
+			n.idleTimer.Reset(left)
 			return
 		}
 		stop()
-		n.idle, n.look = nil, mercure.Inspection{}
+		n.idleTimer, n.lastInspection = nil, mercure.Inspection{}
 		n.log.clear()
 	})
 }
 
-// inspection returns a recent one, which is shared and must not be changed.
+// inspection returns a recent result of Hub.Inspect, which is shared and must not be changed.
 func (n *node) inspection() mercure.Inspection {
 	n.mu.Lock()
 	defer n.mu.Unlock()
-	if time.Since(n.looked) >= lookEvery {
-		n.look, n.looked = n.hub.Inspect(), time.Now()
+	if time.Since(n.inspectedAt) >= inspectInterval {
+		n.lastInspection, n.inspectedAt = n.hub.Inspect(), time.Now()
 	}
-	return n.look
+	return n.lastInspection
 }

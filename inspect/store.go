@@ -15,11 +15,11 @@ import (
 )
 
 const (
-	checkEvery   = 5 * time.Second
-	storeTimeout = 3 * time.Second
+	healthCheckInterval = 5 * time.Second
+	storeTimeout        = 3 * time.Second
 )
 
-// read yields what the hub has now, private or not. An error is the last.
+// read yields the updates that the hub has now, private or not. An error ends the sequence.
 func (n *node) read(ctx context.Context, f mercure.Filter) iter.Seq2[mercure.Update, error] {
 	return func(yield func(mercure.Update, error) bool) {
 		ctx, cancel := context.WithTimeout(ctx, storeTimeout)
@@ -40,13 +40,13 @@ func (n *node) read(ctx context.Context, f mercure.Filter) iter.Seq2[mercure.Upd
 }
 
 func (n *node) values(ctx context.Context, query url.Values) updatesView {
-	view, wanted := updatesView{Rows: []updateRow{}}, filterOf(query)
+	view, search := updatesView{Rows: []updateRow{}}, filterOf(query)
 	for u, err := range n.read(ctx, mercure.Filter{Latest: true}) {
 		switch {
 		case err != nil:
 			view.Problem = shorten(err.Error(), detailSize)
-		case !wanted.findsUpdate(u):
-		case len(view.Rows) == mostRows:
+		case !search.matchesUpdate(u):
+		case len(view.Rows) == maxRows:
 			view.More = true
 			return view
 		default:
@@ -63,24 +63,26 @@ type storeView struct {
 	Refusals map[string]uint64 `json:"refusals"`
 }
 
-// storeHealth is what takes a call of the store to know.
+// storeHealth is the part of a storeView that requires a call to the store.
 type storeHealth struct {
-	Problem string `json:"problem"` // empty if it is healthy
-	// Oldest is when the oldest update that it keeps was published, if the hub made its id.
+	Problem string `json:"problem"` // empty if the store is healthy
+	// Oldest is when the oldest update in the store was published, if the hub generated its id.
 	Oldest time.Time `json:"oldest,omitzero"`
 }
 
 func (n *node) store(ctx context.Context) storeView {
-	n.checking.Lock()
-	defer n.checking.Unlock()
-	if time.Since(n.checked) >= checkEvery {
-		n.health, n.checked = n.check(context.WithoutCancel(ctx)), time.Now() // the answer is for other pages too
+	n.healthMu.Lock()
+	defer n.healthMu.Unlock()
+	if time.Since(n.healthCheckedAt) >= healthCheckInterval {
+		// Other pages use the result too, so this request must not cancel the check.
+		n.health = n.checkHealth(context.WithoutCancel(ctx))
+		n.healthCheckedAt = time.Now()
 	}
 	stats := n.hub.Stats()
 	return storeView{n.health, n.inspection().Kept, stats.Gaps, stats.Refusals}
 }
 
-func (n *node) check(ctx context.Context) storeHealth {
+func (n *node) checkHealth(ctx context.Context) storeHealth {
 	ctx, cancel := context.WithTimeout(ctx, storeTimeout)
 	defer cancel()
 	if err := n.hub.Health(ctx); err != nil {
@@ -88,9 +90,9 @@ func (n *node) check(ctx context.Context) storeHealth {
 	}
 	for u, err := range n.read(ctx, mercure.Filter{After: mercure.Earliest}) {
 		if err == nil && u.Private && strings.Contains(u.Topic, presence.Segment+"/") {
-			continue // these are retained apart, and may be far older
+			continue // presence events are retained separately, and may be far older
 		}
-		// A publisher's own id may only look like the hub's, and have any time in it.
+		// A publisher's own id may look like a generated one, and contain any timestamp.
 		text, prefixed := strings.CutPrefix(u.ID, "urn:ulid:")
 		if id, err := ulid.ParseStrict(text); err == nil && prefixed && !id.Timestamp().After(time.Now()) {
 			return storeHealth{Oldest: id.Timestamp()}

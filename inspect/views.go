@@ -14,26 +14,26 @@ import (
 
 // The views are what the page's script is sent. Each is small, however busy the hub is.
 const (
-	mostRows    = 100
-	mostTexts   = 5 // topics or selectors in a row
+	maxRows     = 100
+	maxTexts    = 5 // topics or selectors per row
 	previewSize = 200
 	detailSize  = 64 << 10
 )
 
-// shorten returns users' text as the page may have it.
-func shorten(text string, most int) string {
-	if len(text) <= most {
+// shorten truncates users' text to maxLen bytes and redacts tokens, so that the page may show it.
+func shorten(text string, maxLen int) string {
+	if len(text) <= maxLen {
 		return fault.Redact(text)
 	}
-	return fault.Redact(strings.ToValidUTF8(text[:most], "")) + "…"
+	return fault.Redact(strings.ToValidUTF8(text[:maxLen], "")) + "…"
 }
 
 func shortenAll(texts []string) (short []string) {
-	for _, text := range texts[:min(len(texts), mostTexts)] {
+	for _, text := range texts[:min(len(texts), maxTexts)] {
 		short = append(short, shorten(text, previewSize))
 	}
-	if len(texts) > mostTexts {
-		short = append(short, "and "+strconv.Itoa(len(texts)-mostTexts)+" more")
+	if len(texts) > maxTexts {
+		short = append(short, "and "+strconv.Itoa(len(texts)-maxTexts)+" more")
 	}
 	return short
 }
@@ -45,12 +45,12 @@ func filterOf(query url.Values) filter {
 	return filter(strings.ToLower(strings.TrimSpace(query.Get("q"))))
 }
 
-func (f filter) finds(texts ...string) bool {
+func (f filter) matches(texts ...string) bool {
 	return f == "" || slices.ContainsFunc(texts, func(text string) bool { return strings.Contains(strings.ToLower(fault.Redact(text)), string(f)) })
 }
 
-func numberIn(query url.Values, name string) uint64 {
-	n, _ := strconv.ParseUint(query.Get(name), 10, 64) // 0 names nothing
+func queryNumber(query url.Values, name string) uint64 {
+	n, _ := strconv.ParseUint(query.Get(name), 10, 64) // an error gives 0, which no update or stream has
 	return n
 }
 
@@ -76,21 +76,21 @@ func selectorsOf(s *mercure.StreamInfo) []string {
 	return texts
 }
 
-// streams lists those that are far behind first, and then the newest.
+// streams lists the streams that are far behind first, and then the newest.
 func (n *node) streams(query url.Values) streamsView {
-	all, wanted := n.inspection().Streams, filterOf(query)
+	all, search := n.inspection().Streams, filterOf(query)
 	var found []*mercure.StreamInfo
 	for i := range all {
-		if s := &all[i]; wanted.finds(s.Subject) || wanted.finds(selectorsOf(s)...) {
+		if s := &all[i]; search.matches(s.Subject) || search.matches(selectorsOf(s)...) {
 			found = append(found, s)
 		}
 	}
-	const far = 100 // less comes and goes, and would make the rows jump
+	const farBehind = 100 // a smaller lag changes all the time, and sorting by it would make the rows jump
 	slices.SortFunc(found, func(a, b *mercure.StreamInfo) int {
-		return cmp.Or(cmp.Compare(b.Behind/far, a.Behind/far), cmp.Compare(b.Number, a.Number))
+		return cmp.Or(cmp.Compare(b.Behind/farBehind, a.Behind/farBehind), cmp.Compare(b.Number, a.Number))
 	})
 	view := streamsView{Total: len(all), Matching: len(found), Rows: []streamRow{}}
-	for _, s := range found[:min(len(found), mostRows)] {
+	for _, s := range found[:min(len(found), maxRows)] {
 		view.Rows = append(view.Rows, streamRow{s.Number, shorten(s.Subject, previewSize), shortenAll(selectorsOf(s)), int(time.Since(s.Opened).Seconds()), s.Behind})
 	}
 	return view
@@ -100,9 +100,9 @@ func (n *node) streams(query url.Values) streamsView {
 type updatesView struct {
 	Rows    []updateRow `json:"rows"`
 	Last    uint64      `json:"last"`    // the "after" of the next request
-	Traced  uint64      `json:"traced"`  // how many updates there have been, shown or not
-	More    bool        `json:"more"`    // some that match were left out
-	Problem string      `json:"problem"` // why there may be more
+	Traced  uint64      `json:"traced"`  // the number of updates traced so far, shown or not
+	More    bool        `json:"more"`    // whether some matching updates were left out
+	Problem string      `json:"problem"` // the error that cut the list short, if any
 }
 
 type updateRow struct {
@@ -121,13 +121,14 @@ type updateRow struct {
 
 func topicsOf(u mercure.Update) []string { return append([]string{u.Topic}, u.Alternates...) }
 
-func (f filter) findsUpdate(u mercure.Update) bool {
-	return f.finds(u.Type, u.ID) || f.finds(topicsOf(u)...)
+func (f filter) matchesUpdate(u mercure.Update) bool {
+	return f.matches(u.Type, u.ID) || f.matches(topicsOf(u)...)
 }
 
-// row keeps the item for picking. It has so much of the data, if that is public or revealed.
+// row returns an item's row, and keeps the item so that it can be picked. The row has up to size
+// bytes of the data, if the data is public or revealed.
 func (n *node) row(i *item, size int, revealed bool) updateRow {
-	n.log.show(i)
+	n.log.markShown(i)
 	row := updateRow{
 		Number: i.number, At: i.at, ID: shorten(i.ID, previewSize), Type: shorten(i.Type, previewSize), Topics: shortenAll(topicsOf(i.Update)),
 		Private: i.Private || len(i.Targets) > 0 || n.inspection().Restricted, Retain: i.Retain, Bytes: len(i.Data),
@@ -141,17 +142,17 @@ func (n *node) row(i *item, size int, revealed bool) updateRow {
 
 func (n *node) updates(query url.Values) updatesView {
 	items, traced := n.log.newest()
-	wanted, after := filterOf(query), numberIn(query, "after")
+	search, after := filterOf(query), queryNumber(query, "after")
 	view := updatesView{Rows: []updateRow{}, Traced: traced}
 	for _, i := range slices.Backward(items) {
 		view.Last = max(view.Last, i.number)
 		if i.number <= after {
 			break
 		}
-		if query.Has("unheard") && i.reached > 0 || !wanted.findsUpdate(i.Update) {
+		if query.Has("unheard") && i.reached > 0 || !search.matchesUpdate(i.Update) {
 			continue
 		}
-		view.More = len(view.Rows) == mostRows
+		view.More = len(view.Rows) == maxRows
 		if view.More {
 			break
 		}
@@ -160,7 +161,7 @@ func (n *node) updates(query url.Values) updatesView {
 	return view
 }
 
-// A pickView is an update in full, and what becomes of it on a stream.
+// A pickView is an update in full, and the explanation of whether it reaches a stream.
 type pickView struct {
 	Update    *updateRow `json:"update"` // nil if it is no longer kept
 	Delivered bool       `json:"delivered"`
@@ -168,13 +169,13 @@ type pickView struct {
 }
 
 func (n *node) pick(query url.Values) (view pickView) {
-	i := n.log.find(numberIn(query, "update"))
+	i := n.log.find(queryNumber(query, "update"))
 	if i == nil || query.Has("node") && query.Get("node") != n.id {
 		return view
 	}
 	view.Update = new(n.row(i, detailSize, query.Has("reveal")))
 	streams := n.inspection().Streams
-	at, open := slices.BinarySearchFunc(streams, numberIn(query, "stream"), func(s mercure.StreamInfo, number uint64) int { return cmp.Compare(s.Number, number) })
+	at, open := slices.BinarySearchFunc(streams, queryNumber(query, "stream"), func(s mercure.StreamInfo, number uint64) int { return cmp.Compare(s.Number, number) })
 	if !open {
 		return view
 	}

@@ -1,11 +1,11 @@
-// The inspector's page. It asks once a second, and users' text only ever goes into textContent.
+// The inspector's page. It polls once per second, and users' text only ever goes into textContent.
 
 /**
  * @typedef {{number: number, at?: string, id: string, type: string, topics: string[], private: boolean, retain: boolean,
  *   bytes: number, data: string | null, reached: number, withheld: number}} UpdateRow
  * @typedef {{number: number, subject: string, selectors: string[], seconds: number, behind: number}} StreamRow
  * @typedef {{rows: UpdateRow[], last: number, traced: number, more: boolean, problem: string}} Updates
- * @typedef {object} Views what the server answers, by what is asked for
+ * @typedef {object} Views the server's replies, by the value of the "get" parameter
  * @property {Updates} updates
  * @property {Updates} values
  * @property {{total: number, matching: number, rows: StreamRow[]}} streams
@@ -13,23 +13,23 @@
  * @property {{update: UpdateRow | null, delivered: boolean, lines: string[] | null}} pick
  */
 
-const mostRows = 100;
+const maxRows = 100;
 const view = {
-  node: "", // that last answered, and gave the numbers below
+  node: "", // the id of the node that last answered, which assigned the numbers below
   paused: false,
-  values: false, // the first table has current values, and not the tail
+  values: false, // whether the first table shows current values instead of the tail
   /** @type {UpdateRow[]} newest first */
   tail: [],
-  after: 0, // the newest update that the tail has looked at
-  /** @type {{traced: number, at: number} | undefined} for the rate */
-  counted: undefined,
-  update: 0, // the numbers of what is picked
-  stream: 0,
+  after: 0, // the number of the newest update that was considered for the tail
+  /** @type {{traced: number, at: number} | undefined} the previous count of updates, for computing the rate */
+  rateSample: undefined,
+  update: 0, // the number of the picked update, or 0
+  stream: 0, // the number of the picked stream, or 0
   revealed: false,
 };
-/** @type {Map<string, string>} by what was asked for */
+/** @type {Map<string, string>} the last error message, by the part of the page that it is for */
 const problems = new Map();
-/** @type {Map<string, AbortController>} the requests under way, by the part of the page that they are for */
+/** @type {Map<string, AbortController>} the requests in flight, by the part of the page that they are for */
 const requests = new Map();
 
 /** @param {string} id */
@@ -40,7 +40,7 @@ const byID = id => /** @type {HTMLInputElement} */ (document.getElementById(id))
  * @param {string} className
  * @param {(string | Node)[]} children
  */
-function make(tag, className, ...children) {
+function createElement(tag, className, ...children) {
   const element = document.createElement(tag);
   element.className = className;
   element.append(...children);
@@ -48,28 +48,28 @@ function make(tag, className, ...children) {
 }
 
 /**
- * Leaves the element alone if it has the text, so that a selection in it lasts.
+ * Sets an element's text, unless it is unchanged, so that the user's text selection survives.
  * @param {string} id
  * @param {string} text
  * @param {string} [className]
  */
-function write(id, text, className) {
+function setText(id, text, className) {
   if (byID(id).textContent !== text) byID(id).textContent = text;
   if (className !== undefined) byID(id).className = className;
 }
 
 /** @param {number} n */
-const count = n => n.toLocaleString("en");
+const formatCount = n => n.toLocaleString("en");
 
 /** @param {number} seconds */
-function duration(seconds) {
+function formatDuration(seconds) {
   if (seconds < 120) return `${Math.max(Math.round(seconds), 0)} s`;
   if (seconds < 7200) return `${Math.round(seconds / 60)} min`;
   return seconds < 172_800 ? `${Math.round(seconds / 3600)} h` : `${Math.round(seconds / 86_400)} days`;
 }
 
 /**
- * Gets a view and shows it, in place of any earlier request for that part of the page.
+ * Fetches a view and shows it. Any earlier request for that part of the page is aborted.
  * @template {keyof Views} Name
  * @param {string} part
  * @param {Name} name
@@ -89,32 +89,32 @@ async function load(part, name, parameters, show) {
     const reply = await fetch(`?${query}`, { signal: request.signal });
     if (!reply.ok) throw new Error(`${reply.status} ${await reply.text()}`);
     const answer = await reply.json();
-    if (!changeNode(reply.headers.get("Inspector-Node") ?? "")) problem = show(answer);
+    if (!resetIfNodeChanged(reply.headers.get("Inspector-Node") ?? "")) problem = show(answer);
   } catch (error) {
     if (request.signal.aborted) return;
     problem = `The inspector cannot be reached: ${error instanceof Error ? error.message : error}`;
   }
   requests.delete(part);
   problems.set(part, problem ?? "");
-  write("problem", [...new Set(problems.values())].join(" ").trim());
+  setText("problem", [...new Set(problems.values())].join(" ").trim());
 }
 
 /**
- * Forgets all that another node said, or this one before a restart, and reports whether it had to.
+ * Clears the page's state if another node is answering or the node has restarted, and reports whether it did.
  * @param {string} node
  */
-function changeNode(node) {
+function resetIfNodeChanged(node) {
   const changed = view.node !== "" && view.node !== node;
   view.node = node;
   if (!changed) return false;
   for (const request of requests.values()) request.abort();
   requests.clear();
   problems.clear();
-  Object.assign(view, { tail: [], after: 0, counted: undefined, update: 0, stream: 0, revealed: false });
+  Object.assign(view, { tail: [], after: 0, rateSample: undefined, update: 0, stream: 0, revealed: false });
   for (const id of ["updates", "streams", "picked-id", "reasons"]) byID(id).replaceChildren();
   byID("reveal").hidden = true;
-  write("data", "Pick an update.", "note");
-  write("verdict", "The server has restarted, or another node is answering.", "dim");
+  setText("data", "Pick an update.", "note");
+  setText("verdict", "The server has restarted, or another node is answering.", "dim");
   return true;
 }
 
@@ -123,15 +123,15 @@ function changeNode(node) {
  * @param {"update" | "stream"} kind
  * @param {{number: number, cells: HTMLElement[]}[]} rows
  */
-function fill(kind, rows) {
+function fillTable(kind, rows) {
   const body = byID(`${kind}s`);
   const focused = body.contains(document.activeElement) && document.activeElement?.getAttribute("data-number");
   body.replaceChildren(...rows.map(({ number, cells }) => {
-    const row = make("tr", "", ...cells);
+    const row = createElement("tr", "", ...cells);
     row.tabIndex = 0;
     row.dataset.number = String(number);
     row.setAttribute("aria-current", String(number === view[kind]));
-    // Not on the click, by which time the row may have been replaced.
+    // Pick on pointerdown too, because the row may be replaced before the click event fires.
     row.onpointerdown = () => pick(kind, number);
     row.onclick = () => pick(kind, number);
     row.onkeydown = event => event.key === "Enter" ? pick(kind, number) : undefined;
@@ -141,22 +141,22 @@ function fill(kind, rows) {
 }
 
 /** @param {string[]} texts */
-const listCell = texts => Object.assign(make("td", "text", texts.join("  ")), { title: texts.join("\n") });
+const listCell = texts => Object.assign(createElement("td", "text", texts.join("  ")), { title: texts.join("\n") });
 
 /** @param {UpdateRow} u */
 function updateRow(u) {
   const tags = [];
-  if (u.private) tags.push(make("span", "tag private", "private"));
-  if (u.retain && !view.values) tags.push(make("span", "tag", "retained"));
-  if (u.type) tags.push(make("span", "tag", u.type));
+  if (u.private) tags.push(createElement("span", "tag private", "private"));
+  if (u.retain && !view.values) tags.push(createElement("span", "tag", "retained"));
+  if (u.type) tags.push(createElement("span", "tag", u.type));
   return {
     number: u.number,
     cells: [
-      make("td", "time live", u.at ? new Date(u.at).toLocaleTimeString("en-GB") : ""),
+      createElement("td", "time live", u.at ? new Date(u.at).toLocaleTimeString("en-GB") : ""),
       listCell(u.topics),
-      make("td", "text dim", ...tags, u.data ?? `${count(u.bytes)} bytes`),
-      make("td", `count live ${u.reached ? "" : "bad"}`, count(u.reached)),
-      make("td", `count live ${u.withheld ? "warn" : "dim"}`, count(u.withheld)),
+      createElement("td", "text dim", ...tags, u.data ?? `${formatCount(u.bytes)} bytes`),
+      createElement("td", `count live ${u.reached ? "" : "bad"}`, formatCount(u.reached)),
+      createElement("td", `count live ${u.withheld ? "warn" : "dim"}`, formatCount(u.withheld)),
     ],
   };
 }
@@ -165,51 +165,54 @@ function loadUpdates() {
   const parameters = { q: byID("update-filter").value, unheard: byID("unheard").checked, after: view.after };
   load("tail", "updates", parameters, ({ rows, last, traced, more }) => {
     const now = performance.now();
-    if (view.counted && now - view.counted.at < 5000) write("rate", count(Math.max(Math.round((traced - view.counted.traced) * 1000 / (now - view.counted.at)), 0)));
-    view.counted = { traced, at: now };
+    if (view.rateSample && now - view.rateSample.at < 5000) {
+      const rate = (traced - view.rateSample.traced) * 1000 / (now - view.rateSample.at);
+      setText("rate", formatCount(Math.max(Math.round(rate), 0)));
+    }
+    view.rateSample = { traced, at: now };
     view.after = last;
-    view.tail = [...rows, ...view.tail].slice(0, mostRows);
+    view.tail = [...rows, ...view.tail].slice(0, maxRows);
     if (view.values) return;
-    fill("update", view.tail.map(updateRow));
+    fillTable("update", view.tail.map(updateRow));
     const note = more ? "More came than fit. Filter them to see the rest." : "";
-    write("update-note", view.tail.length ? note : "Waiting for updates. Those from before this page was opened are not shown.");
+    setText("update-note", view.tail.length ? note : "Waiting for updates. Those from before this page was opened are not shown.");
   });
 }
 
 function loadValues() {
   load("values", "values", { q: byID("update-filter").value }, ({ rows, more, problem }) => {
     if (!view.values) return;
-    fill("update", rows.sort((a, b) => a.topics[0].localeCompare(b.topics[0])).map(updateRow));
-    const note = more ? `These are the ${mostRows} that were set longest ago. Filter them to see the rest.` : "";
-    write("update-note", problem || (rows.length ? note : "No current values."));
+    fillTable("update", rows.sort((a, b) => a.topics[0].localeCompare(b.topics[0])).map(updateRow));
+    const note = more ? `These are the ${maxRows} that were set longest ago. Filter them to see the rest.` : "";
+    setText("update-note", problem || (rows.length ? note : "No current values."));
   });
 }
 
 function loadStreams() {
   load("streams", "streams", { q: byID("stream-filter").value }, ({ total, matching, rows }) => {
-    write("stream-count", count(total));
-    fill("stream", rows.map(s => ({
+    setText("stream-count", formatCount(total));
+    fillTable("stream", rows.map(s => ({
       number: s.number,
       cells: [
-        make("td", s.subject ? "" : "dim", s.subject || "no subject"),
+        createElement("td", s.subject ? "" : "dim", s.subject || "no subject"),
         listCell(s.selectors),
-        make("td", "count dim", duration(s.seconds)),
-        make("td", `count ${s.behind >= 100 ? "bad" : "dim"}`, count(s.behind)),
+        createElement("td", "count dim", formatDuration(s.seconds)),
+        createElement("td", `count ${s.behind >= 100 ? "bad" : "dim"}`, formatCount(s.behind)),
       ],
     })));
-    const note = matching > rows.length ? `${rows.length} of ${count(matching)}: the furthest behind, and the newest. Filter them to see the rest.` : "";
-    write("stream-note", rows.length ? note : "No streams.");
+    const note = matching > rows.length ? `${rows.length} of ${formatCount(matching)}: the furthest behind, and the newest. Filter them to see the rest.` : "";
+    setText("stream-note", rows.length ? note : "No streams.");
   });
 }
 
 function loadStore() {
   load("store", "store", {}, ({ problem, oldest, kept, gaps, refusals }) => {
-    write("health", problem ? "failing" : "healthy", problem ? "bad" : "good");
-    write("history", `${count(kept)} records${oldest ? `, ${duration((Date.now() - Date.parse(oldest)) / 1000)} back` : ""}`);
-    write("gaps", count(gaps));
+    setText("health", problem ? "failing" : "healthy", problem ? "bad" : "good");
+    setText("history", `${formatCount(kept)} records${oldest ? `, ${formatDuration((Date.now() - Date.parse(oldest)) / 1000)} back` : ""}`);
+    setText("gaps", formatCount(gaps));
     const reasons = Object.entries(refusals ?? {});
-    write("refusals", count(reasons.reduce((sum, [, n]) => sum + n, 0)));
-    byID("refusals").title = reasons.map(([reason, n]) => `${reason}: ${count(n)}`).join("\n");
+    setText("refusals", formatCount(reasons.reduce((sum, [, n]) => sum + n, 0)));
+    byID("refusals").title = reasons.map(([reason, n]) => `${reason}: ${formatCount(n)}`).join("\n");
     return problem;
   });
 }
@@ -217,14 +220,14 @@ function loadStore() {
 function loadPick() {
   if (!view.update) return;
   load("pick", "pick", { node: view.node, update: view.update, stream: view.stream, reveal: view.revealed }, ({ update, delivered, lines }) => {
-    write("picked-id", update?.id ?? "");
+    setText("picked-id", update?.id ?? "");
     byID("reveal").hidden = update?.data !== null;
-    const absent = update ? `${count(update.bytes)} bytes of private data are hidden.` : "This update is no longer kept here.";
-    write("data", update?.data ?? absent, typeof update?.data === "string" ? "text" : "note");
+    const placeholder = update ? `${formatCount(update.bytes)} bytes of private data are hidden.` : "This update is no longer kept here.";
+    setText("data", update?.data ?? placeholder, typeof update?.data === "string" ? "text" : "note");
     const [verdict, ...reasons] = lines ?? [view.stream && update ? "That stream has ended." : "Pick a stream too."];
     const tone = delivered ? "good" : "bad";
-    write("verdict", verdict, lines ? tone : "dim");
-    if (byID("reasons").textContent !== reasons.join("")) byID("reasons").replaceChildren(...reasons.map(reason => make("li", "", reason)));
+    setText("verdict", verdict, lines ? tone : "dim");
+    if (byID("reasons").textContent !== reasons.join("")) byID("reasons").replaceChildren(...reasons.map(reason => createElement("li", "", reason)));
   });
 }
 
@@ -237,7 +240,7 @@ function pick(kind, number) {
   view[kind] = number;
   if (kind === "update") {
     view.revealed = false;
-    setPaused(true); // or the row would scroll away
+    setPaused(true); // otherwise the row would scroll away
   }
   for (const row of byID(`${kind}s`).children) row.setAttribute("aria-current", String(row.getAttribute("data-number") === String(number)));
   loadPick();
@@ -246,7 +249,7 @@ function pick(kind, number) {
 /** @param {boolean} paused */
 function setPaused(paused) {
   view.paused = paused;
-  write("pause", paused ? "Resume" : "Pause");
+  setText("pause", paused ? "Resume" : "Pause");
   byID("pause").setAttribute("aria-pressed", String(paused));
   if (!paused) return reloadUpdates();
   for (const part of ["tail", "values"]) {
@@ -258,7 +261,7 @@ function setPaused(paused) {
 function reloadUpdates() {
   view.tail = [];
   view.after = 0;
-  view.counted = undefined;
+  view.rateSample = undefined;
   loadUpdates();
   if (view.values) loadValues();
 }
@@ -273,7 +276,7 @@ function showTab(values) {
   byID("show-values").setAttribute("aria-pressed", String(values));
   byID("update-table").classList.toggle("values", values);
   byID("unheard-label").hidden = values;
-  fill("update", []);
+  fillTable("update", []);
   setPaused(false);
 }
 

@@ -117,6 +117,7 @@ func (j *Journal) pull(ctx context.Context) error {
 			return err
 		}
 		goal = min(goal, page.Extent.Head)
+		page = j.completeCommit(ctx, page)
 		entries := j.Entries(page)
 		if slices.ContainsFunc(entries, func(e *record.Entry) bool { return e.Kind == record.Missed }) {
 			// The dropped records may belong to a write of this node whose reply is still on its
@@ -131,6 +132,33 @@ func (j *Journal) pull(ctx context.Context) error {
 			return j.restart(ctx)
 		}
 	}
+}
+
+// completeCommit reads on from a page that its limit has cut short, perhaps in the middle of a commit. A
+// head is always the end of a commit, so it reads up to the head that the page saw. If that is too far
+// away, or a read fails, it returns what it has.
+func (j *Journal) completeCommit(ctx context.Context, page Page) Page {
+	head, limit := page.Extent.Head, j.config.Sizes.Commit
+	if page.Through >= head || head-page.After > uint64(limit.Records) {
+		return page
+	}
+	for bytes := dataBytes(page.Records); page.Through < head && bytes < limit.Bytes; {
+		next, err := j.Read(ctx, page.Through, j.config.Sizes.Read)
+		if err != nil || next.Extent.Epoch != page.Extent.Epoch || next.Extent.Head < head || j.lossDetector.hasUnreported() {
+			break
+		}
+		next = next.Until(head)
+		bytes += dataBytes(next.Records)
+		page = Page{Records: append(page.Records, next.Records...), After: page.After, Through: next.Through, Extent: next.Extent}
+	}
+	return page
+}
+
+func dataBytes(records []Record) (bytes int) {
+	for _, r := range records {
+		bytes += len(r.Data)
+	}
+	return bytes
 }
 
 // readAfterLossReport reads the log. If the read reveals a loss, it reports the loss and reads

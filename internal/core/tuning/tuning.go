@@ -11,6 +11,9 @@ type Sizes struct {
 	Batch Limit
 	// Read is the size of one read of the store, when following the log or indexing it.
 	Read Limit
+	// Commit is how much a node that follows the log reads before it dispatches any of it, so as not to
+	// split a commit. It is well over the limits of PublishAll.
+	Commit Limit
 	// Preload is how much of the log a node loads as it starts, which is when the
 	// clients of a node that has just stopped come to resume.
 	Preload Limit
@@ -49,6 +52,7 @@ func Default() Sizes {
 	return Sizes{
 		Batch:   Limit{512, 4 << 20},
 		Read:    Limit{1024, 512 << 10},
+		Commit:  Limit{4096, 16 << 20},
 		Preload: Limit{4096, 32 << 20},
 
 		Tail:        Limit{16_384, 32 << 20},
@@ -71,7 +75,7 @@ func Tiny(pick func(int) int) Sizes {
 	upTo := func(n int) int { return 1 + pick(n) }
 	limit := func(records int) Limit { return Limit{upTo(records), 50 * upTo(20)} }
 	return Sizes{
-		Batch: limit(4), Read: limit(5), Preload: limit(6), Tail: limit(8), DroppedTail: limit(3), Page: limit(4),
+		Batch: limit(4), Read: limit(5), Commit: limit(8), Preload: limit(6), Tail: limit(8), DroppedTail: limit(3), Page: limit(4),
 		CacheBytes: 500 * upTo(4), UnindexedTopics: upTo(5), SegmentKeys: 10 * upTo(10),
 		BuildRecords: upTo(6), Lookahead: upTo(3), DroppedBuckets: upTo(2),
 	}

@@ -102,7 +102,7 @@ func TestACutHalfWayLosesNothing(t *testing.T) {
 	set(t, hub, "a=5", "x:6", "c=7")
 	expectReplay(t, hub, latest(atFirst), "b=2 d=4 a=5 x:6 c=7")
 	expectReplay(t, hub, latest(sub.Cursor()), "d=4 a=5 x:6 c=7")
-	expectReplay(t, hub, latest(second.ID), "GAP b=2 d=4 a=5 x:6 c=7")
+	expectReplay(t, hub, latest(second.ID), "d=4 a=5 x:6 c=7")
 	var rest []string
 	for range 5 {
 		rest = append(rest, must(next(sub)).Data)

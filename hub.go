@@ -49,7 +49,7 @@ type Hub struct {
 	subscribe endpoint.SubscribeHandler
 
 	published     atomic.Uint64
-	evictions     current.Evictions
+	valueMonitor  current.Monitor
 	stopObserver  func()
 	shutdownHolds ctxsync.Tasks // see HoldShutdown
 	closeOnce     sync.Once
@@ -120,13 +120,15 @@ func (h *Hub) start() (err error) {
 	config := feed.Config{
 		History:      history.Config{Journal: h.journal, Base: h.compiler.Base, Sizes: z},
 		PresencePath: h.url.Path + presence.Segment + "/", Log: h.log,
+		MaxRepeatCost: h.limits.allowance(repeatCostPerSelector),
 	}
 	if _, ok := h.store.(ValueStore); ok {
-		h.evictions.Log = h.log
-		config.Values = &current.Config{Journal: h.journal, Base: h.compiler.Base, Read: z.Read, Evicted: h.evictions.Add}
+		h.valueMonitor.Log = h.log
+		config.Values = &current.Config{Journal: h.journal, Read: z.Read, Monitor: &h.valueMonitor}
 	}
 	if h.presence {
 		h.tracker = presence.New(presence.Shape{Draft: h.rules.Presence, Path: h.url.Path}, h.presenceHook(), h.log)
+		h.tracker.MaxJoinBytes = h.limits.allowance(presenceBytesPerSelector)
 		config.Watcher = h.tracker
 	}
 	h.feed = feed.New(config)
@@ -148,8 +150,9 @@ func (h *Hub) start() (err error) {
 	}
 	h.subscribe = endpoint.SubscribeHandler{
 		Rules: h.rules, Compiler: &h.compiler, MaxBody: h.limits.UpdateBytes, Restricted: h.restricted, KeepsValues: h.keepsValues,
-		Authenticate: func(r *http.Request) (*token.Rights, error) { return h.authenticate(r, token.Subscriber) },
-		Feed:         h.feed, Streams: h.streams, Tracker: h.tracker, Errors: &h.errorWriter,
+		MaxSelectorBytes: h.limits.selectorBytes(),
+		Authenticate:     func(r *http.Request) (*token.Rights, error) { return h.authenticate(r, token.Subscriber) },
+		Feed:             h.feed, Streams: h.streams, Tracker: h.tracker, Errors: &h.errorWriter,
 	}
 	return nil
 }
@@ -254,7 +257,7 @@ func (h *Hub) Health(ctx context.Context) error { return h.journal.Health(ctx) }
 func (h *Hub) Stats() Stats {
 	return Stats{
 		Streams: h.streams.Len(), Published: h.published.Load(), Delivered: h.streams.Deliveries.Load(),
-		Gaps: h.streams.Gaps.Load(), Refusals: h.errorWriter.Counts(), Evicted: h.evictions.Count(),
+		Gaps: h.streams.Gaps.Load(), Refusals: h.errorWriter.Counts(), Evicted: h.valueMonitor.Evictions(),
 	}
 }
 

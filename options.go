@@ -318,6 +318,26 @@ type Limits struct {
 
 var defaultLimits = Limits{UpdateBytes: 1 << 20, Topics: 1000, Selectors: 1000, URLPatterns: 100, TopicBytes: 4 << 10, IDBytes: 1 << 10, TokenBytes: 64 << 10}
 
+// Each connection has allowances that grow with Limits.Selectors. docs/limits.md states them.
+const (
+	textBytesPerSelector     = 256
+	presenceBytesPerSelector = 1536
+	repeatCostPerSelector    = 4
+)
+
+// allowance returns an amount per selector, times the limit on selectors. A limit under the default does
+// not make it smaller, so that it still has room for a few large selectors.
+func (l Limits) allowance(perSelector int) int {
+	selectors := max(l.Selectors, defaultLimits.Selectors)
+	return min(selectors, math.MaxInt/perSelector) * perSelector
+}
+
+// selectorBytes returns the limit on the total length of a request's selectors.
+func (l Limits) selectorBytes() int {
+	const longest = 64 // this many selectors always fit
+	return max(l.allowance(textBytesPerSelector), min(l.TopicBytes, math.MaxInt/longest)*longest)
+}
+
 // WithLimits changes the limits. Input over one gets an error that names it.
 func WithLimits(l Limits) Option {
 	return func(c *config) error {

@@ -70,8 +70,8 @@ func (h *Hub) open(ctx context.Context, f Filter, r *http.Request) (*stream.Stre
 	if err != nil {
 		return nil, feed.Query{}, err
 	}
-	q := h.subscribe.Query(selectors, f.After, rights)
-	q.HistoryOnly, q.Latest, q.Interval = f.HistoryOnly, latest, f.Interval
+	q := h.subscribe.Query(selectors, []feed.Member{{Cursor: f.After, Latest: latest, Interval: f.Interval}}, rights)
+	q.HistoryOnly = f.HistoryOnly
 	s, err := h.streams.Open(ctx, q, rights.Expires, r)
 	return s, q, err
 }

@@ -76,10 +76,10 @@ func nextSymbol(s string) (symbol int32, size int) {
 	return encodedRune + r, 3 * width
 }
 
-// choices counts the runs, each of which can be live at every character.
-func (p program) choices() (n int) {
+// count returns the number of instructions with an opcode.
+func (p program) count(op opcode) (n int) {
 	for _, in := range p {
-		if in.op == opRun {
+		if in.op == op {
 			n++
 		}
 	}

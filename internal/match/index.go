@@ -14,8 +14,8 @@ import (
 // its values has few pointers on it.
 type Index[V comparable] struct {
 	plain               map[Spec]*entry[V] // exact selectors and the wildcard
-	patterned           map[Spec]*entry[V] // the rest, for Add and Remove alone
-	widened             map[Spec]*entry[V] // the same; apart, since any text may be a selector's
+	patterned           map[Spec]*entry[V] // patterns; only Add and Remove use it
+	prefixOnly          map[Spec]*entry[V] // the same for prefixes, whose text may equal a pattern's
 	templates, patterns prefixTable[V]
 	base                *Base
 }
@@ -31,17 +31,17 @@ type entry[V comparable] struct {
 // A Slot records one value under one selector, for removal in constant time.
 type Slot[V comparable] struct {
 	entry *entry[V]
-	place int
+	place int // the index in entry.values
 }
 
-// home returns where a selector is kept. Plain ones have no table.
-func (x *Index[V]) home(s *Selector) (map[Spec]*entry[V], *prefixTable[V]) {
+// containers returns the map and the table that hold a selector. Plain selectors have no table.
+func (x *Index[V]) containers(s *Selector) (map[Spec]*entry[V], *prefixTable[V]) {
 	if x.plain == nil {
-		x.plain, x.patterned, x.widened = map[Spec]*entry[V]{}, map[Spec]*entry[V]{}, map[Spec]*entry[V]{}
+		x.plain, x.patterned, x.prefixOnly = map[Spec]*entry[V]{}, map[Spec]*entry[V]{}, map[Spec]*entry[V]{}
 	}
 	entries := x.patterned
-	if s.widened {
-		entries = x.widened
+	if s.prefixOnly {
+		entries = x.prefixOnly
 	}
 	switch s.Kind {
 	case Template:
@@ -56,11 +56,13 @@ func (x *Index[V]) home(s *Selector) (map[Spec]*entry[V], *prefixTable[V]) {
 // Add files value under the selector, and records that in slot, which must not
 // move.
 func (x *Index[V]) Add(s *Selector, value V, slot *Slot[V]) {
-	entries, table := x.home(s)
+	entries, table := x.containers(s)
 	e := entries[s.Spec]
 	if e == nil {
 		e = &entry[V]{selector: *s}
-		if e.values, entries[s.Spec] = e.only[:0], e; table != nil {
+		e.values = e.only[:0]
+		entries[s.Spec] = e
+		if table != nil {
 			table.add(e)
 		}
 		if s.Kind == URLPattern {
@@ -68,7 +70,9 @@ func (x *Index[V]) Add(s *Selector, value V, slot *Slot[V]) {
 		}
 	}
 	*slot = Slot[V]{e, len(e.values)}
-	if e.values, e.slots = append(e.values, value), append(e.slots, slot); cap(e.values) > 1 {
+	e.values = append(e.values, value)
+	e.slots = append(e.slots, slot)
+	if cap(e.values) > 1 {
 		clear(e.only[:])
 	}
 }
@@ -81,8 +85,9 @@ func (x *Index[V]) Remove(slot *Slot[V]) {
 	if len(e.values) > 0 {
 		return
 	}
-	entries, table := x.home(&e.selector)
-	if delete(entries, e.selector.Spec); table != nil {
+	entries, table := x.containers(&e.selector)
+	delete(entries, e.selector.Spec)
+	if table != nil {
 		table.remove(e)
 	}
 }
@@ -129,7 +134,8 @@ func (p *prefixTable[V]) add(e *entry[V]) {
 		p.buckets = map[string]*entry[V]{}
 	}
 	prefix := e.selector.prefix
-	if e.next = p.buckets[prefix]; e.next != nil {
+	e.next = p.buckets[prefix]
+	if e.next != nil {
 		e.next.prev = e
 	}
 	p.buckets[prefix] = e
@@ -155,7 +161,8 @@ func (p *prefixTable[V]) remove(e *entry[V]) {
 	}
 	e.next, e.prev = nil, nil
 	i, _ := p.find(len(prefix))
-	if p.lengths[i].entries--; p.lengths[i].entries == 0 {
+	p.lengths[i].entries--
+	if p.lengths[i].entries == 0 {
 		p.lengths = slices.Delete(p.lengths, i, i+1)
 	}
 }
@@ -166,7 +173,7 @@ func (p *prefixTable[V]) match(key string, t *Topic, visit func([]V)) {
 			return
 		}
 		for e := p.buckets[key[:l.length]]; e != nil; e = e.next {
-			if e.selector.widened || e.selector.Matches(t) {
+			if e.selector.prefixOnly || e.selector.Matches(t) {
 				visit(e.values)
 			}
 		}

@@ -26,6 +26,8 @@ const (
 	boundaries = "/:?#"
 	// maxDepth is how many of a path's boundaries have keys.
 	maxDepth = 8
+	// MaxTopicKeys is the most keys that [Base.AppendKeys] appends.
+	MaxTopicKeys = 2*maxDepth + 2
 )
 
 func isBoundary(c byte) bool { return c == '/' || c == ':' || c == '?' || c == '#' }
@@ -71,14 +73,13 @@ func under(place Key) Key {
 	return keys[len(keys)-1]
 }
 
-// AppendKeys appends a topic's keys, apart from the zero Key. There are at most
-// 2*maxDepth + 2.
+// AppendKeys appends a topic's keys, apart from the zero Key.
 func (b *Base) AppendKeys(keys []Key, t *Topic) []Key {
 	place := b.place(t.normal)
 	keys = appendPrefixes(append(keys, place), place)
 
 	// URL Patterns see a topic as it resolves, and without its query.
-	if t.Text == t.normal && resolvesAsSpelt(t.Text, place) {
+	if t.Text == t.normal && resolvesAsWritten(t.Text, place) {
 		if end := strings.IndexAny(place.Path, "?#"); end >= 0 {
 			keys = append(keys, Key{place.Host, place.Path[:end], true})
 		}
@@ -91,10 +92,10 @@ func (b *Base) AppendKeys(keys []Key, t *Topic) []Key {
 	return keys
 }
 
-// resolvesAsSpelt reports whether a URL parser would find the host and path of
+// resolvesAsWritten reports whether a URL parser would find the host and path of
 // place in the text, or no host at all. It may err towards false. Parsing costs
 // more than all the rest of a publish.
-func resolvesAsSpelt(text string, place Key) bool {
+func resolvesAsWritten(text string, place Key) bool {
 	scheme, _, hasColon := strings.Cut(text, ":")
 	if rest, ok := cutScheme(text); ok {
 		authority, _, _ := strings.Cut(rest, "/")
@@ -194,14 +195,14 @@ func (p *urlPattern) keys() []Key {
 	return []Key{under(short)}
 }
 
-// MayOverlap reports whether some topic could match both selectors. It may err
-// towards true.
+// MayOverlap reports whether some topic could match both selectors. It may err towards
+// true. It never runs the pattern of s, so s can be one that a client chose.
 func (s *Selector) MayOverlap(other *Selector) bool {
 	switch {
 	case s.Kind == Exact:
 		return other.Matches(&NewTopics(s.Text)[0])
 	case other.Kind == Exact:
-		return other.MayOverlap(s)
+		return s.mayMatch(&NewTopics(other.Text)[0])
 	case s.Kind != other.Kind || s.Kind == URLPattern && s.prefix[0] != other.prefix[0]:
 		return true // their prefixes are of different keys
 	}

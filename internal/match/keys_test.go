@@ -41,7 +41,7 @@ func TestKeysKeepUnrelatedTopicsApart(t *testing.T) {
 }
 
 func TestKeysOfALongTopicAreBounded(t *testing.T) {
-	if n := len(base.AppendKeys(nil, &NewTopics(strings.Repeat("/é", 1000))[0])); n > 2*maxDepth+2 {
+	if n := len(base.AppendKeys(nil, &NewTopics(strings.Repeat("/é", 1000))[0])); n > MaxTopicKeys {
 		t.Error(n, "keys")
 	}
 }

@@ -144,6 +144,50 @@ func TestCostCountsOnlyPatternsThatOneTopicReaches(t *testing.T) {
 	}
 }
 
+func TestCostCountsLiteralsAndEveryKindOfPattern(t *testing.T) {
+	long, _ := compile(Spec{Template, "{x}/" + strings.Repeat("a", 4000)})
+	mixed, _ := compile(Spec{Template, "/a/{x}"}, Spec{URLPattern, "/a/:x"}, Spec{URLPattern, "*://*/a"})
+	var sum int
+	for _, s := range mixed.List {
+		sum += s.Cost()
+	}
+	if long.Cost() < 250 || mixed.Cost() != sum {
+		t.Errorf("a long literal costs %d, and three patterns that cost %d in all cost %d", long.Cost(), sum, mixed.Cost())
+	}
+}
+
+func TestPrefixesAreFewAndKeepNeighboursApart(t *testing.T) {
+	set, _ := compile(Spec{URLPattern, "/users/1/:box"}, Spec{URLPattern, "/users/1/inbox/:id"}, Spec{Template, "/a/b/{x}"}, Spec{Template, "/a/{x}"})
+	var index Index[int]
+	for i, s := range Prefixes(set.List) {
+		index.Add(s, i, new(Slot[int]))
+	}
+	for topic, want := range map[string]int{"/users/1/inbox/2": 1, "/users/10/inbox": 0, "/a/b/c/d": 1, "/b": 0} {
+		found := 0
+		index.Match(&NewTopics(topic)[0], func(values []int) { found += len(values) })
+		if found != want {
+			t.Errorf("%s is under %d prefixes, want %d", topic, found, want)
+		}
+	}
+}
+
+func TestMatchingFindsEachSpecByItsIndex(t *testing.T) {
+	for _, padding := range []int{0, 20} { // a large set finds exact selectors by hash
+		specs := []Spec{{Exact, "/a"}, {Template, "/{x}"}, {Exact, "/a"}, {Template, "/a"}, {Exact, "/b"}}
+		for i := range padding {
+			specs = append(specs, Spec{Exact, fmt.Sprint("/other/", i)})
+		}
+		set, _ := compile(specs...)
+		indexes := set.Indexes(specs)
+		matching := slices.Collect(set.Matching(NewTopics("/a"), func(i int) bool { return i != indexes[1] }))
+		for i, want := range []bool{true, false, true, true, false} {
+			if slices.Contains(matching, indexes[i]) != want {
+				t.Errorf("%v has the index %d, and %v match", specs[i], indexes[i], matching)
+			}
+		}
+	}
+}
+
 func concat(parts ...string) *rapid.Generator[string] {
 	return rapid.Map(rapid.SliceOfN(rapid.SampledFrom(parts), 1, 5), func(s []string) string { return strings.Join(s, "") })
 }
@@ -197,19 +241,19 @@ func TestIndexAgreesWithAScan(t *testing.T) {
 	})
 }
 
-func TestAWidenedSelectorSharesNoEntryWithOneOfTheSameText(t *testing.T) {
+func TestAPrefixSharesNoEntryWithAPatternOfTheSameText(t *testing.T) {
 	set, _ := compile(Spec{URLPattern, "/a/:x"})
-	wide := set.List[0].Widened()
+	wide := Prefixes(set.List)[0]
 	set, err := compile(wide.Spec)
 	if err != nil {
 		t.Fatal(err)
 	}
 	var index Index[string]
 	index.Add(set.List[0], "same text", new(Slot[string]))
-	index.Add(wide, "widened", new(Slot[string]))
+	index.Add(wide, "prefix", new(Slot[string]))
 	var got []string
 	index.Match(&NewTopics("/a/1")[0], func(values []string) { got = append(got, values...) })
-	if !slices.Equal(got, []string{"widened"}) {
+	if !slices.Equal(got, []string{"prefix"}) {
 		t.Errorf("found %q", got)
 	}
 }
@@ -224,6 +268,13 @@ func FuzzTemplate(f *testing.F) {
 		}
 		if !set.MatchesAny(NewTopics(template)) {
 			t.Fatal("a selector does not match its own text")
+		}
+		// The search for a required literal must never change the program's answer.
+		if s, prepared := set.List[0], &NewTopics(topic)[0]; s.Kind == Template {
+			rest, hasPrefix := strings.CutPrefix(prepared.normal, s.prefix)
+			if hasPrefix && s.template.matches(rest) && !s.Matches(prepared) {
+				t.Fatalf("the literal %q rules out a match", s.required)
+			}
 		}
 		if Literal(template) && strings.Contains(template, "{") && set.MatchesAny(NewTopics(topic)) && topic != template {
 			t.Fatal("a literal matches other text")
@@ -241,7 +292,7 @@ func FuzzURLPattern(f *testing.F) {
 		}
 		// With no prefix to rule a topic out, the answer is the library's.
 		topics := NewTopics(topic)
-		if got, want := set.MatchesAny(topics), set.List[0].pattern.matches("", &topics[0]); got != want {
+		if got, want := set.MatchesAny(topics), set.List[0].pattern.matches(&topics[0]); got != want {
 			t.Fatalf("matched %v, the library says %v", got, want)
 		}
 	})

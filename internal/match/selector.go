@@ -3,11 +3,8 @@
 package match
 
 import (
-	"fmt"
 	"slices"
 	"strings"
-
-	"github.com/mercure/mercure/internal/fault"
 )
 
 // Kind says how a selector's text is read. The values are stored in presence
@@ -79,98 +76,42 @@ func (s Spec) Param(strict bool) string {
 type Selector struct {
 	Spec
 	// prefix starts a key (see Topic) of every topic that a pattern matches.
-	prefix   string
+	prefix string
+	// template matches what follows the prefix, and required is its longest literal. A search
+	// for that literal rules out most topics much sooner than the program can.
 	template program
+	required string
 	pattern  *urlPattern
-	widened  bool // see Widened
-}
-
-// Widened returns a selector that costs an [Index] no matching, and for which that finds
-// all the topics that it would for s: those with its literal prefix. It is of no other use.
-func (s *Selector) Widened() *Selector {
-	if s.Kind == Exact || s.Kind == All {
-		return s
-	}
-	return &Selector{Spec: Spec{s.Kind, s.prefix}, prefix: s.prefix, pattern: s.pattern, widened: true}
-}
-
-// A Compiler compiles selectors within limits.
-type Compiler struct {
-	Base                                   *Base
-	MaxSelectors, MaxURLPatterns, MaxBytes int
-}
-
-// Compile compiles a list of selectors, dropping repeats.
-func (c *Compiler) Compile(specs []Spec) (Set, error) {
-	if len(specs) > c.MaxSelectors {
-		return Set{}, fault.OverLimit.Exceeds("the number of selectors", c.MaxSelectors, "Selectors")
-	}
-	var (
-		list     = make([]*Selector, 0, len(specs))
-		seen     = map[Spec]bool{}
-		patterns int
-		// Selectors that are each within their limits must not all be at them.
-		sizeLeft, runsLeft = patternAllowance * min(c.MaxURLPatterns, 1<<20), runAllowance * min(c.MaxSelectors, 1<<20)
-	)
-	sizeLeft, runsLeft = sizeLeft+c.MaxBytes+maxRegexpSize, runsLeft+runAllowance*maxVariables
-	for _, spec := range specs {
-		if seen[spec] {
-			continue
-		}
-		seen[spec] = true
-		if spec.Kind == URLPattern {
-			if patterns++; patterns > c.MaxURLPatterns {
-				return Set{}, fault.OverLimit.Exceeds("the number of URL Patterns", c.MaxURLPatterns, "URLPatterns")
-			}
-		}
-		s, err := c.compile(spec)
-		if err != nil {
-			return Set{}, err
-		}
-		if runsLeft -= s.template.choices(); s.pattern != nil {
-			sizeLeft -= s.pattern.size
-		}
-		if sizeLeft < 0 || runsLeft < 0 {
-			return Set{}, fault.OverLimit.New("the patterns together are too complex; the allowance grows with Limits.Selectors and Limits.URLPatterns")
-		}
-		list = append(list, s)
-	}
-	return newSet(list), nil
-}
-
-func (c *Compiler) compile(spec Spec) (*Selector, error) {
-	if len(spec.Text) > c.MaxBytes {
-		return nil, fault.OverLimit.Exceeds("a selector's length", c.MaxBytes, "TopicBytes")
-	}
-	if spec.Text == "" {
-		return nil, fault.Invalid.New("a selector is empty")
-	}
-	// A selector outlives the request or token that its text was cut from.
-	s := &Selector{Spec: Spec{spec.Kind, strings.Clone(spec.Text)}}
-	var err error
-	switch spec.Kind {
-	case Template:
-		err = s.compileTemplate()
-	case URLPattern:
-		err = s.compileURLPattern(c.Base)
-	case Exact, All:
-	}
-	if err != nil {
-		return nil, fault.Invalid.New(fmt.Sprintf("selector %s: %v", fault.Quote(spec.Text), err))
-	}
-	return s, nil
+	// prefixOnly marks a result of [Prefixes].
+	prefixOnly bool
 }
 
 // Matches reports whether the selector matches the topic.
 func (s *Selector) Matches(t *Topic) bool {
+	if !s.mayMatch(t) {
+		return false
+	}
+	switch s.Kind {
+	case Template:
+		return t.Text == s.Text || s.template.matches(t.normal[len(s.prefix):])
+	case URLPattern:
+		return s.pattern.matches(t)
+	default:
+		return true
+	}
+}
+
+// mayMatch is the cheap part of Matches: it compares literal text, and runs no pattern.
+func (s *Selector) mayMatch(t *Topic) bool {
 	switch s.Kind {
 	case All:
 		return true
 	case Template:
 		rest, ok := strings.CutPrefix(t.normal, s.prefix)
-		return ok && (s.template.matches(rest) || t.Text == s.Text)
+		return ok && strings.Contains(rest, s.required)
 	case URLPattern:
-		return s.pattern.matches(s.prefix, t)
+		keys := t.keys(s.pattern.base)
+		return strings.HasPrefix(keys.hosted, s.prefix) || strings.HasPrefix(keys.anyHost, s.prefix)
 	default:
 		return t.Text == s.Text
 	}
@@ -182,10 +123,15 @@ func (s *Selector) Suspicious() bool {
 	return s.Kind == Exact && (strings.ContainsAny(s.Text, "*{}") || strings.Contains(s.Text, "/:"))
 }
 
-// weight is the cost of one match, in units of about one template variable.
-func (s *Selector) weight() int {
+// literalsPerUnit is how many literal characters of a template cost as much as one variable.
+const literalsPerUnit = 16
+
+// Cost returns the cost of one match, in units of about one template variable.
+func (s *Selector) Cost() int {
 	if s.Kind == URLPattern {
-		return s.pattern.weight
+		return s.pattern.cost
 	}
-	return 1 + s.template.choices()
+	return 1 + s.template.count(opRun) + s.template.count(opSymbol)/literalsPerUnit
 }
+
+func (s *Selector) isPattern() bool { return s.Kind == Template || s.Kind == URLPattern }

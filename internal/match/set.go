@@ -2,6 +2,7 @@ package match
 
 import (
 	"cmp"
+	"iter"
 	"slices"
 	"strings"
 )
@@ -13,9 +14,10 @@ type Set struct {
 	big  *bigSet // nil while a scan of List is as quick
 }
 
+// A bigSet has indexes into Set.List.
 type bigSet struct {
-	exact    map[string]bool
-	patterns []*Selector
+	exact  map[string]int // by text; of several with one text, the first
+	others []int
 }
 
 func newSet(list []*Selector) Set {
@@ -23,12 +25,12 @@ func newSet(list []*Selector) Set {
 	if len(list) <= scanUpTo {
 		return Set{List: list}
 	}
-	big := &bigSet{exact: map[string]bool{}}
-	for _, s := range list {
-		if s.Kind == Exact {
-			big.exact[s.Text] = true
-		} else {
-			big.patterns = append(big.patterns, s)
+	big := &bigSet{exact: map[string]int{}}
+	for i, s := range list {
+		if s.Kind != Exact {
+			big.others = append(big.others, i)
+		} else if _, repeated := big.exact[s.Text]; !repeated {
+			big.exact[s.Text] = i
 		}
 	}
 	return Set{list, big}
@@ -51,18 +53,51 @@ func (s Set) Texts() []string {
 	return texts
 }
 
-// Matches reports whether a selector matches the topic.
-func (s Set) Matches(t *Topic) bool {
-	found, rest := s.lookup(t.Text)
-	return found || slices.ContainsFunc(rest, func(sel *Selector) bool { return sel.Matches(t) })
+// candidates yields the index of each selector, except for exact ones that are known not to
+// have the text.
+func (s Set) candidates(text string) iter.Seq[int] {
+	return func(yield func(int) bool) {
+		if s.big == nil {
+			for i := range s.List {
+				if !yield(i) {
+					return
+				}
+			}
+			return
+		}
+		if i, found := s.big.exact[text]; found && !yield(i) {
+			return
+		}
+		for _, i := range s.big.others {
+			if !yield(i) {
+				return
+			}
+		}
+	}
 }
 
-// lookup finds text by hash if it can, and returns what is left to scan.
-func (s Set) lookup(text string) (found bool, rest []*Selector) {
-	if s.big == nil {
-		return false, s.List
+// Matches reports whether a selector matches the topic.
+func (s Set) Matches(t *Topic) bool {
+	for i := range s.candidates(t.Text) {
+		if s.List[i].Matches(t) {
+			return true
+		}
 	}
-	return s.big.exact[text], s.big.patterns
+	return false
+}
+
+// Matching yields the index of each selector that matches, once for each topic that it
+// matches. It tries only the selectors for which include returns true.
+func (s Set) Matching(topics []Topic, include func(index int) bool) iter.Seq[int] {
+	return func(yield func(int) bool) {
+		for t := range topics {
+			for i := range s.candidates(topics[t].Text) {
+				if include(i) && s.List[i].Matches(&topics[t]) && !yield(i) {
+					return
+				}
+			}
+		}
+	}
 }
 
 // MatchesAny reports whether a selector matches one of the topics.
@@ -86,55 +121,95 @@ func (s Set) Includes(other Set) bool {
 // HasTarget reports whether the set holds a draft -04 target. Targets are
 // names, so no pattern but the wildcard applies to them.
 func (s Set) HasTarget(target string) bool {
-	found, rest := s.lookup(target)
-	return found || slices.ContainsFunc(rest, func(sel *Selector) bool {
-		return sel.Kind == All || sel.Kind != URLPattern && sel.Text == target
-	})
+	for i := range s.candidates(target) {
+		if sel := s.List[i]; sel.Kind == All || sel.Kind != URLPattern && sel.Text == target {
+			return true
+		}
+	}
+	return false
 }
 
 // MayMatchUnder reports whether a selector could match a relative topic that
 // starts with path. It may err towards true.
-func (s Set) MayMatchUnder(path string) bool {
-	overlap := func(a, b string) bool { return strings.HasPrefix(a, b) || strings.HasPrefix(b, a) }
-	return slices.ContainsFunc(s.List, func(sel *Selector) bool {
-		switch sel.Kind {
-		case Exact:
-			return strings.HasPrefix(sel.Text, path)
-		case URLPattern:
-			keys := NewTopics(path)[0].keys(sel.pattern.base)
-			return overlap(keys.hosted, sel.prefix) || overlap(keys.anyHost, sel.prefix)
-		default:
-			return overlap(normalize(path), sel.prefix)
-		}
-	})
+func (s Set) MayMatchUnder(path *Topic) bool {
+	return slices.ContainsFunc(s.List, func(sel *Selector) bool { return sel.MayMatchUnder(path) })
 }
 
-// Cost is the most pattern matching that one topic can cause: the weight of
-// the heaviest chain of patterns whose prefixes extend one another.
-func (s Set) Cost() int {
+// MayMatchUnder is [Set.MayMatchUnder] for one selector.
+func (s *Selector) MayMatchUnder(path *Topic) bool {
+	overlap := func(a, b string) bool { return strings.HasPrefix(a, b) || strings.HasPrefix(b, a) }
+	switch s.Kind {
+	case Exact:
+		return strings.HasPrefix(s.Text, path.Text)
+	case URLPattern:
+		keys := path.keys(s.pattern.base)
+		return overlap(keys.hosted, s.prefix) || overlap(keys.anyHost, s.prefix)
+	default:
+		return overlap(path.normal, s.prefix)
+	}
+}
+
+// sortedPatterns returns the patterns of a list, so that each comes after those of its kind
+// whose prefix starts its own.
+func sortedPatterns(list []*Selector) []*Selector {
 	var patterns []*Selector
-	for _, sel := range s.List {
-		if sel.Kind == Template || sel.Kind == URLPattern {
+	for _, sel := range list {
+		if sel.isPattern() {
 			patterns = append(patterns, sel)
 		}
 	}
 	slices.SortFunc(patterns, func(a, b *Selector) int {
 		return cmp.Or(cmp.Compare(a.Kind, b.Kind), strings.Compare(a.prefix, b.prefix))
 	})
+	return patterns
+}
+
+func (s *Selector) extends(other *Selector) bool {
+	return s.Kind == other.Kind && strings.HasPrefix(s.prefix, other.prefix)
+}
+
+// Cost is the most pattern matching that one topic can cause. A topic has three keys: for
+// templates, for URL Patterns with a host, and for those without. Under each, it reaches
+// one chain of patterns whose prefixes extend one another.
+func (s Set) Cost() int {
 	var (
-		chain       []*Selector
-		cost, worst int
+		chain                     []*Selector
+		cost                      int // of chain
+		template, hosted, anyHost int // the costliest chain so far under each key
 	)
-	for _, sel := range patterns {
-		for len(chain) > 0 && !strings.HasPrefix(sel.prefix, chain[len(chain)-1].prefix) {
-			cost -= chain[len(chain)-1].weight()
+	for _, sel := range sortedPatterns(s.List) {
+		for len(chain) > 0 && !sel.extends(chain[len(chain)-1]) {
+			cost -= chain[len(chain)-1].Cost()
 			chain = chain[:len(chain)-1]
 		}
 		chain = append(chain, sel)
-		cost += sel.weight()
-		worst = max(worst, cost)
+		cost += sel.Cost()
+		switch {
+		case sel.Kind == Template:
+			template = max(template, cost)
+		case strings.HasPrefix(sel.prefix, anyHostKey("")):
+			anyHost = max(anyHost, cost)
+		default:
+			hosted = max(hosted, cost)
+		}
 	}
-	return worst
+	return template + hosted + anyHost
+}
+
+// Prefixes returns selectors that cost an [Index] no pattern matching, and under which it
+// finds at least all the topics that it would under those of the list. Each pattern becomes
+// its literal prefix, unless a shorter prefix covers it. They are of no use outside an Index.
+func Prefixes(list []*Selector) []*Selector {
+	prefixes := slices.DeleteFunc(slices.Clone(list), (*Selector).isPattern)
+	var last *Selector
+	for _, s := range sortedPatterns(list) {
+		if last != nil && s.extends(last) {
+			continue
+		}
+		last = &Selector{Spec: Spec{s.Kind, s.prefix}, prefix: s.prefix, pattern: s.pattern, prefixOnly: true}
+		prefixes = append(prefixes, last)
+	}
+	return prefixes
 }
 
 // Subset returns the selectors that were compiled from specs, which must hold
@@ -143,20 +218,24 @@ func (s Set) Subset(specs []Spec) Set {
 	return newSet(slices.DeleteFunc(slices.Clone(s.List), func(sel *Selector) bool { return !slices.Contains(specs, sel.Spec) }))
 }
 
-// Picker returns a function that picks selectors by their indexes in specs, which is the
-// list that the set was compiled from.
-func (s Set) Picker(specs []Spec) func(indexes []int) Set {
-	compiled := make(map[Spec]*Selector, len(s.List))
-	for _, spec := range specs {
-		if compiled[spec] == nil {
-			compiled[spec] = s.List[len(compiled)] // List has each spec where it first appears
+// Indexes returns the index in List of each of specs, which is the list that the set was
+// compiled from. Specs that compile to the same selector get the same index.
+func (s Set) Indexes(specs []Spec) []int {
+	var (
+		indexes    = make([]int, len(specs))
+		bySpec     = map[Spec]int{}
+		byCompiled = map[Spec]int{}
+	)
+	for i, spec := range specs {
+		if _, seen := bySpec[spec]; !seen {
+			next := len(bySpec) // List has each spec where it first appears
+			compiled := s.List[next].Spec
+			if _, seen := byCompiled[compiled]; !seen {
+				byCompiled[compiled] = next
+			}
+			bySpec[spec] = byCompiled[compiled]
 		}
+		indexes[i] = bySpec[spec]
 	}
-	return func(indexes []int) Set {
-		list := make([]*Selector, len(indexes))
-		for i, index := range indexes {
-			list[i] = compiled[specs[index]]
-		}
-		return newSet(list)
-	}
+	return indexes
 }

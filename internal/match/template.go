@@ -37,15 +37,20 @@ func (s *Selector) compileTemplate() error {
 	}
 	for rest != "" {
 		expression, after, _ := strings.Cut(rest[1:], "}")
-		if b.variables += strings.Count(expression, ",") + 1; b.variables > maxVariables {
+		b.variables += strings.Count(expression, ",") + 1
+		if b.variables > maxVariables {
 			return fmt.Errorf("a template may have at most %d variables", maxVariables)
 		}
 		b.expression(expression)
 		literal, _, _ := strings.Cut(after, "{")
 		b.literal(literal)
+		if len(literal) > len(s.required) {
+			s.required = literal
+		}
 		rest = after[len(literal):]
 	}
-	if s.template = lastSegment; !slices.Equal(b.program, lastSegment) {
+	s.template = lastSegment
+	if !slices.Equal(b.program, lastSegment) {
 		s.template = slices.Clone(b.program)
 	}
 	return nil
@@ -91,8 +96,8 @@ func (b *builder) emit(in instruction) int {
 	return len(b.program) - 1
 }
 
-// land points the fork or jump at address to the next instruction.
-func (b *builder) land(address int) { b.program[address].arg = int32(len(b.program)) }
+// patchTarget points the fork or jump at address to the next instruction.
+func (b *builder) patchTarget(address int) { b.program[address].arg = int32(len(b.program)) }
 
 func (b *builder) literal(text string) {
 	for text != "" {
@@ -105,16 +110,16 @@ func (b *builder) literal(text string) {
 func (b *builder) optional(body func()) {
 	skip := b.emit(instruction{op: opFork})
 	body()
-	b.land(skip)
+	b.patchTarget(skip)
 }
 
 func (b *builder) either(one, other func()) {
 	fork := b.emit(instruction{op: opFork})
 	one()
 	done := b.emit(instruction{op: opJump})
-	b.land(fork)
+	b.patchTarget(fork)
 	other()
-	b.land(done)
+	b.patchTarget(done)
 }
 
 // joined matches one or more items with the separator between them.
@@ -150,7 +155,7 @@ func (b *builder) expression(text string) {
 			})
 		}
 		for _, exit := range exits {
-			b.land(exit)
+			b.patchTarget(exit)
 		}
 	})
 }

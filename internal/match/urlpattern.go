@@ -3,6 +3,7 @@ package match
 import (
 	"errors"
 	"fmt"
+	"regexp"
 	"regexp/syntax"
 	"strings"
 
@@ -20,8 +21,8 @@ const patternAllowance = 256
 type urlPattern struct {
 	compiled *urlpattern.URLPattern
 	base     *Base
-	weight   int
-	size     int
+	cost     int // see Selector.Cost
+	size     int // what it counts for in the pattern allowance
 }
 
 func (s *Selector) compileURLPattern(base *Base) (err error) {
@@ -48,7 +49,7 @@ func (s *Selector) compileURLPattern(base *Base) (err error) {
 	s.pattern = &urlPattern{compiled, base, 16 + 2*groups + size/4, len(s.Text) + size + 16*groups}
 
 	path, whole := literalPrefix(compiled.Pathname())
-	if !whole {
+	if !whole && !requiredSegment.MatchString(compiled.Pathname()[len(path):]) {
 		path = strings.TrimSuffix(path, "/") // it belongs to the group, which may be optional
 	}
 	if host, whole := literalPrefix(compiled.Hostname()); whole {
@@ -59,6 +60,9 @@ func (s *Selector) compileURLPattern(base *Base) (err error) {
 	return nil
 }
 
+// requiredSegment matches the start of a path whose first group is not optional.
+var requiredSegment = regexp.MustCompile(`^(:\w+|\*)\+?($|/)`)
+
 // literalPrefix returns the fixed text that a canonical component starts with.
 func literalPrefix(component string) (prefix string, whole bool) {
 	if i := strings.IndexAny(component, `:*?+(){}\`); i >= 0 {
@@ -67,11 +71,7 @@ func literalPrefix(component string) (prefix string, whole bool) {
 	return component, true
 }
 
-func (p *urlPattern) matches(prefix string, t *Topic) (ok bool) {
-	keys := t.keys(p.base)
-	if !strings.HasPrefix(keys.hosted, prefix) && !strings.HasPrefix(keys.anyHost, prefix) {
-		return false
-	}
+func (p *urlPattern) matches(t *Topic) (ok bool) {
 	defer func() { _ = recover() }() // a topic that breaks the library does not match
 	return p.compiled.Test(t.Text, p.base.text)
 }
@@ -84,11 +84,13 @@ func regexpGroupsSize(pattern string) (size int) {
 		case c == '\\':
 			i++
 		case c == '(':
-			if depth++; depth == 1 {
+			depth++
+			if depth == 1 {
 				start = i + 1
 			}
 		case c == ')' && depth > 0:
-			if depth--; depth > 0 {
+			depth--
+			if depth > 0 {
 				continue
 			}
 			re, err := syntax.Parse(pattern[start:i], syntax.Perl)

@@ -6,7 +6,6 @@ import (
 	"cmp"
 	"context"
 	"crypto/rand"
-	"encoding/json"
 	"errors"
 	"log/slog"
 	"slices"
@@ -14,14 +13,11 @@ import (
 	"sync"
 	"time"
 
-	"github.com/mercure/mercure/internal/auth/token"
 	"github.com/mercure/mercure/internal/core/feed"
 	"github.com/mercure/mercure/internal/core/journal"
 	"github.com/mercure/mercure/internal/core/position"
-	"github.com/mercure/mercure/internal/core/record"
 	"github.com/mercure/mercure/internal/ctxsync"
 	"github.com/mercure/mercure/internal/fault"
-	"github.com/mercure/mercure/internal/match"
 )
 
 const (
@@ -36,6 +32,10 @@ type Hook func(ctx context.Context, sub *Subscription, active bool)
 // A Tracker announces this node's subscriptions and lists everyone's.
 type Tracker struct {
 	Shape
+	// MaxJoinBytes bounds the join records of one connection. Its leave records take as much again. It is
+	// set before Start.
+	MaxJoinBytes int
+
 	id      string
 	log     *slog.Logger
 	feed    *feed.Feed
@@ -89,24 +89,11 @@ func (t *Tracker) Start(j *journal.Journal, f *feed.Feed) {
 	}
 }
 
-// Join announces a connection's subscriptions, and returns a function that ends them. Neither waits for
-// the store.
-func (t *Tracker) Join(rights *token.Rights, selectors match.Set) (leave func()) {
-	var (
-		subs       []*Subscription
-		seen       = map[subscriptionKey]bool{}
-		subscriber = record.NewID()
-	)
-	for _, s := range selectors.List {
-		sub := &Subscription{t.id, subscriber, rights.Subject, s.Kind, s.Text, rights.Payload(s.Text)}
-		if sub.Payload != nil && !json.Valid(slices.Concat([]byte("[[["), sub.Payload, []byte("]]]"))) {
-			sub.Payload = nil // it is nested so deeply that a message could not be read back
-		}
-		if !seen[sub.key()] {
-			seen[sub.key()] = true
-			subs = append(subs, sub)
-			t.outbox.push(change{sub: sub, active: true})
-		}
+// Join announces the subscriptions that Prepare has returned, and returns a function that ends them.
+// Neither waits for the store.
+func (t *Tracker) Join(subs []*Subscription) (leave func()) {
+	for _, sub := range subs {
+		t.outbox.push(change{sub: sub, active: true})
 	}
 	return func() {
 		for _, sub := range subs {
@@ -133,7 +120,7 @@ func (t *Tracker) List(ctx context.Context, keep func(*Subscription) bool) ([]*S
 	}
 	t.mu.Unlock()
 	slices.SortFunc(subs, func(a, b *Subscription) int {
-		return cmp.Or(strings.Compare(a.Subscriber, b.Subscriber), strings.Compare(a.Text, b.Text))
+		return cmp.Or(strings.Compare(a.Subscriber, b.Subscriber), strings.Compare(a.Text, b.Text), cmp.Compare(a.Kind, b.Kind))
 	})
 	return subs, at, nil
 }

@@ -1,127 +1,136 @@
 package current
 
 import (
-	"hash/maphash"
 	"slices"
 	"sync/atomic"
 
+	"github.com/mercure/mercure/internal/core/history"
 	"github.com/mercure/mercure/internal/core/record"
-	"github.com/mercure/mercure/internal/match"
 )
 
 // A value is an update that is or was its topic's current one.
 type value struct {
 	*record.Entry
-	// ended is the version of the set in which it ceased to be, or 0.
-	ended atomic.Uint64
+	// removedIn is the version of the set in which it was replaced, removed or evicted, or 0.
+	removedIn atomic.Uint64
 }
 
-// weight is roughly the memory that a value holds.
-func (v *value) weight() int { return len(v.Raw) + 256 }
+// Weight is roughly the memory, in bytes, that holding a value takes.
+func Weight(e *record.Entry) int { return len(e.Raw) + 256 }
 
 // A list is the values of one key, oldest first. Its array is shared with snapshots, so
 // no element of it is ever overwritten.
 type list struct {
-	values     []*value
-	live, dead int // weights; dead <= live
+	values []*value
+	// live is the weight of the values that are current, and dead that of the others. dead <= live.
+	live, dead int
 }
 
-// A listKey is the hash of a match.Key. Lists that collide are one, which costs only time.
+// A listKey names a list. It is a history.Key, a result of sharedList, or allValues. Keys that collide
+// name one list, which costs only time.
 type listKey uint64
 
-// maxKeys is how many lists a value may be in.
-const maxKeys = 24
+const (
+	allValues listKey = 1 << 33
 
-// wide lists the values that would be in more, and is part of every snapshot.
-const wide listKey = 0
+	// maxOwnLists is the most keys that a value can have, and be in the list of each. A list takes far
+	// more memory than a place in one, so a value with more keys goes into shared lists.
+	maxOwnLists = 24
+)
 
-// A set is the values at one place in the log.
+// sharedList returns one of 65,536 lists, each of which stands for many keys.
+func sharedList(k history.Key) listKey { return 1<<32 | listKey(k>>16) }
+
+// A KeysFunc is [history.History.KeysOf].
+type KeysFunc func(*record.Entry) []history.Key
+
+// A set is the values at one position in the log.
 type set struct {
-	base    *match.Base
-	seed    maphash.Seed
-	version uint64 // rises each time that a value ends
+	keysOf  KeysFunc
+	version uint64 // rises each time that a value is removed
 	byTopic map[string]*value
 	byID    map[string]*value
 	lists   map[listKey]*list
 }
 
-func newSet(base *match.Base, seed maphash.Seed) *set {
-	return &set{base: base, seed: seed, byTopic: map[string]*value{}, byID: map[string]*value{}, lists: map[listKey]*list{}}
+func newSet(keysOf KeysFunc) *set {
+	return &set{keysOf: keysOf, byTopic: map[string]*value{}, byID: map[string]*value{}, lists: map[listKey]*list{}}
 }
 
-func hash(seed maphash.Seed, k match.Key) listKey { return listKey(maphash.Comparable(seed, k) | 1) }
-
-// keys returns the lists that an update is in.
-func (s *set) keys(e *record.Entry) []listKey {
-	var buffer [maxKeys]match.Key
-	keys := append(make([]listKey, 0, maxKeys), hash(s.seed, match.Key{}))
-	for i := range e.Topics {
-		for _, k := range s.base.AppendKeys(buffer[:0], &e.Topics[i]) {
-			if key := hash(s.seed, k); !slices.Contains(keys, key) {
-				keys = append(keys, key)
-			}
-		}
-		if len(keys) > maxKeys {
-			return append(keys[:1], wide)
+// listKeys returns the lists that an update is in.
+func (s *set) listKeys(e *record.Entry) []listKey {
+	keys := s.keysOf(e)
+	lists := append(make([]listKey, 0, 1+len(keys)), allValues)
+	for _, k := range keys {
+		if len(keys) <= maxOwnLists {
+			lists = append(lists, listKey(k))
+		} else {
+			lists = append(lists, sharedList(k))
 		}
 	}
-	return keys
+	return slices.Compact(lists) // keys is sorted, so equal lists are adjacent
 }
 
-// apply takes a retained update that is newer than all so far.
-func (s *set) apply(e *record.Entry) {
+// apply takes a retained update that is newer than all so far. It returns the value that the
+// topic had, or nil.
+func (s *set) apply(e *record.Entry) (replaced *record.Entry) {
 	if old := s.byTopic[e.Topic]; old != nil {
-		s.end(old)
+		s.remove(old)
+		replaced = old.Entry
 	}
-	if !e.SetsValue() {
-		return
+	if e.SetsValue() {
+		s.add(&value{Entry: e})
 	}
-	v := &value{Entry: e}
-	s.byTopic[e.Topic], s.byID[e.ID] = v, v
-	for _, key := range s.keys(e) {
+	return replaced
+}
+
+func (s *set) add(v *value) {
+	s.byTopic[v.Topic] = v
+	s.byID[v.ID] = v
+	for _, key := range s.listKeys(v.Entry) {
 		l := s.lists[key]
 		if l == nil {
 			l = new(list)
 			s.lists[key] = l
 		}
 		l.values = append(l.values, v)
-		l.live += v.weight()
+		l.live += Weight(v.Entry)
 	}
 }
 
-func (s *set) end(v *value) {
+func (s *set) remove(v *value) {
 	s.version++
-	v.ended.Store(s.version)
+	v.removedIn.Store(s.version)
 	delete(s.byTopic, v.Topic)
 	if s.byID[v.ID] == v {
 		delete(s.byID, v.ID)
 	}
-	for _, key := range s.keys(v.Entry) {
+	for _, key := range s.listKeys(v.Entry) {
 		l := s.lists[key]
-		l.live -= v.weight()
-		l.dead += v.weight()
+		l.live -= Weight(v.Entry)
+		l.dead += Weight(v.Entry)
 		switch {
 		case l.live == 0:
 			delete(s.lists, key)
 		case l.dead > l.live:
-			l.values = slices.DeleteFunc(slices.Clone(l.values), func(v *value) bool { return v.ended.Load() != 0 })
+			l.values = slices.DeleteFunc(slices.Clone(l.values), func(v *value) bool { return v.removedIn.Load() != 0 })
 			l.dead = 0
 		}
 	}
 }
 
-// evict ends the values up to a sequence number, and returns how many there were.
+// evict removes the values in the range (after, through], and returns how many there were.
 func (s *set) evict(after, through uint64) (n int) {
-	all := s.lists[hash(s.seed, match.Key{})]
+	all := s.lists[allValues]
 	if all == nil {
 		return 0
 	}
-	for _, v := range from(all.values, after+1) {
+	for _, v := range valuesAfter(all.values, after) {
 		if v.Seq > through {
 			break
 		}
-		if v.ended.Load() == 0 {
-			s.end(v)
+		if v.removedIn.Load() == 0 {
+			s.remove(v)
 			n++
 		}
 	}

@@ -12,8 +12,8 @@ import (
 	"github.com/mercure/mercure/internal/match"
 )
 
-// A Watcher is shown the presence records of the log, in order. It is called
-// with dispatch held up, so it must be quick.
+// A Watcher is shown the presence records of the log, in order. Dispatch waits for it, so it must be
+// quick.
 type Watcher interface {
 	// Restart says that records may have been missed. The first call gives the
 	// newest part of the log.
@@ -27,11 +27,14 @@ type Config struct {
 	Values  *current.Config // nil if the store keeps none
 	// PresencePath starts the topic of every presence event.
 	PresencePath string
-	Watcher      Watcher      // may be nil
-	Log          *slog.Logger // may be nil
+	// MaxRepeatCost bounds how much matching a subscriber may repeat by giving its members intervals, in
+	// the units of match.Selector.Cost.
+	MaxRepeatCost int
+	Watcher       Watcher      // may be nil
+	Log           *slog.Logger // may be nil
 }
 
-// A view is one log's history, and how far the feed has come in it.
+// A view is one log's history, and how far the feed has dispatched it.
 type view struct {
 	*history.History
 	values *current.Table // nil if the store keeps none
@@ -39,7 +42,7 @@ type view struct {
 	dispatched atomic.Uint64
 }
 
-// Close stops its reading of the store.
+// Close stops the view's reading of the store.
 func (v *view) Close() {
 	v.History.Close()
 	if v.values != nil {
@@ -50,24 +53,29 @@ func (v *view) Close() {
 // A Feed is one node's subscribers. It is a journal.Sink, and is of no use until
 // the journal has started it.
 type Feed struct {
-	config   Config
-	view     atomic.Pointer[view] // changed under mu
-	replaced sync.WaitGroup       // histories that are closing
-	tracers  tracers
+	config       Config
+	presencePath *match.Topic
+	view         atomic.Pointer[view] // changed under mu
+	replaced     sync.WaitGroup       // histories that are closing
+	tracers      tracers
 
-	// mu orders dispatch against subscribing. It is never held across a call
-	// to the store or a write to a subscriber.
+	// mu orders dispatch against subscribing. It is the first in the package's lock order, and is never
+	// held across a call to the store or a write to a subscriber.
 	mu          sync.Mutex
 	closed      bool
-	index       match.Index[*Subscriber]
-	subs        map[*Subscriber]struct{}
+	index       match.Index[*inbox]
+	subscribers map[*Subscriber]struct{}
 	subjects    map[string]*Subscriber // the first of a linked list
+	staged      []*Subscriber          // those with staged marks; empty between dispatches
 	revocations revocations
 }
 
 // New returns a feed with no subscribers.
 func New(config Config) *Feed {
-	return &Feed{config: config, subs: map[*Subscriber]struct{}{}, subjects: map[string]*Subscriber{}}
+	return &Feed{
+		config: config, presencePath: &match.NewTopics(config.PresencePath)[0],
+		subscribers: map[*Subscriber]struct{}{}, subjects: map[string]*Subscriber{},
+	}
 }
 
 // Restart implements journal.Sink.
@@ -80,7 +88,7 @@ func (f *Feed) Restart(base uint64, recent []*record.Entry, x position.Extent) {
 	f.resetAll()
 	v := &view{History: history.New(f.config.History, base, recent, x)}
 	if f.config.Values != nil {
-		v.values = current.New(*f.config.Values, x)
+		v.values = current.New(*f.config.Values, v.KeysOf, x)
 	}
 	v.dispatched.Store(x.Head)
 	if old := f.view.Swap(v); old != nil {
@@ -95,13 +103,13 @@ func (f *Feed) Advance(entries []*record.Entry, x position.Extent) {
 		f.advance(entries, x, nil)
 		return
 	}
-	tallies := make([]DispatchStats, len(entries))
-	f.advance(entries, x, tallies)
-	f.report(tallies)
+	stats := make([]DispatchStats, len(entries))
+	f.advance(entries, x, stats)
+	f.report(stats)
 }
 
-// advance fills in a tally for each entry, unless tallies is nil.
-func (f *Feed) advance(entries []*record.Entry, x position.Extent, tallies []DispatchStats) {
+// advance fills in the statistics of each entry, unless stats is nil.
+func (f *Feed) advance(entries []*record.Entry, x position.Extent, stats []DispatchStats) {
 	f.mu.Lock()
 	defer f.mu.Unlock()
 	if f.closed {
@@ -113,14 +121,14 @@ func (f *Feed) advance(entries []*record.Entry, x position.Extent, tallies []Dis
 		v.values.Add(entries, x)
 	}
 	for i, e := range entries {
-		var tally *DispatchStats
-		if tallies != nil {
-			tally = &tallies[i]
-			tally.Entry = e
+		var own *DispatchStats
+		if stats != nil {
+			own = &stats[i]
+			own.Entry = e
 		}
-		f.dispatch(e, tally)
-		v.dispatched.Store(e.Seq)
+		f.dispatch(e, own)
 	}
+	f.commitMarks(x.Head)
 }
 
 // Close ends every subscriber, and closes the history. With drain, subscribers may
@@ -128,9 +136,9 @@ func (f *Feed) advance(entries []*record.Entry, x position.Extent, tallies []Dis
 func (f *Feed) Close(drain bool) {
 	f.mu.Lock()
 	f.closed = true
-	for s := range f.subs {
+	for s := range f.subscribers {
 		if drain {
-			s.Finish(Shutdown)
+			s.Drain(Shutdown)
 		} else {
 			s.End(Closed)
 		}
@@ -143,7 +151,7 @@ func (f *Feed) Close(drain bool) {
 // Kept returns how many records lie between the last update that the store has dropped and the head.
 func (f *Feed) Kept() uint64 { return f.view.Load().Kept() }
 
-// Position returns the place up to which this node has dispatched the log.
+// Position returns the position up to which this node has dispatched the log.
 func (f *Feed) Position() position.Position {
 	v := f.view.Load()
 	return v.Position(v.dispatched.Load())

@@ -2,8 +2,8 @@ package feed
 
 import (
 	"cmp"
-	"errors"
 	"log/slog"
+	"slices"
 	"strconv"
 	"strings"
 	"testing"
@@ -13,30 +13,29 @@ import (
 	"github.com/mercure/mercure/internal/core/position"
 	"github.com/mercure/mercure/internal/core/record"
 	"github.com/mercure/mercure/internal/core/tuning"
-	"github.com/mercure/mercure/internal/fault"
 	"github.com/mercure/mercure/internal/match"
 	"github.com/mercure/mercure/internal/testkit"
 )
 
 var compiler = match.Compiler{Base: testkit.Must(match.NewBase("https://example.com/hub")), MaxSelectors: 10, MaxBytes: 100}
 
-// A rig is a feed that the test gives its log, as a journal would.
-type rig struct {
+// A testFeed is a feed that the test gives its log, as a journal would.
+type testFeed struct {
 	*Feed
 	t   *testing.T
 	log position.Extent
 }
 
-func newRig(t *testing.T) *rig {
+func newTestFeed(t *testing.T) *testFeed {
 	j := journal.New(journal.Config{Log: slog.New(slog.DiscardHandler)}) // never started, as all is in the tail
-	r := &rig{t: t, log: position.Extent{Epoch: 1}}
+	r := &testFeed{t: t, log: position.Extent{Epoch: 1}}
 	r.Feed = New(Config{History: history.Config{Journal: j, Base: compiler.Base, Sizes: tuning.Default()}, PresencePath: "/hub/"})
 	r.Restart(0, nil, r.log)
 	t.Cleanup(func() { r.Close(false) })
 	return r
 }
 
-func (r *rig) give(entries ...*record.Entry) {
+func (r *testFeed) append(entries ...*record.Entry) {
 	for _, e := range entries {
 		r.log.Head++
 		e.Seq = r.log.Head
@@ -44,7 +43,7 @@ func (r *rig) give(entries ...*record.Entry) {
 	r.Advance(entries, r.log)
 }
 
-func on(topic string) *record.Entry {
+func update(topic string) *record.Entry {
 	return record.New(record.Published, record.Update{Topic: topic, Data: topic}, "")
 }
 
@@ -55,12 +54,16 @@ type probe struct {
 	wakes int
 }
 
-func (p *probe) Wake() { p.wakes++ }
+func (p *probe) Wake()            { p.wakes++ }
+func (p *probe) Interrupt(Reason) {}
 
-func (r *rig) subscribe(template string, q Query) *probe {
+func (r *testFeed) subscribe(template string, q Query) *probe {
 	p := &probe{t: r.t}
 	q.Selectors = testkit.Must(compiler.Compile([]match.Spec{match.Read(match.Template, template)}))
 	q.Grant, q.Revocations = q.Selectors, cmp.Or(q.Revocations, r.Revocations())
+	if q.Members == nil {
+		q.Members = []Member{{}}
+	}
 	sub, _, err := r.Subscribe(r.t.Context(), q, p)
 	testkit.Check(r.t, err)
 	p.Subscriber = sub
@@ -71,26 +74,26 @@ func (r *rig) subscribe(template string, q Query) *probe {
 func (p *probe) expect(want string, at uint64) {
 	p.t.Helper()
 	var got []string
-	e, err := p.Next()
-	for ; e != nil || errors.Is(err, fault.ErrGap); e, err = p.Next() {
-		if err != nil {
+	for result := p.Next(); result.Kind != Idle; result = p.Next() {
+		if result.Kind == Ended {
+			got = append(got, p.Reason().String())
+			break
+		}
+		if result.Kind == Gap {
 			got = append(got, "GAP")
 		} else {
-			got = append(got, e.Data)
+			got = append(got, result.Entry.Data)
 		}
 	}
-	if err != nil {
-		got = append(got, p.Reason().String())
-	}
-	if strings.Join(got, " ") != want || p.Position().Seq != at {
-		p.t.Errorf("got %q up to %d, want %q up to %d", got, p.Position().Seq, want, at)
+	if strings.Join(got, " ") != want || p.Position(0).Seq != at {
+		p.t.Errorf("got %q up to %d, want %q up to %d", got, p.Position(0).Seq, want, at)
 	}
 }
 
 func TestOnlyThoseConcernedAreWokenAndOnlyOnce(t *testing.T) {
-	r := newRig(t)
+	r := newTestFeed(t)
 	books, quiet := r.subscribe("/books/{id}", Query{}), r.subscribe("quiet", Query{})
-	r.give(on("/books/1"), on("other"), on("/books/2"), on("/books/3"), on("other"), on("/books/4"), on("other"))
+	r.append(update("/books/1"), update("other"), update("/books/2"), update("/books/3"), update("other"), update("/books/4"), update("other"))
 	if books.wakes != 1 || quiet.wakes != 0 {
 		t.Errorf("%d and %d wake-ups", books.wakes, quiet.wakes)
 	}
@@ -99,18 +102,18 @@ func TestOnlyThoseConcernedAreWokenAndOnlyOnce(t *testing.T) {
 }
 
 func TestEndedSubscriberResumesAfterOnlyWhatWasNotForIt(t *testing.T) {
-	r := newRig(t)
+	r := newTestFeed(t)
 	behind, idle := r.subscribe("a", Query{Subject: "ann"}), r.subscribe("b", Query{Subject: "ann"})
-	r.give(on("other"), on("a"), record.New(record.Revocation, record.Update{}, "ann"), on("b"))
+	r.append(update("other"), update("a"), record.New(record.Revocation, record.Update{}, "ann"), update("b"))
 	behind.expect("a revoked", 3)
 	idle.expect("revoked", 3)
 
 	behind, idle = r.subscribe("a", Query{}), r.subscribe("b", Query{})
-	r.give(on("other"), on("a"))
+	r.append(update("other"), update("a"))
 	behind.End(Expired)
 	idle.End(Expired)
-	r.give(on("b"))
-	behind.expect("expired", 4)
+	r.append(update("b"))
+	behind.expect("expired", 5)
 	idle.expect("expired", 6)
 }
 
@@ -125,9 +128,9 @@ func TestHolesEndThoseWhoMayHaveBeenRevoked(t *testing.T) {
 		{record.Unreadable, record.UpdateClass, "GAP a", "log_reset", "GAP a"},
 		{record.Missed, record.PresenceClass, "a", "a", "GAP a"},
 	} {
-		r := newRig(t)
+		r := newTestFeed(t)
 		probes := map[*probe]string{r.subscribe("a", Query{}): c.anyone, r.subscribe("a", Query{Subject: "ann"}): c.user, r.subscribe("*", Query{}): c.watcher}
-		r.give(&record.Entry{Kind: c.kind, Class: c.lane}, on("a"))
+		r.append(&record.Entry{Kind: c.kind, Class: c.lane}, update("a"))
 		for p, want := range probes {
 			if want == "log_reset" {
 				p.expect(want, 0)
@@ -139,58 +142,57 @@ func TestHolesEndThoseWhoMayHaveBeenRevoked(t *testing.T) {
 }
 
 func TestCredentialsFromBeforeALossAreCheckedAgain(t *testing.T) {
-	r := newRig(t)
+	r := newTestFeed(t)
 	before := r.Revocations()
-	r.give(&record.Entry{Kind: record.Loss})
+	r.append(&record.Entry{Kind: record.Loss})
 	r.subscribe("a", Query{Subject: "ann", Revocations: before}).expect("log_reset", 1)
 	r.subscribe("a", Query{Subject: "ann", Revocations: r.Revocations()}).expect("", 1)
 }
 
 func TestSubscriberNeverSeesTheLogThatReplacesItsOwn(t *testing.T) {
-	r := newRig(t)
+	r := newTestFeed(t)
 	old := r.subscribe("a", Query{})
 	r.log = position.Extent{Epoch: 2}
 	r.Restart(0, nil, r.log)
-	r.give(on("a"))
+	r.append(update("a"))
 	old.expect("log_reset", 0)
-	if old.Position().Epoch != 1 {
+	if old.Position(0).Epoch != 1 {
 		t.Error("its cursor names the new log")
 	}
 }
 
 func TestALongSearchPausesAndSoCanBeEnded(t *testing.T) {
-	r := newRig(t)
+	r := newTestFeed(t)
 	start := r.Position().Cursor()
 	for range 1000 {
-		r.give(on("/other"))
+		r.append(update("/other"))
 	}
-	r.give(on("/at/last"))
-	p := r.subscribe("{+any}/last", Query{Cursor: start})
-	if e, err := p.Next(); e != nil || err != nil || p.wakes != 1 || p.Position().Seq > 100 {
-		t.Errorf("got %v, %v at %d, after %d wakes", e, err, p.Position().Seq, p.wakes)
+	r.append(update("/at/last"))
+	p := r.subscribe("{+any}/last", Query{Members: []Member{{Cursor: start}}})
+	if result := p.Next(); result.Kind != Idle || p.wakes != 1 || p.Position(0).Seq > 100 {
+		t.Errorf("got %+v at %d, after %d wakes", result, p.Position(0).Seq, p.wakes)
 	}
 }
 
 func TestACostlyBundleIsWokenOnlyForItsPrefixes(t *testing.T) {
-	r, woken := newRig(t), new(probe)
+	r, woken := newTestFeed(t), new(probe)
 	wide := compiler
 	wide.MaxSelectors, wide.MaxURLPatterns = 100, 1
 	specs := []match.Spec{{Kind: match.URLPattern, Text: "/films/:id"}}
 	for n := range 60 {
 		specs = append(specs, match.Spec{Kind: match.Template, Text: "/users/{id}/" + strconv.Itoa(n)})
 	}
-	whole := Query{Selectors: testkit.Must(wide.Compile(specs))}
-	var queries []Query
+	q := Query{Selectors: testkit.Must(wide.Compile(specs))}
 	for i := range specs {
-		queries = append(queries, Query{Selectors: whole.Selectors.Picker(specs)([]int{i})})
+		q.Members = append(q.Members, Member{Selectors: []int{i}})
 	}
-	b, _, err := r.Bundle(t.Context(), whole, queries, woken)
+	b, _, err := r.Subscribe(t.Context(), q, woken)
 	testkit.Check(t, err)
-	if r.give(on("/other")); !b.Costly() || woken.wakes != 0 {
+	if r.append(update("/other")); !b.Costly() || woken.wakes != 0 {
 		t.Errorf("costly: %v, with %d wake-ups", b.Costly(), woken.wakes)
 	}
-	r.give(on("/films/1/x"), on("/films/1"))
-	if e, places, _ := b.Next(); e == nil || e.Topic != "/films/1" || len(places) != 1 || places[0].Member != 0 {
-		t.Errorf("got %v for %v", e, places)
+	r.append(update("/films/1/x"), update("/films/1"))
+	if result := b.Next(); result.Kind != Update || result.Entry.Topic != "/films/1" || !slices.Equal(result.Members, []int{0}) {
+		t.Errorf("got %+v", result)
 	}
 }

@@ -1,19 +1,19 @@
 package feed
 
-// A Reason says why a subscription ended.
+// A Reason says why a subscriber ended.
 type Reason uint8
 
-// The reasons. The zero value means that it has not.
+// The reasons. The zero value means that the subscriber has not ended.
 const (
 	Gone         Reason = iota + 1 // the client left
-	Finished                       // it had all that it asked for
+	Finished                       // it has received all that it asked for
 	Shutdown                       // the hub or the server is draining
 	Closed                         // the hub was closed
-	Expired                        // its grant did
+	Expired                        // its grant expired
 	Lifetime                       // the stream reached its age limit
 	Deadline                       // the request's context timed out
-	Revoked                        // its subject was
-	Lagged                         // what it had yet to read left the history
+	Revoked                        // its subject was revoked
+	Lagged                         // it has a gap, and can learn of that only by reconnecting
 	Reset                          // the node could not follow the log
 	WriteTimeout                   // the client stopped reading
 )

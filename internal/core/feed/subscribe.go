@@ -3,156 +3,175 @@ package feed
 import (
 	"context"
 	"math"
-	"time"
+	"slices"
 
 	"github.com/mercure/mercure/internal/core/history"
 	"github.com/mercure/mercure/internal/core/position"
-	"github.com/mercure/mercure/internal/core/record"
 	"github.com/mercure/mercure/internal/fault"
 	"github.com/mercure/mercure/internal/match"
 )
 
-// maxSharedCost is the most pattern matching (see match.Set.Cost) that dispatch
-// does for one subscriber, about what a few socket writes cost. One that asks
-// for more is shown the whole log and filters it on its own goroutine.
-const maxSharedCost = 48
+// maxDispatchCost is the most pattern matching (see match.Set.Cost) that dispatch does for one subscriber.
+// It is about what a few socket writes cost.
+const maxDispatchCost = 48
 
-// A Query is what a subscriber asks for.
-type Query struct {
-	Selectors, Grant match.Set
-	// Restricted holds public updates to the grant as well.
-	Restricted bool
-	// Cursor is where to start: empty for now, else an id, a cursor or earliest.
-	Cursor  string
-	Subject string
-	// HistoryOnly ends the subscription where the log stood when it began.
-	HistoryOnly bool
-	// Latest asks for current values, which the feed must have. Ready then asks for
-	// ErrReady, and Interval is the least time from one batch of updates to the next.
-	Latest, Ready bool
-	Interval      time.Duration
-	// Revocations is what [Feed.Revocations] said before the grant was checked.
-	Revocations uint64
-}
-
-// Interest returns what decides which updates a query gets.
-func (f *Feed) Interest(q Query) history.Interest {
-	return history.NewInterest(q.Selectors, q.Grant, q.Restricted, f.config.PresencePath)
-}
-
-// Subscribe places a subscriber in the log. missed reports a gap: the cursor is
-// unknown, or something that concerns the subscriber has been lost since.
-func (f *Feed) Subscribe(ctx context.Context, q Query, waker history.Waker) (s *Subscriber, missed bool, err error) {
-	return f.subscribe(ctx, q, waker, nil)
-}
-
-func (f *Feed) subscribe(ctx context.Context, q Query, waker history.Waker, bundle *Bundle) (s *Subscriber, missed bool, err error) {
-	interest := f.Interest(q)
-	var from position.Position
-	if q.Cursor != "" {
-		from, err = f.locate(ctx, interest, q.Cursor)
+// Subscribe places a subscriber in the log. gaps has the numbers of the members that start with a gap,
+// because the cursor is unknown, or something that concerns the member has been lost since.
+func (f *Feed) Subscribe(ctx context.Context, q Query, listener Listener) (s *Subscriber, gaps []int, err error) {
+	plans := planInboxes(q)
+	if err := f.checkRepeats(plans); err != nil {
+		return nil, nil, err
+	}
+	s = f.newSubscriber(q, plans, listener)
+	var from []position.Position // nil if no member has a cursor
+	if slices.ContainsFunc(q.Members, func(m Member) bool { return m.Cursor != "" }) {
+		from, err = f.locate(ctx, &s.interest, q.Members)
 		if err != nil {
-			return nil, false, err
+			return nil, nil, err
 		}
 	}
-	s, err = f.add(q, interest, waker, bundle)
+	if err := f.add(s, plans, q.Revocations); err != nil {
+		return nil, nil, err
+	}
+	for i, plan := range plans {
+		if plan.interval > 0 {
+			s.inboxes[i].throttle = newThrottle(plan.interval, listener.Wake)
+		}
+	}
+	gaps, err = s.startFirstPass(ctx, q.Members, from)
 	if err != nil {
-		return nil, false, err
+		s.Close()
+		return nil, nil, err
 	}
-	s.taken.last = s.reader.At()
-	if q.HistoryOnly {
-		s.lastTaken = Finished
-	}
-	switch {
-	case position.IsEarliest(q.Cursor):
-		s.reader.Rewind()
-	case q.Cursor != "":
-		missed = s.reader.Resume(from)
-	}
-	if q.Latest {
-		if missed || q.Cursor == "" || position.IsEarliest(q.Cursor) {
-			from.SnapshotFrom = 1 // all of them
-		}
-		s.startLatest(q, from.SnapshotFrom)
-	}
-	return s, missed, nil
+	return s, gaps, nil
 }
 
-// locate asks the new history too, if the log is replaced while it is asking.
-func (f *Feed) locate(ctx context.Context, interest history.Interest, cursor string) (position.Position, error) {
+func (f *Feed) newSubscriber(q Query, plans []inboxPlan, listener Listener) *Subscriber {
+	s := &Subscriber{
+		feed: f, listener: listener, interest: f.Interest(q), subject: q.Subject,
+		historyOnly: q.HistoryOnly, announceReady: q.Ready,
+		inboxes: make([]inbox, len(plans)), members: make([]member, len(q.Members)),
+	}
+	s.cost = int32(min(s.interest.Cost(), math.MaxInt32))
+	for i, plan := range plans {
+		in := &s.inboxes[i]
+		in.subscriber = s
+		for _, number := range plan.members {
+			asked := q.Members[number]
+			s.members[number] = member{
+				inbox: in, number: int32(number), selectors: asked.Selectors,
+				latest: asked.Latest, watchesPresence: s.interest.WatchesPresence(asked.Selectors),
+			}
+			in.members = append(in.members, &s.members[number])
+			s.hasLatest = s.hasLatest || asked.Latest
+		}
+	}
+	if len(s.members) > 1 {
+		s.routes = newRoutes(len(q.Selectors.List), s.members)
+	}
+	return s
+}
+
+// locate returns the position of each member's cursor. If the log is replaced meanwhile, it asks the new
+// history too.
+func (f *Feed) locate(ctx context.Context, interest *history.Interest, members []Member) ([]position.Position, error) {
+	cursors := make([]history.Cursor, len(members))
+	for i, m := range members {
+		cursors[i] = history.Cursor{Text: m.Cursor, Selectors: m.Selectors}
+	}
 	const tries = 3
 	for range tries {
 		v := f.view.Load()
-		p, err := v.Locate(ctx, &interest, cursor)
-		if err == nil && p == (position.Position{}) && v.values != nil && position.IsID(cursor) {
-			// A value outlives its record. An id that a publisher chose for one which the
-			// subscriber cannot see is not the id that it has.
-			p, err = v.values.Find(ctx, cursor, func(e *record.Entry) bool {
-				return e.GeneratedID || interest.NeedsNoGrant(e) || interest.Concerns(e)
-			})
+		positions, err := v.Locate(ctx, interest, cursors)
+		if err == nil && v.values != nil {
+			err = v.locateValues(ctx, interest, cursors, positions)
 		}
 		if f.view.Load() == v {
-			return p, err
+			return positions, err
 		}
 	}
-	return position.Position{}, nil // which is a gap
+	return make([]position.Position, len(members)), nil // each of which is a gap
 }
 
-var wildcard = []*match.Selector{{Spec: match.Wildcard}}
-
-// add returns a subscriber at the head, which will be marked for all that follows.
-func (f *Feed) add(q Query, interest history.Interest, waker history.Waker, bundle *Bundle) (*Subscriber, error) {
-	s, selectors := &Subscriber{feed: f, subject: q.Subject, bundle: bundle, replayOnly: q.HistoryOnly}, q.Selectors.List
-	s.cost = uint16(min(interest.Cost(), math.MaxUint16))
-	switch {
-	case s.cost > maxSharedCost:
-		s.costly, selectors = true, wildcard
-	case bundle != nil && bundle.cost > maxSharedCost:
-		// As wildcards, all the members would be marked for every update.
-		s.costly, selectors = true, nil
-		for _, selector := range q.Selectors.List {
-			selectors = append(selectors, selector.Widened())
+// locateValues fills in the positions of ids that only current values have, since a value outlives its record.
+func (v *view) locateValues(ctx context.Context, interest *history.Interest, cursors []history.Cursor, positions []position.Position) error {
+	found := map[string]position.Position{}
+	for i, cursor := range cursors {
+		if cursor.Text == "" || !position.IsID(cursor.Text) || positions[i] != (position.Position{}) {
+			continue
 		}
+		if _, asked := found[cursor.Text]; !asked {
+			e, err := v.values.Find(ctx, cursor.Text)
+			if err != nil {
+				return err
+			}
+			found[cursor.Text] = position.Position{}
+			// If a publisher chose the id for a value that the subscriber cannot see, the subscriber has it
+			// from another update.
+			if e != nil && (e.GeneratedID || interest.NeedsNoGrant(e) || interest.Concerns(e)) {
+				found[cursor.Text] = v.Position(e.Seq)
+			}
+		}
+		positions[i] = found[cursor.Text]
 	}
-	s.slots = make([]match.Slot[*Subscriber], len(selectors))
+	return nil
+}
+
+// add registers a subscriber, so that it is marked for all that follows the head. Its first pass ends there.
+func (f *Feed) add(s *Subscriber, plans []inboxPlan, revocations uint64) error {
+	indexed := make([][]*match.Selector, len(plans)) // by inbox
+	for i, plan := range plans {
+		switch {
+		case s.historyOnly:
+		case s.Costly():
+			indexed[i] = match.Prefixes(plan.selectors)
+		default:
+			indexed[i] = plan.selectors
+		}
+		s.inboxes[i].slots = make([]match.Slot[*inbox], len(indexed[i]))
+	}
 
 	f.mu.Lock()
 	defer f.mu.Unlock()
 	if f.closed {
-		return nil, fault.HubClosed
+		return fault.HubClosed
 	}
 	s.view = f.view.Load()
-	s.reader = s.view.Reader(interest, waker, s.view.dispatched.Load())
-	f.subs[s] = struct{}{}
-	for i, selector := range selectors {
-		f.index.Add(selector, s, &s.slots[i])
+	s.reader = s.view.Reader(&s.interest, s.listener)
+	s.pass.through = s.view.dispatched.Load()
+	f.subscribers[s] = struct{}{}
+	for i, selectors := range indexed {
+		in := &s.inboxes[i]
+		for j, selector := range selectors {
+			f.index.Add(selector, in, &in.slots[j])
+		}
 	}
 	if s.subject == "" {
-		return s, nil
+		return nil
 	}
-	s.reason.Store(uint32(f.revocations.since(q.Revocations, s.subject)))
+	if reason := f.revocations.since(revocations, s.subject); reason != 0 {
+		s.End(reason)
+	}
 	s.nextOfSubject, f.subjects[s.subject] = f.subjects[s.subject], s
 	if s.nextOfSubject != nil {
 		s.nextOfSubject.prevOfSubject = s
 	}
-	return s, nil
+	return nil
 }
 
-// Close removes the subscriber from the feed, once it has ended. It may be called again.
-func (s *Subscriber) Close() {
-	s.reader.Close()
-	if s.latest != nil {
-		s.closeLatest()
-	}
-	f := s.feed
+// remove undoes add. It does nothing the second time.
+func (f *Feed) remove(s *Subscriber) {
 	f.mu.Lock()
 	defer f.mu.Unlock()
-	if _, ok := f.subs[s]; !ok {
+	if _, ok := f.subscribers[s]; !ok {
 		return
 	}
-	delete(f.subs, s)
-	for i := range s.slots {
-		f.index.Remove(&s.slots[i])
+	delete(f.subscribers, s)
+	for i := range s.inboxes {
+		slots := s.inboxes[i].slots
+		for j := range slots {
+			f.index.Remove(&slots[j])
+		}
 	}
 	prev, next := s.prevOfSubject, s.nextOfSubject
 	s.prevOfSubject, s.nextOfSubject = nil, nil

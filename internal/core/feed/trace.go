@@ -11,49 +11,44 @@ import (
 	"github.com/mercure/mercure/internal/fault"
 )
 
-// A DispatchStats says what became of an update on this node. A bundle counts once.
+// DispatchStats says what became of an update on this node. A bundle counts once.
 type DispatchStats struct {
 	Entry *record.Entry
 	// Of the subscribers whose selectors match it, Reached may read it and Withheld may not.
 	Reached, Withheld int
-	// uncounted is how many costly subscribers were left out, and spent the cost of those that were not.
+	// uncounted is how many costly subscribers were left out, and spent is the cost of matching the others.
 	uncounted, spent int
 }
 
-// tallyBudget is the most matching that a tally does for costly subscribers: under a millisecond.
-const tallyBudget = 1024
+// countingBudget is the most matching that is done per update to count costly subscribers. It takes under
+// a millisecond.
+const countingBudget = 1024
 
-// count is called once for each subscriber that the index finds. feed.mu is held.
-func (t *DispatchStats) count(s *Subscriber) {
-	e := t.Entry
-	if s.replayOnly || s.Reason() != 0 {
+// count is called once for each subscriber that the index finds. The caller holds Feed.mu.
+func (stats *DispatchStats) count(s *Subscriber) {
+	e := stats.Entry
+	if !s.state.isOpen() {
 		return
 	}
-	if s.costly {
+	if s.Costly() {
 		cost := int(s.cost) * len(e.Topics)
-		if t.spent+cost > tallyBudget {
-			t.uncounted++
+		if stats.spent+cost > countingBudget {
+			stats.uncounted++
 			return
 		}
-		t.spent += cost
-		if !s.reader.Selectors.MatchesAny(e.Topics) {
+		stats.spent += cost
+		if !s.interest.Selectors.MatchesAny(e.Topics) {
 			return
 		}
 	}
-	if b := s.bundle; b != nil {
-		if b.counted == e.Seq {
-			return
-		}
-		b.counted = e.Seq
-	}
-	if s.mayRead(e) {
-		t.Reached++
+	if s.interest.MayRead(e) {
+		stats.Reached++
 	} else {
-		t.Withheld++
+		stats.Withheld++
 	}
 }
 
-// tracers are the functions that are told of tallies.
+// tracers are the functions that are given the statistics.
 type tracers struct {
 	mu   sync.Mutex // orders changes of list, which is replaced and never altered
 	list atomic.Pointer[[]*func(DispatchStats)]
@@ -66,7 +61,7 @@ func (t *tracers) load() []*func(DispatchStats) {
 	return nil
 }
 
-// Trace has a function told of each update's tally, in order and with publishers held up.
+// Trace calls a function with each update's statistics, in order. Publishers wait for it.
 func (f *Feed) Trace(trace func(DispatchStats)) (stop func()) {
 	t := &f.tracers
 	t.mu.Lock()
@@ -85,9 +80,9 @@ func (f *Feed) debugging() bool {
 
 func (f *Feed) traced() bool { return len(f.tracers.load()) > 0 || f.debugging() }
 
-func (f *Feed) report(tallies []DispatchStats) {
+func (f *Feed) report(all []DispatchStats) {
 	debugging := f.debugging()
-	for _, t := range tallies {
+	for _, t := range all {
 		e := t.Entry
 		if e == nil || !e.IsUpdate() {
 			continue

@@ -2,6 +2,7 @@ package history
 
 import (
 	"context"
+	"errors"
 	"maps"
 	"slices"
 	"sync"
@@ -22,6 +23,9 @@ const (
 	// maxUnreadable is how many unreadable records the fetcher remembers.
 	maxUnreadable = 64
 )
+
+// errWait means that the reader has to wait for the store, and will be woken.
+var errWait = errors.New("the next record has yet to be read")
 
 // A fetcher reads pages from the store on behalf of readers, and tracks the readers that are
 // waiting.
@@ -75,13 +79,13 @@ func (f *fetcher) init(sizes tuning.Sizes) {
 }
 
 // fetch returns a record that is older than the tail, or the zero Record if the store no longer has
-// it. If the record has yet to be read, fetch returns ErrWait, and the reader is woken later.
+// it. If the record has yet to be read, fetch returns errWait, and the reader is woken later.
 func (h *History) fetch(r *Reader, seq uint64) (journal.Record, error) {
 	f := &h.fetcher
 	f.mu.Lock()
 	defer f.mu.Unlock()
 	if req := r.request; req != nil && req.seq == seq && req.load != nil {
-		return journal.Record{}, ErrWait
+		return journal.Record{}, errWait
 	} else if req != nil && req.seq == seq && req.answered {
 		r.request = nil
 		return req.record, nil
@@ -99,7 +103,7 @@ func (h *History) fetch(r *Reader, seq uint64) (journal.Record, error) {
 	} else {
 		h.joinLoad(r, seq-1) // an earlier read returned only part of this page
 	}
-	return journal.Record{}, ErrWait
+	return journal.Record{}, errWait
 }
 
 // joinLoad makes a reader wait for the read that starts after a sequence number, and starts that
@@ -174,7 +178,7 @@ func (h *History) runLoad(ctx context.Context, l *pageLoad) {
 			continue
 		}
 		req.load, req.answered, req.record = nil, true, recordIn(page, req.seq)
-		r.Waker.Wake()
+		r.waker.Wake()
 	}
 }
 
@@ -210,7 +214,7 @@ func (f *fetcher) sweep() {
 }
 
 // awaitIndex arranges for a reader to be woken when the index reaches back to its position. It
-// always returns an error: ErrWait, or fault.HubClosed.
+// always returns an error: errWait, or fault.HubClosed.
 func (h *History) awaitIndex(r *Reader) error {
 	f := &h.fetcher
 	f.mu.Lock()
@@ -218,14 +222,14 @@ func (h *History) awaitIndex(r *Reader) error {
 	f.cancelRequest(r)
 	switch {
 	case h.current.Load().index.from <= r.at:
-		r.Waker.Wake() // the index has reached the position in the meantime
+		r.waker.Wake() // the index has reached the position in the meantime
 	case f.closed || r.request == closedRequest:
 		return fault.HubClosed
 	default:
 		r.request = &readRequest{seq: r.at}
 		f.indexWaiters[r] = struct{}{}
 	}
-	return ErrWait
+	return errWait
 }
 
 // wakeIndexWaiters wakes the readers whose positions are covered by an index that starts after
@@ -236,7 +240,7 @@ func (f *fetcher) wakeIndexWaiters(from uint64) {
 	for r := range f.indexWaiters {
 		if r.request.seq >= from {
 			f.cancelRequest(r)
-			r.Waker.Wake()
+			r.waker.Wake()
 		}
 	}
 }
@@ -249,7 +253,7 @@ func (f *fetcher) setFailing(failing bool) {
 		f.mu.Lock()
 		defer f.mu.Unlock()
 		for _, r := range f.waitingReaders() {
-			r.Waker.Wake()
+			r.waker.Wake()
 		}
 	}
 }
@@ -272,7 +276,7 @@ func (f *fetcher) close() {
 	}
 	for _, r := range f.waitingReaders() {
 		f.cancelRequest(r)
-		r.Waker.Wake()
+		r.waker.Wake()
 	}
 }
 

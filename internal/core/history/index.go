@@ -62,12 +62,15 @@ func (list segmentList) upTo(seq uint64) segmentList {
 // appendNext appends to found, in no particular order, the sequence numbers of the next records
 // after seq that have one of the keys. It stops once it has found about limit of them. No such
 // record up to through is left out. through is 0 if none is left out at all.
-func (list segmentList) appendNext(found []uint64, keys []key, seq uint64, limit int) (_ []uint64, through uint64) {
+func (list segmentList) appendNext(found []uint64, keys []searchKey, seq uint64, limit int) (_ []uint64, through uint64) {
 	before := len(found)
 	for _, seg := range list.after(seq) {
 		through = seg.last
 		for _, k := range keys {
-			_, ordinals := seg.split(seg.ordinalsFor(k), seq)
+			if k.since >= seg.last {
+				continue
+			}
+			_, ordinals := seg.split(seg.ordinalsFor(k.key), max(seq, k.since))
 			for i, ordinal := range ordinals {
 				if seg.seq(ordinal) > through {
 					break
@@ -97,7 +100,7 @@ func (list segmentList) appendNext(found []uint64, keys []key, seq uint64, limit
 
 // newest returns the sequence number of the newest record with the key in the range (after,
 // through], or 0 if there is none.
-func (list segmentList) newest(k key, after, through uint64) uint64 {
+func (list segmentList) newest(k Key, after, through uint64) uint64 {
 	for _, seg := range slices.Backward(list.after(after).upTo(through)) {
 		if ordinals, _ := seg.split(seg.ordinalsFor(k), through); len(ordinals) > 0 {
 			if seq := seg.seq(ordinals[len(ordinals)-1]); seq > after {
@@ -106,6 +109,22 @@ func (list segmentList) newest(k key, after, through uint64) uint64 {
 		}
 	}
 	return 0
+}
+
+// hasBoth reports whether a record in the range (after, through] has both keys.
+func (list segmentList) hasBoth(keys [2]Key, after, through uint64) bool {
+	for _, seg := range list.after(after).upTo(through) {
+		_, ordinals := seg.split(seg.ordinalsFor(keys[0]), after)
+		for _, ordinal := range ordinals {
+			if seg.seq(ordinal) > through {
+				break
+			}
+			if _, found := slices.BinarySearch(seg.ordinalsFor(keys[1]), ordinal); found {
+				return true
+			}
+		}
+	}
+	return false
 }
 
 // findID returns the sequence number of the oldest record after seq that has the id, or 0. unique

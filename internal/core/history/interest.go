@@ -16,18 +16,62 @@ type Interest struct {
 	selectorsGranted bool
 	// restricted is true if public updates need the grant too.
 	restricted bool
-	// watchesPresence is true if the subscriber may get presence events, so losing one is a gap.
-	watchesPresence  bool
+	// presencePath is the prefix of every presence event's topic. It is nil if the subscriber cannot
+	// get presence events, so that losing one is no gap.
+	presencePath     *match.Topic
 	Selectors, grant match.Set
 }
 
 // NewInterest returns the interest of a subscriber. presencePath is the prefix of every presence
 // event's topic.
-func NewInterest(selectors, grant match.Set, restricted bool, presencePath string) Interest {
-	return Interest{
-		Selectors: selectors, grant: grant, restricted: restricted, selectorsGranted: grant.Includes(selectors),
-		watchesPresence: selectors.MayMatchUnder(presencePath) && grant.MayMatchUnder(presencePath),
+func NewInterest(selectors, grant match.Set, restricted bool, presencePath *match.Topic) Interest {
+	in := Interest{Selectors: selectors, grant: grant, restricted: restricted, selectorsGranted: grant.Includes(selectors)}
+	if selectors.MayMatchUnder(presencePath) && grant.MayMatchUnder(presencePath) {
+		in.presencePath = presencePath
 	}
+	return in
+}
+
+// Since has, for each selector of an Interest, the sequence number after which its records are
+// wanted, or Never. A nil Since wants all the records of all selectors.
+type Since []uint64
+
+// Never marks a selector whose records are not wanted.
+const Never = math.MaxUint64
+
+func (s Since) of(selector int) uint64 {
+	if s == nil {
+		return 0
+	}
+	return s[selector]
+}
+
+// Includes reports whether any records are wanted for a selector.
+func (s Since) Includes(selector int) bool { return s.of(selector) != Never }
+
+// matches reports whether an update matches a selector for which it is wanted.
+func (in *Interest) matches(e *record.Entry, since Since) bool {
+	return in.matchesAnyOf(e, func(i int) bool { return e.Seq > since.of(i) })
+}
+
+func (in *Interest) matchesAnyOf(e *record.Entry, include func(selector int) bool) bool {
+	for range in.Selectors.Matching(e.Topics, include) {
+		return true
+	}
+	return false
+}
+
+// WatchesPresence reports whether some selectors, given by index, may get presence events. nil stands
+// for all of them.
+func (in *Interest) WatchesPresence(selectors []int) bool {
+	if selectors == nil {
+		return in.presencePath != nil
+	}
+	return slices.ContainsFunc(selectors, in.watches)
+}
+
+func (in *Interest) watches(selector int) bool {
+	return in.presencePath != nil && in.Selectors.List[selector].MayMatchUnder(in.presencePath)
 }
 
 // Cost is an upper bound on the work of matching one topic. See match.Set.Cost.
@@ -77,100 +121,11 @@ func (in *Interest) Concerns(e *record.Entry) bool {
 
 // numClasses returns how many retention classes matter to the subscriber, counting from the first.
 func (in *Interest) numClasses() record.RetentionClass {
-	if in.watchesPresence {
+	if in.presencePath != nil {
 		return record.NumClasses
 	}
 	return record.UpdateClass + 1
 }
 
-// needsGrant reports whether the subscriber needs the grant to read records of an access class.
-func (in *Interest) needsGrant(c accessClass) bool { return c.restricted || in.restricted }
-
-// A hashedSelector is a selector with its hashes, to be passed to [accessClass.key].
-type hashedSelector struct {
-	selector *match.Selector
-	hashes   []uint64 // the hashes of the selector's match.Keys
-	target   uint64   // the hash of the selector's text, taken as a target
-}
-
-// A query is an Interest translated into index keys.
-type query struct {
-	*Interest
-	wanted, granted []hashedSelector // the subscriber's selectors, and those of its grant
-	// keys are the keys to look up. Every record that concerns the subscriber has at least one of
-	// them.
-	keys []key
-}
-
-// hashSelectors hashes a set of selectors. It also returns the specificity of the broadest one: the
-// length of the shortest path prefix, or math.MaxInt if all match whole topics.
-func (h hasher) hashSelectors(set match.Set) (hashed []hashedSelector, specificity int) {
-	specificity = math.MaxInt
-	for _, s := range set.List {
-		sel := hashedSelector{selector: s, target: h.target(s.Text)}
-		for _, k := range s.Keys(h.base) {
-			sel.hashes = append(sel.hashes, h.topic(k))
-			if !k.Whole {
-				specificity = min(specificity, len(k.Path))
-			}
-		}
-		hashed = append(hashed, sel)
-	}
-	return hashed, specificity
-}
-
-func (h hasher) query(in *Interest) *query {
-	wanted, wantedSpecificity := h.hashSelectors(in.Selectors)
-	granted, grantedSpecificity := h.hashSelectors(in.grant)
-	q := &query{Interest: in, wanted: wanted, granted: granted, keys: []key{holeKey}}
-	for _, c := range accessClasses {
-		// If a record must match both a selector and the grant, the keys of either will find it, so
-		// use those of the more specific.
-		if in.needsGrant(c) && (granted == nil || grantedSpecificity > wantedSpecificity) {
-			for _, sel := range granted {
-				q.keys = sel.appendGrantKeys(q.keys, c)
-			}
-			continue
-		}
-		for _, sel := range wanted {
-			q.keys = sel.appendKeys(q.keys, c)
-		}
-	}
-	slices.Sort(q.keys)
-	q.keys = slices.Compact(q.keys)
-	return q
-}
-
-// allKeys returns the keys of both the selectors and the grant, for each access class in which the
-// subscriber could read anything.
-func (q *query) allKeys() (keys []key) {
-	for _, c := range accessClasses {
-		if q.needsGrant(c) && q.granted == nil {
-			continue
-		}
-		for _, sel := range q.wanted {
-			keys = sel.appendKeys(keys, c)
-		}
-		if q.needsGrant(c) {
-			for _, sel := range q.granted {
-				keys = sel.appendGrantKeys(keys, c)
-			}
-		}
-	}
-	return keys
-}
-
-func (sel hashedSelector) appendKeys(keys []key, c accessClass) []key {
-	for _, hash := range sel.hashes {
-		keys = append(keys, c.key(hash))
-	}
-	return keys
-}
-
-// appendGrantKeys is appendKeys for a selector of the grant, which also names a target.
-func (sel hashedSelector) appendGrantKeys(keys []key, c accessClass) []key {
-	if c.restricted && c.aliased {
-		keys = append(keys, c.key(sel.target))
-	}
-	return sel.appendKeys(keys, c)
-}
+// needsGrant reports whether the subscriber needs the grant to read records of a class.
+func (in *Interest) needsGrant(c keyClass) bool { return c.restricted || in.restricted }

@@ -2,6 +2,7 @@ package history
 
 import (
 	"context"
+	"slices"
 	"strings"
 	"time"
 	"unicode/utf8"
@@ -11,107 +12,143 @@ import (
 	"github.com/mercure/mercure/internal/fault"
 )
 
-// lookupPause is the minimum time between two id lookups in the store. Such lookups are needed only
-// until the index is built, and a large number of them would delay the build.
-const lookupPause = 5 * time.Millisecond
+// Ids are looked up in the store only until the index is built, and a large number of lookups would
+// delay the build.
+const (
+	// lookupPause is the minimum time between two lookups.
+	lookupPause = 5 * time.Millisecond
+	// maxLookups is how many lookups one subscriber may cause. For further ids it waits for the
+	// index, for at most maxIndexWait.
+	maxLookups   = 4
+	maxIndexWait = 10 * time.Second
+)
 
-// Locate returns the position that a cursor or an update's id stands for, or the zero Position if
-// there is none. If the position is in the store's log, the journal has followed the log that far
-// by the time Locate returns, though it may have replaced this History in doing so.
-func (h *History) Locate(ctx context.Context, in *Interest, cursor string) (p position.Position, err error) {
+// A Cursor is where one subscription asks to resume.
+type Cursor struct {
+	// Text is a cursor, an update's id, the name for the start of the history, or empty.
+	Text string
+	// Selectors are the indexes of the subscription's selectors in the Interest, or nil for all.
+	Selectors []int
+}
+
+// Locate returns the position that each cursor stands for, or the zero Position if there is none. If
+// a position is in the store's log, the journal has followed the log that far by the time Locate
+// returns, though it may have replaced this History in doing so.
+//
+// However many cursors there are, Locate makes a bounded number of calls to the store.
+func (h *History) Locate(ctx context.Context, in *Interest, cursors []Cursor) ([]position.Position, error) {
 	if h.journal.Local() {
 		// Syncing with a local store is cheap, and records may have expired since the last read.
 		if err := h.journal.Sync(ctx); err != nil {
-			return p, err
+			return nil, err
 		}
 	}
-	switch {
-	case position.IsEarliest(cursor):
-	case strings.HasPrefix(cursor, position.CursorPrefix):
-		if parsed, ok := position.Parse(cursor); ok {
-			p = parsed
+	l := &locator{History: h, interest: in, cursors: cursors, positions: make([]position.Position, len(cursors))}
+	for i, c := range cursors {
+		if strings.HasPrefix(c.Text, position.CursorPrefix) {
+			if p, ok := position.Parse(c.Text); ok {
+				l.positions[i] = p
+			}
+		} else if isValidID(c.Text) {
+			l.unknown = append(l.unknown, i)
 		}
-	case len(cursor) <= record.MaxIDBytes && utf8.ValidString(cursor) && !strings.Contains(cursor, "\x00"):
-		p, err = h.locateID(ctx, h.hasher.query(in), cursor)
 	}
-	if err == nil && p != (position.Position{}) && !h.Contains(p) {
-		err = h.journal.Sync(ctx) // the client may come from a node that is ahead of this one
+	l.searchMemory()
+	if err := l.searchStoreUntilIndexed(ctx); err != nil {
+		return nil, err
 	}
-	return p, err
+	// The client may come from a node that is ahead of this one.
+	isAhead := func(p position.Position) bool { return p != (position.Position{}) && !h.Contains(p) }
+	if len(l.unknown) > 0 || slices.ContainsFunc(l.positions, isAhead) {
+		if err := h.journal.Sync(ctx); err != nil {
+			return nil, err
+		}
+		l.searchMemory()
+	}
+	return l.positions, nil
 }
 
-// locateID finds the oldest update that has the id. A publisher may repeat an id, and resuming from
-// a later update with that id could skip updates.
-func (h *History) locateID(ctx context.Context, q *query, id string) (position.Position, error) {
-	if p, known := h.locateInMemory(q, id); known {
-		return p, nil
+func isValidID(text string) bool {
+	storable := len(text) <= record.MaxIDBytes && utf8.ValidString(text) && !strings.Contains(text, "\x00")
+	return text != "" && position.IsID(text) && storable
+}
+
+// A locator is the state of one call of Locate. It finds the oldest update that has each id. A
+// publisher may repeat an id, and resuming from a later update with that id could skip updates.
+type locator struct {
+	*History
+	interest  *Interest
+	cursors   []Cursor
+	positions []position.Position // the best answer so far for each cursor
+	unknown   []int               // the cursors with ids for which the store may have a better answer
+}
+
+// searchMemory looks for the unknown ids without reading the store.
+func (l *locator) searchMemory() {
+	if len(l.unknown) == 0 {
+		return
 	}
-	select {
-	case <-h.indexBuilt:
-	case h.lookupSlot <- struct{}{}:
-		if !h.isIndexBuilt() {
-			defer func() { time.AfterFunc(lookupPause, func() { <-h.lookupSlot }) }()
-			return h.locateInStore(ctx, q, id)
+	search := newIDSearch(l.History, l.interest)
+	l.unknown = slices.DeleteFunc(l.unknown, func(i int) (known bool) {
+		l.positions[i], known = search.find(l.cursors[i])
+		return known
+	})
+}
+
+// searchStoreUntilIndexed returns once no id is unknown, or the complete index has been searched.
+func (l *locator) searchStoreUntilIndexed(ctx context.Context) error {
+	for lookups := 0; len(l.unknown) > 0; lookups++ {
+		slot := l.lookupSlot
+		var timeout <-chan time.Time
+		if lookups == maxLookups {
+			slot, timeout = nil, time.After(maxIndexWait)
 		}
-		<-h.lookupSlot
-	case <-ctx.Done():
-		return position.Position{}, fault.StoreFailed(ctx.Err())
-	case <-h.ctx.Done():
-		return position.Position{}, fault.HubClosed
+		select {
+		case <-l.indexBuilt:
+		case slot <- struct{}{}:
+			if !l.isIndexBuilt() {
+				err := l.searchStore(ctx)
+				time.AfterFunc(lookupPause, func() { <-slot })
+				if err != nil {
+					return err
+				}
+				continue
+			}
+			<-slot
+		case <-timeout:
+			return fault.StoreFailed(context.DeadlineExceeded)
+		case <-ctx.Done():
+			return fault.StoreFailed(ctx.Err())
+		case <-l.ctx.Done():
+			return fault.HubClosed
+		}
+		l.searchMemory()
+		return nil
 	}
-	return h.locateWithSync(ctx, q, id)
+	return nil
 }
 
 func (h *History) isIndexBuilt() bool { return h.current.Load().index.from == 0 }
 
-func (h *History) locateInStore(ctx context.Context, q *query, id string) (position.Position, error) {
-	if p, known := h.locateInMemory(q, id); known { // the index has grown during the wait
-		return p, nil
+// searchStore asks the store for the first unknown id. The caller holds lookupSlot.
+func (l *locator) searchStore(ctx context.Context) error {
+	l.searchMemory() // the index has grown during the wait
+	if len(l.unknown) == 0 {
+		return nil
 	}
-	p, found, err := h.journal.Find(ctx, id)
-	if err != nil || found {
-		return p, err
+	id := l.cursors[l.unknown[0]].Text
+	p, found, err := l.journal.Find(ctx, id)
+	if err != nil {
+		return err
 	}
-	p, _ = h.locateInMemory(q, id) // the store may have dropped the record just now
-	return p, nil
-}
-
-// locateWithSync is locateInMemory for a complete index, which lacks only the records that this
-// node has yet to read. If the id is not found, it syncs with the store and looks again.
-func (h *History) locateWithSync(ctx context.Context, q *query, id string) (position.Position, error) {
-	if p, known := h.locateInMemory(q, id); known {
-		return p, nil
+	if !found {
+		l.searchMemory() // the store may have dropped the record just now
 	}
-	err := h.journal.Sync(ctx)
-	p, _ := h.locateInMemory(q, id)
-	return p, err
-}
-
-// locateInMemory looks for an id without reading the store. If known is true, the store has no
-// better answer.
-func (h *History) locateInMemory(q *query, id string) (p position.Position, known bool) {
-	s := h.current.Load()
-	at := func(seq uint64) position.Position { return position.Position{Epoch: s.log.Epoch, Seq: seq} }
-	for class := range q.numClasses() {
-		seq, unambiguous := h.findDropped(s, class, q, id)
-		switch {
-		case unambiguous:
-			return at(seq), true
-		case seq != 0:
-			return position.Position{}, true
+	l.unknown = slices.DeleteFunc(l.unknown, func(i int) bool {
+		if found && l.cursors[i].Text == id {
+			l.positions[i] = p
 		}
-	}
-	complete := s.index.from == 0
-	for class := range record.NumClasses {
-		seq, unique := s.index.byClass[class].findID(h.hasher.id(id), s.droppedThrough(class))
-		if seq != 0 {
-			return at(seq), unique || complete
-		}
-	}
-	for _, e := range s.after(s.index.through) {
-		if e.ID == id && e.Seq > s.droppedThrough(e.Class) {
-			return at(e.Seq), e.GeneratedID || complete
-		}
-	}
-	return position.Position{}, false
+		return l.cursors[i].Text == id
+	})
+	return nil
 }

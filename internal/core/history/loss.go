@@ -1,118 +1,187 @@
 package history
 
 import (
+	"context"
 	"slices"
 
 	"github.com/mercure/mercure/internal/core/record"
 )
 
-// losses describes the records of one retention class, after some position, that have left both the
-// store and the tail.
-type losses struct {
-	table    *droppedTable
-	segments segmentList // the segments that have not yet been retired into the table
-	// Only sequence numbers in the range (after, through] are of interest.
-	after, through uint64
+// A Loss says, for each selector of an interest, which records that it wanted may have been lost.
+// Whether that is a gap is for the subscriber to decide.
+type Loss struct {
+	// After is where the reader was before the loss.
+	After uint64
+	// Reported says that the loss is a record.Loss. What that reports was never part of this log, so
+	// a replay of this log is complete without it.
+	Reported bool
+
+	through    [record.NumClasses]uint64 // the records up to here were examined
+	interest   *Interest
+	since      Since
+	bySelector []LostRecords // nil until something is added
 }
 
-func (h *History) losses(s *snapshot, class record.RetentionClass, after uint64) losses {
-	return losses{&h.dropped[class], s.index.byClass[class], after, s.unavailableThrough(class)}
+// LostRecords has the sequence number of the newest record of each kind that may have been lost, or
+// zero if there is none.
+type LostRecords struct {
+	// Value is an update that set a current value. Other is any other update, or a record of which
+	// nothing is known.
+	Value, Other uint64
+	// Hole is set only by [History.LossSince]. It is a hole that is still in the log.
+	Hole uint64
 }
 
-// newest returns the sequence number of the newest lost record under any of the keys. A result that
-// is not greater than l.after means that there is none.
-func (l losses) newest(keys ...key) (seq uint64) {
-	for _, k := range keys {
-		seq = max(seq, l.table.get(k).seq, l.segments.newest(k, l.after, l.through))
+func (a LostRecords) newest(b LostRecords) LostRecords {
+	return LostRecords{max(a.Value, b.Value), max(a.Other, b.Other), max(a.Hole, b.Hole)}
+}
+
+// lostUpdate describes the loss of one update.
+func lostUpdate(seq uint64, setsValue bool) LostRecords {
+	if setsValue {
+		return LostRecords{Value: seq}
 	}
-	return seq
+	return LostRecords{Other: seq}
 }
 
-// newestLoss returns an upper bound on the sequence numbers of the query's lost records in a
-// retention class, up to s.unavailableThrough. If the result is not greater than after, the query
-// has lost nothing since after.
-func (h *History) newestLoss(s *snapshot, class record.RetentionClass, q *query, after uint64) uint64 {
-	l := h.losses(s, class, after)
-	neverIndexed := min(l.through, s.index.from) // these records were dropped before they could be indexed
-	seq := max(neverIndexed, l.newest(holeKey))
-	for _, c := range accessClasses {
-		switch {
-		case !q.needsGrant(c):
-			for _, t := range q.wanted {
-				seq = max(seq, l.newest(t.appendKeys(nil, c)...))
-			}
-		case q.granted != nil:
-			seq = max(seq, l.newestGranted(q, c))
+func newLoss(in *Interest, since Since, after uint64) *Loss {
+	return &Loss{After: after, interest: in, since: since}
+}
+
+// Of returns what was lost for some selectors, given by index. nil stands for all of them.
+func (l *Loss) Of(selectors []int) (lost LostRecords) {
+	if l.isEmpty() {
+		return lost
+	}
+	if selectors == nil {
+		for _, own := range l.bySelector {
+			lost = lost.newest(own)
 		}
 	}
-	return seq
+	for _, i := range selectors {
+		lost = lost.newest(l.bySelector[i])
+	}
+	return lost
 }
 
-// newestGranted is newest for records that must match both a selector and the grant. Such a record
-// can have been lost only if there is a loss under both. If the access class is not aliased, the
-// record has a single topic, so the selector and the grant must also overlap.
-func (l losses) newestGranted(q *query, c accessClass) (seq uint64) {
-	var granted []uint64 // the newest loss per selector of the grant, computed when first needed
-	for _, want := range q.wanted {
-		wanted := l.newest(want.appendKeys(nil, c)...)
-		if wanted <= max(l.after, seq) {
+// Through returns the sequence number of the newest record that the loss accounts for.
+func (l *Loss) Through() uint64 { return slices.Max(l.through[:]) }
+
+func (l *Loss) isEmpty() bool { return l.bySelector == nil }
+
+func (l *Loss) add(selector int, lost LostRecords) {
+	if l.bySelector == nil {
+		l.bySelector = make([]LostRecords, len(l.interest.Selectors.List))
+	}
+	l.bySelector[selector] = l.bySelector[selector].newest(lost)
+}
+
+// addUnknown adds records whose topics are not known, for every selector that can match their class.
+func (l *Loss) addUnknown(class record.RetentionClass, lost LostRecords) {
+	for i := range l.interest.Selectors.List {
+		if l.since.Includes(i) && (class == record.UpdateClass || l.interest.watches(i)) {
+			l.add(i, lost)
+		}
+	}
+}
+
+func (l *Loss) addHole(hole *record.Entry) {
+	l.Reported = hole.Kind == record.Loss
+	l.through[hole.Class] = hole.Seq
+	l.addUnknown(hole.Class, LostRecords{Other: hole.Seq})
+}
+
+// addEntry adds a record that the store has dropped, and that the tail still has.
+func (l *Loss) addEntry(e *record.Entry) {
+	if e.IsHole() {
+		l.addUnknown(e.Class, LostRecords{Other: e.Seq})
+		return
+	}
+	matching := slices.Collect(l.interest.Selectors.Matching(e.Topics, func(i int) bool { return e.Seq > l.since.of(i) }))
+	if len(matching) == 0 || !l.interest.MayRead(e) {
+		return
+	}
+	for _, i := range matching {
+		l.add(i, lostUpdate(e.Seq, e.SetsValue()))
+	}
+}
+
+// addUnavailable adds the records that have left both the store and the tail. It can go only by keys.
+func (l *Loss) addUnavailable(gone losses, q *query) {
+	if seq := max(gone.neverIndexed, gone.newest(holeKey)); seq > gone.after {
+		l.addUnknown(gone.class, LostRecords{Other: seq})
+	}
+	for _, c := range keyClasses {
+		if q.needsGrant(c) && q.granted == nil {
 			continue
 		}
-		for i, grant := range q.granted {
-			if i == len(granted) {
-				granted = append(granted, l.newest(grant.appendGrantKeys(nil, c)...))
+		grant := grantLosses{losses: gone, granted: q.granted, class: c}
+		var keys []Key
+		for _, sel := range q.wanted {
+			keys = sel.appendKeys(keys[:0], c)
+			seq, after := gone.newest(keys...), max(gone.after, sel.since)
+			if seq > after && q.needsGrant(c) {
+				seq = min(seq, grant.newestFor(sel, after))
 			}
-			both := min(wanted, granted[i])
-			if both > max(l.after, seq) && (c.aliased || want.selector.MayOverlap(grant.selector)) {
-				seq = both
+			if seq > after && (gone.class == record.UpdateClass || q.watches(sel.index)) {
+				l.add(sel.index, lostUpdate(seq, c.setsValue))
 			}
 		}
 	}
-	return seq
 }
 
-// findDropped returns the sequence number of a dropped update that has the id, or 0. It looks only
-// among the updates that the query could have received, and only at the newest under each key,
-// since resuming from an older one is a gap anyway. unambiguous is false if several updates had the
-// id.
-func (h *History) findDropped(
-	s *snapshot, class record.RetentionClass, q *query, id string,
-) (seq uint64, unambiguous bool) {
-	l := h.losses(s, class, 0)
-	hash := h.hasher.id(id)
-	for _, k := range q.allKeys() {
-		dropped := l.table.get(k)
-		for _, seg := range l.segments.upTo(l.through) {
-			if ordinals, _ := seg.split(seg.ordinalsFor(k), l.through); len(ordinals) > 0 {
-				dropped = dropped.newer(seg.describeNewest(k, ordinals))
+// LossSince returns what a subscriber that resumes has lost after one sequence number, up to the
+// head at which it subscribed. What the store has dropped counts as lost even if the tail still has
+// it, so that all nodes replay the same.
+func (h *History) LossSince(ctx context.Context, in *Interest, since Since, after, head uint64) (*Loss, error) {
+	s, loss := h.current.Load(), newLoss(in, since, after)
+	for class := range record.NumClasses {
+		loss.through[class] = min(s.droppedThrough(class), head)
+	}
+	if after >= head {
+		return loss, nil
+	}
+	for class := range in.numClasses() {
+		if s.unavailableThrough(class) > after {
+			loss.addUnavailable(h.losses(s, class, after), h.hasher.query(in, since))
+		}
+		for _, e := range s.between(after, loss.through[class]) {
+			if err := ctx.Err(); err != nil {
+				return nil, err
+			}
+			if e.Class == class {
+				loss.addEntry(e)
 			}
 		}
-		switch {
-		case dropped.seq == 0 || !dropped.id.sameID(hash):
-		case dropped.idRepeated:
-			return dropped.seq, false
-		case seq == 0 || dropped.seq < seq:
-			seq = dropped.seq
+		if hole := h.newestHole(s, class, loss, head); hole != 0 {
+			loss.addUnknown(class, LostRecords{Hole: hole})
 		}
 	}
-	if seq != 0 {
-		return seq, true
-	}
-	for _, e := range s.between(s.base, s.droppedThrough(class)) {
-		if e.Class == class && e.ID == id && q.Concerns(e) {
-			return e.Seq, true
-		}
-	}
-	return 0, false
+	return loss, nil
 }
 
-// newestHole returns the sequence number of the newest hole of a retention class in the range
-// (after, through], as far as is known without reading the store. It returns 0 if there is none.
-func (h *History) newestHole(s *snapshot, class record.RetentionClass, after, through uint64) uint64 {
-	for _, e := range slices.Backward(s.between(max(after, s.index.through), through)) {
+// newestHole returns the newest hole of a retention class that follows the dropped records, as far
+// as is known without reading the store. It returns 0 if there is none.
+func (h *History) newestHole(s *snapshot, class record.RetentionClass, loss *Loss, head uint64) uint64 {
+	after, segments := max(loss.After, loss.through[class]), s.index.byClass[class]
+	newest := segments.newest(holeKey, after, head)
+	for _, e := range s.between(max(after, s.index.through), head) {
 		if e.IsHole() && e.Class == class {
-			return e.Seq
+			newest = e.Seq
 		}
 	}
-	return s.index.byClass[class].newest(holeKey, after, through)
+	// A record that became unreadable after it was indexed is a hole only for those who would read it.
+	var keys []searchKey
+	for _, seq := range h.fetcher.unreadableRecords() {
+		if seq <= max(newest, after) || seq > head {
+			continue
+		}
+		if keys == nil {
+			keys = h.hasher.query(loss.interest, loss.since).logKeys()
+		}
+		if found, _ := segments.appendNext(nil, keys, seq-1, 1); slices.Contains(found, seq) {
+			newest = seq
+		}
+	}
+	return newest
 }

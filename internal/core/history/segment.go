@@ -7,7 +7,6 @@ import (
 	"sync"
 
 	"github.com/mercure/mercure/internal/core/record"
-	"github.com/mercure/mercure/internal/match"
 )
 
 // maxSpan is the largest difference between the sequence numbers of a segment's first and last
@@ -27,7 +26,7 @@ type segment struct {
 
 	// keys and ordinals are parallel. Each pair is a posting, which says that a record has a key.
 	// Postings are sorted by key and then by ordinal.
-	keys     []key
+	keys     []Key
 	ordinals []uint16
 }
 
@@ -60,8 +59,8 @@ type segmentBuilder struct {
 	ids     []idHash
 	// postings have a key in the high half and an ordinal in the low.
 	postings []uint64
-	spare    []uint64    // the second buffer of sortByKey
-	scratch  []match.Key // reused for the keys of each entry
+	spare    []uint64 // the second buffer of sortByKey
+	scratch  []Key    // reused for the keys of each entry
 }
 
 var builderPool = sync.Pool{New: func() any { return new([record.NumClasses]segmentBuilder) }}
@@ -71,7 +70,7 @@ func (b *segmentBuilder) add(h hasher, e *record.Entry) {
 		b.open = &segment{class: e.Class, first: e.Seq}
 	}
 	seg := b.open
-	addPosting := func(k key) { b.postings = append(b.postings, uint64(k)<<32|uint64(len(b.offsets))) }
+	addPosting := func(k Key) { b.postings = append(b.postings, uint64(k)<<32|uint64(len(b.offsets))) }
 
 	var id idHash
 	if e.ID != "" {
@@ -84,16 +83,13 @@ func (b *segmentBuilder) add(h hasher, e *record.Entry) {
 	if e.IsHole() {
 		addPosting(holeKey)
 	} else {
-		c := accessClassOf(e)
-		b.scratch = append(b.scratch[:0], match.Key{})
-		for i := range e.Topics {
-			b.scratch = h.base.AppendKeys(b.scratch, &e.Topics[i])
+		b.scratch = h.appendUpdateKeys(b.scratch[:0], e)
+		if e.Retain {
+			retained := h.retainedKeys(e.Topic)
+			b.scratch = append(b.scratch, retained[:]...)
 		}
 		for _, k := range b.scratch {
-			addPosting(c.key(h.topic(k)))
-		}
-		for _, target := range e.Targets {
-			addPosting(c.key(h.target(target)))
+			addPosting(k)
 		}
 	}
 	seg.last = e.Seq
@@ -105,9 +101,9 @@ func (b *segmentBuilder) finish() *segment {
 	b.sortByKey()
 	postings := slices.Compact(b.postings)
 	seg := b.open
-	seg.keys, seg.ordinals = make([]key, len(postings)), make([]uint16, len(postings))
+	seg.keys, seg.ordinals = make([]Key, len(postings)), make([]uint16, len(postings))
 	for i, p := range postings {
-		seg.keys[i], seg.ordinals[i] = key(p>>32), uint16(p)
+		seg.keys[i], seg.ordinals[i] = Key(p>>32), uint16(p)
 	}
 	seg.offsets, seg.ids = slices.Clone(b.offsets), slices.Clone(b.ids)
 	b.open = nil
@@ -147,7 +143,7 @@ func merge(older, newer *segment) *segment {
 	}
 	n := len(older.keys) + len(newer.keys)
 	shift := uint16(len(older.offsets))
-	seg.keys, seg.ordinals = make([]key, n), make([]uint16, n)
+	seg.keys, seg.ordinals = make([]Key, n), make([]uint16, n)
 	a, b := 0, 0
 	for i := range n {
 		if b == len(newer.keys) || a < len(older.keys) && older.keys[a] <= newer.keys[b] {
@@ -164,7 +160,7 @@ func merge(older, newer *segment) *segment {
 func (s *segment) seq(ordinal uint16) uint64 { return s.first + uint64(s.offsets[ordinal]) }
 
 // ordinalsFor returns the ordinals of the records with a key, oldest first.
-func (s *segment) ordinalsFor(k key) []uint16 {
+func (s *segment) ordinalsFor(k Key) []uint16 {
 	start, found := slices.BinarySearch(s.keys, k)
 	if !found {
 		return nil
@@ -189,7 +185,7 @@ func (s *segment) split(ordinals []uint16, seq uint64) (upTo, after []uint16) {
 
 // describeNewest describes the newest of the records with the given ordinals, which must not be
 // empty.
-func (s *segment) describeNewest(k key, ordinals []uint16) droppedRecord {
+func (s *segment) describeNewest(k Key, ordinals []uint16) droppedRecord {
 	newest, earlier := ordinals[len(ordinals)-1], ordinals[:len(ordinals)-1]
 	dropped := droppedRecord{key: k, seq: s.seq(newest), id: s.ids[newest]}
 	if dropped.id&generatedIDBit == 0 {

@@ -45,9 +45,9 @@ func TestSegmentsAgreeWithAPlainList(t *testing.T) {
 		list = list.withOlder(seg, 0, 1<<20)
 	}
 
-	k := accessClass{}.key(h.topic(match.Key{Host: "example.com", Path: "/0", Whole: true}))
+	k := keyClass{}.key(h.topic(match.Key{Host: "example.com", Path: "/0", Whole: true}))
 	for i, seq := range wanted {
-		found, through := list.appendNext(nil, []key{k}, seq-1, 3)
+		found, through := list.appendNext(nil, []searchKey{{key: k}}, seq-1, 3)
 		if len(found) < min(3, len(wanted)-i) || !slices.Equal(found, wanted[i:i+len(found)]) ||
 			through != 0 && through < found[len(found)-1] {
 			t.Fatalf("from %d, found %v through %d", seq, found, through)
@@ -67,10 +67,10 @@ func TestSegmentsAgreeWithAPlainList(t *testing.T) {
 func TestDroppedTableNeverUnderestimatesALoss(t *testing.T) {
 	random := rand.New(rand.NewPCG(1, 1))
 	table := droppedTable{size: 2}
-	truth := map[key]uint64{}
+	truth := map[Key]uint64{}
 	exact := 0
 	for range 5000 {
-		k, seq := key(random.Uint32N(40))<<26, 1+random.Uint64N(1<<40) // in no order
+		k, seq := Key(random.Uint32N(40))<<26, 1+random.Uint64N(1<<40) // in no order
 		table.put(droppedRecord{key: k, seq: seq, id: idHash(seq << 1)})
 		truth[k] = max(truth[k], seq)
 		for k, want := range truth {
@@ -91,7 +91,7 @@ func TestRestrictedKeysDoNotEvictPublicOnes(t *testing.T) {
 	table := droppedTable{size: 1}
 	table.put(droppedRecord{key: publicKey, seq: 1})
 	for i := range 100 {
-		table.put(droppedRecord{key: key(i)<<2 | restrictedKey, seq: uint64(2 + i)})
+		table.put(droppedRecord{key: Key(i)<<2 | restrictedKey, seq: uint64(2 + i)})
 	}
 	if known, unknown := table.get(publicKey), table.get(publicKey+4); known.seq != 1 || unknown.seq != 0 {
 		t.Errorf("got %+v and %+v", known, unknown)

@@ -7,7 +7,7 @@ import "sync"
 type droppedRecord struct {
 	seq uint64
 	id  idHash
-	key key
+	key Key
 	// idRepeated is true if an earlier record under the key had the same id, so a subscriber that
 	// resumes from the id may have received only the earlier one.
 	idRepeated bool
@@ -45,7 +45,7 @@ type droppedTable struct {
 	newestHole uint64 // the sequence number of the newest dropped hole
 }
 
-func (t *droppedTable) bucket(k key) *bucket {
+func (t *droppedTable) bucket(k Key) *bucket {
 	return &t.buckets[k.kind()][uint64(k)*uint64(t.size)>>32]
 }
 
@@ -91,7 +91,7 @@ func (t *droppedTable) put(r droppedRecord) {
 
 // get returns the newest dropped record under a key. If that may have been evicted, the result is
 // an upper bound, and has no id.
-func (t *droppedTable) get(k key) droppedRecord {
+func (t *droppedTable) get(k Key) droppedRecord {
 	t.mu.Lock()
 	defer t.mu.Unlock()
 	if k == holeKey {

@@ -3,6 +3,7 @@ package endpoint
 
 import (
 	"errors"
+	"fmt"
 	"net/http"
 
 	"github.com/mercure/mercure/internal/auth/token"
@@ -19,6 +20,8 @@ type SubscribeHandler struct {
 	Rules    draft.Rules
 	Compiler *match.Compiler
 	MaxBody  int
+	// MaxSelectorBytes bounds the total length of a request's selectors.
+	MaxSelectorBytes int
 	// Restricted says that public updates need a grant too.
 	Restricted bool
 	// Authenticate returns the rights of a request.
@@ -38,12 +41,14 @@ type Request struct {
 	draft.Subscription
 	Rights *token.Rights
 	Query  feed.Query // the zero value for a probe
+
+	presence []*presence.Subscription // to announce once the stream is open
 }
 
 // Query returns what the feed needs to know of a subscriber with these rights.
-func (h *SubscribeHandler) Query(selectors match.Set, cursor string, rights *token.Rights) feed.Query {
+func (h *SubscribeHandler) Query(selectors match.Set, members []feed.Member, rights *token.Rights) feed.Query {
 	return feed.Query{
-		Selectors: selectors, Cursor: cursor, Subject: rights.Subject, Revocations: h.Feed.Revocations(),
+		Selectors: selectors, Members: members, Subject: rights.Subject, Revocations: h.Feed.Revocations(),
 		Grant: rights.Subscribe, Restricted: h.Restricted && rights != token.Anonymous,
 	}
 }
@@ -59,18 +64,53 @@ func (h *SubscribeHandler) Parse(r *http.Request) (req Request, err error) {
 	if err != nil || req.Probe {
 		return req, err
 	}
-	selectors, err := h.Compiler.Compile(req.Selectors)
-	if err == nil && req.WantsValues() {
-		err = h.KeepsValues(`"latest" cannot be served`)
-	}
+	selectors, err := h.compile(req.Selectors)
 	if err != nil {
 		return req, err
 	}
-	q := h.Query(selectors, req.Cursor, req.Rights)
-	q.Revocations = revocations
-	q.Latest, q.Ready, q.Interval = req.Latest.On, true, req.Latest.Interval
-	req.Query = q
+	if req.WantsValues() {
+		if err := h.KeepsValues(`"latest" cannot be served`); err != nil {
+			return req, err
+		}
+	}
+	if h.Tracker != nil {
+		req.presence, err = h.Tracker.Prepare(req.Rights, selectors)
+		if err != nil {
+			return req, err
+		}
+	}
+	req.Query = h.Query(selectors, membersOf(req.Subscription, selectors), req.Rights)
+	req.Query.Revocations = revocations
+	req.Query.Ready = true
 	return req, nil
+}
+
+func (h *SubscribeHandler) compile(specs []match.Spec) (match.Set, error) {
+	length := 0
+	for _, spec := range specs {
+		length += len(spec.Text)
+	}
+	if length > h.MaxSelectorBytes {
+		return match.Set{}, fault.OverLimit.New(fmt.Sprintf(
+			"the total length of the selectors is over the limit of %d bytes; that grows with Limits.Selectors and Limits.TopicBytes", h.MaxSelectorBytes))
+	}
+	return h.Compiler.Compile(specs)
+}
+
+// membersOf returns the subscriptions of a request, whose selectors have been compiled.
+func membersOf(requested draft.Subscription, selectors match.Set) []feed.Member {
+	if requested.Members == nil {
+		return []feed.Member{{Cursor: requested.Cursor, Latest: requested.Latest.On, Interval: requested.Latest.Interval}}
+	}
+	indexes := selectors.Indexes(requested.Selectors)
+	members := make([]feed.Member, len(requested.Members))
+	for number, m := range requested.Members {
+		members[number] = feed.Member{Cursor: m.Cursor, Latest: m.Latest.On, Interval: m.Latest.Interval}
+		for _, i := range m.Selectors {
+			members[number].Selectors = append(members[number].Selectors, indexes[i])
+		}
+	}
+	return members
 }
 
 // Serve answers a request, or returns the refusal to answer it with.
@@ -111,7 +151,7 @@ func (h *SubscribeHandler) open(w http.ResponseWriter, r *http.Request) (s *stre
 	case r.Method == http.MethodHead:
 		draft.SetStreamHeaders(w.Header())
 	case req.Members != nil:
-		s, err = h.Streams.OpenBundle(r.Context(), req.Query, req.Subscription, req.Rights.Expires, r)
+		s, err = h.Streams.OpenBundle(r.Context(), req.Query, req.Rights.Expires, r)
 	default:
 		s, err = h.Streams.Open(r.Context(), req.Query, req.Rights.Expires, r)
 	}
@@ -119,7 +159,7 @@ func (h *SubscribeHandler) open(w http.ResponseWriter, r *http.Request) (s *stre
 		return nil, req.Format, err
 	}
 	if h.Tracker != nil {
-		s.OnClose = h.Tracker.Join(req.Rights, req.Query.Selectors)
+		s.OnClose = h.Tracker.Join(req.presence)
 	}
 	draft.SetStreamHeaders(w.Header())
 	req.SetCursorHeaders(w.Header(), s.Missed)

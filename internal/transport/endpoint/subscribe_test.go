@@ -35,7 +35,7 @@ func newHandler(t *testing.T, refusal error) *SubscribeHandler {
 	f.Advance([]*record.Entry{e}, position.Extent{Epoch: head.Epoch, Head: head.Seq})
 	t.Cleanup(func() { f.Close(false) })
 	return &SubscribeHandler{
-		Compiler: &match.Compiler{Base: base, MaxSelectors: 10, MaxBytes: 100}, Feed: f, Errors: &ErrorWriter{Log: log},
+		Compiler: &match.Compiler{Base: base, MaxSelectors: 10, MaxBytes: 100}, MaxSelectorBytes: 1000, Feed: f, Errors: &ErrorWriter{Log: log},
 		Authenticate: func(*http.Request) (*token.Rights, error) { return token.Anonymous, refusal },
 	}
 }

@@ -1,7 +1,6 @@
 package stream
 
 import (
-	"errors"
 	"sync"
 	"time"
 
@@ -9,11 +8,10 @@ import (
 	"github.com/mercure/mercure/internal/core/feed"
 	"github.com/mercure/mercure/internal/core/position"
 	"github.com/mercure/mercure/internal/core/record"
-	"github.com/mercure/mercure/internal/fault"
 )
 
-// maxWrite is the most bytes that are sent in one write, and so all the memory that a stalled client can
-// hold.
+// maxWrite is the most bytes that are sent in one write. A stalled client holds that, and the update that
+// the write ends in.
 const maxWrite = 64 << 10
 
 // A Framer gives a stream its wire format. The caller does not modify the returned bytes, so they may be
@@ -105,7 +103,7 @@ func (s *Stream) fill(out *batch, now time.Duration) nextStep {
 		next = fillAgain
 	}
 	if next == fillAgain {
-		s.source.NoteBacklog()
+		s.subscriber.NoteBacklog()
 	}
 	return next
 }
@@ -119,27 +117,28 @@ func (s *Stream) nextFrame(now time.Duration) (e *record.Entry, next nextStep) {
 	if s.bundle != nil {
 		return s.nextBundleFrame(now)
 	}
-	sub := s.subscriber()
-	e, err := sub.Next()
+	sub := s.subscriber
+	result := sub.Next()
 	last, reason := false, feed.Finished
-	switch {
-	case e != nil:
+	switch result.Kind {
+	case feed.Update:
+		e = result.Entry
 		s.pendingBytes, last = s.framer.Update(e)
 		if s.sendTopics {
 			s.pendingBytes, s.pendingUpdate = sse.AppendTopics(nil, sub.Interest().Topics(e)), e
 		}
-	case errors.Is(err, fault.ErrGap):
+	case feed.Gap:
 		s.manager.Gaps.Add(1)
-		s.pendingBytes, last = s.framer.Gap(sub.Position())
+		s.pendingBytes, last = s.framer.Gap(sub.Position(0))
 		reason = feed.Lagged
-	case errors.Is(err, feed.ErrReady):
-		s.pendingBytes = s.framer.Ready(sub.Position())
-	case errors.Is(err, feed.ErrEnded):
-		s.pendingBytes = s.framer.End(sub.Position(), sub.Reason())
+	case feed.Ready:
+		s.pendingBytes = s.framer.Ready(sub.Position(0))
+	case feed.Ended:
+		s.pendingBytes = s.framer.End(sub.Position(0), sub.Reason())
 		s.ended = true
-	default:
+	case feed.Idle:
 		next = waitForWake
-		s.pendingBytes, last = s.framer.Idle(sub.Position(), s.takeHeartbeat())
+		s.pendingBytes, last = s.framer.Idle(sub.Position(0), s.takeHeartbeat())
 	}
 	if last {
 		sub.End(reason)

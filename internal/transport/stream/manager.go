@@ -126,6 +126,19 @@ func addCount[K comparable](counts map[K]int, key K, n int) {
 	}
 }
 
+// isOpen reports whether an HTTP stream is still open, in a manager that has not been closed.
+func (m *Manager) isOpen(s *Stream) bool {
+	select {
+	case <-m.closed:
+		return false
+	default:
+	}
+	m.mu.Lock()
+	defer m.mu.Unlock()
+	_, open := m.streams[s]
+	return open
+}
+
 func (m *Manager) remove(s *Stream) {
 	m.mu.Lock()
 	defer m.mu.Unlock()

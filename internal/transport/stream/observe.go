@@ -31,10 +31,10 @@ func (m *Manager) List() []Info {
 	list := make([]Info, 0, len(streams))
 	for _, s := range streams {
 		s.mu.Lock()
-		src := s.source
+		subscriber := s.subscriber
 		s.mu.Unlock()
-		if src != nil { // it is nil while the stream is still subscribing
-			list = append(list, Info{s.number, s.subject, m.startTime.Add(s.openedAt), src.Behind(), *src.Interest()})
+		if subscriber != nil { // it is nil while the stream is still subscribing
+			list = append(list, Info{s.number, s.subject, m.startTime.Add(s.openedAt), subscriber.Behind(), *subscriber.Interest()})
 		}
 	}
 	return list
@@ -45,13 +45,13 @@ func (s *Stream) logOpen(ctx context.Context) {
 	if !log.Enabled(ctx, slog.LevelDebug) {
 		return
 	}
-	interest := s.source.Interest()
+	interest := s.subscriber.Interest()
 	log.DebugContext(ctx, "mercure: stream opened", "stream", s.number, "subject", s.subject,
 		"selectors", fault.List(interest.Selectors.Texts()), "grant", fault.List(interest.Grant().Texts()), "gap", s.Missed)
 }
 
 func (s *Stream) logEnd() {
-	level, reason := slog.LevelDebug, s.source.Reason()
+	level, reason := slog.LevelDebug, s.subscriber.Reason()
 	if reason == feed.WriteTimeout || reason == feed.Lagged {
 		level = slog.LevelInfo
 	}

@@ -17,7 +17,7 @@ type Reader struct {
 	ctx        context.Context
 	cancel     context.CancelCauseFunc
 	query      feed.Query
-	gapPending bool  // query.Cursor led to a gap that is yet to be reported
+	gapPending bool  // the query's cursor led to a gap that is yet to be reported
 	endErr     error // why the subscription ended, if it ended by itself
 
 	mu     sync.Mutex // keeps Close from running while stream is replaced
@@ -45,9 +45,9 @@ func (r *Reader) Close() {
 // Cursor returns where to resume.
 func (r *Reader) Cursor() string {
 	if r.gapPending {
-		return r.query.Cursor
+		return r.query.Members[0].Cursor
 	}
-	return r.stream.subscriber().Position().Cursor()
+	return r.stream.subscriber.Position(0).Cursor()
 }
 
 // Next waits for the next update. It returns nil, nil if the subscription ended normally.
@@ -59,33 +59,41 @@ func (r *Reader) Next() (*record.Entry, error) {
 			return nil, fault.ErrGap
 		}
 		s.checkDeadline(s.manager.now())
-		e, err := s.subscriber().Next()
-		switch {
-		case e != nil:
-			s.manager.recordDeliveries(1, e.ReceivedAt)
-			return e, nil
-		case err == nil:
+		switch result := s.subscriber.Next(); result.Kind {
+		case feed.Update:
+			s.manager.recordDeliveries(1, result.Entry.ReceivedAt)
+			return result.Entry, nil
+		case feed.Gap:
+			s.manager.Gaps.Add(1)
+			return nil, fault.ErrGap
+		case feed.Idle:
 			select {
 			case <-s.wake:
 			case <-r.ctx.Done():
 			}
-		case errors.Is(err, fault.ErrGap):
-			s.manager.Gaps.Add(1)
-			return nil, err
-		case s.subscriber().Reason() == feed.Reset && s.subject == "":
-			r.endErr = r.resume()
-			if r.endErr != nil {
-				r.Close()
-			}
-		case r.ctx.Err() == nil:
-			r.endErr = errorForReason(s.subscriber().Reason())
-			r.Close()
+		case feed.Ended:
+			r.handleEnd(s.subscriber.Reason())
+		case feed.Ready: // it has not asked for this
 		}
 	}
 	if errors.Is(context.Cause(r.ctx), errReaderClosed) {
 		return nil, r.endErr
 	}
 	return nil, r.ctx.Err()
+}
+
+// handleEnd resumes after a reset, unless the subject may have been revoked, and otherwise closes the reader.
+func (r *Reader) handleEnd(reason feed.Reason) {
+	switch {
+	case reason == feed.Reset && r.query.Subject == "":
+		r.endErr = r.resume()
+		if r.endErr != nil {
+			r.Close()
+		}
+	case r.ctx.Err() == nil:
+		r.endErr = errorForReason(reason)
+		r.Close()
+	}
 }
 
 func errorForReason(reason feed.Reason) error {
@@ -107,7 +115,7 @@ func errorForReason(reason feed.Reason) error {
 func (r *Reader) resume() error {
 	old := r.stream
 	old.Close()
-	r.query.Cursor = old.subscriber().Position().Cursor()
+	r.query.Members[0].Cursor = old.subscriber.Position(0).Cursor()
 	s, err := old.manager.Open(r.ctx, r.query, old.Deadline(), nil)
 	if errors.Is(err, fault.ErrClosed) {
 		return err

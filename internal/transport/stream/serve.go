@@ -36,10 +36,10 @@ func (s *Stream) ServeEvents(w http.ResponseWriter, r *http.Request, format draf
 	s.sendTopics = format.Topics
 	if s.bundle == nil {
 		events := &Events{Format: format}
-		s.framer, s.pendingBytes = events, events.open(s.subscriber().Position(), s.Missed)
+		s.framer, s.pendingBytes = events, events.open(s.subscriber.Position(0), s.Missed)
 	}
 	s.manager.clearDeadlines(w)
-	if s.manager.sockets != nil && !s.source.Costly() {
+	if s.manager.sockets != nil && !s.subscriber.Costly() {
 		if detached := s.detach(w, r); detached {
 			return
 		}
@@ -110,9 +110,9 @@ func (s *Stream) writeLoop(ctx context.Context, out sink) {
 	// a tenth of a delivery.
 	defer context.AfterFunc(ctx, func() {
 		if errors.Is(ctx.Err(), context.DeadlineExceeded) {
-			s.source.End(feed.Deadline)
+			s.subscriber.End(feed.Deadline)
 		}
-		s.source.End(feed.Gone)
+		s.subscriber.End(feed.Gone)
 	})()
 	for {
 		var b batch
@@ -143,8 +143,9 @@ func (s *Stream) writeLoop(ctx context.Context, out sink) {
 func (s *Stream) finishWriteLoop(out sink) {
 	s.mu.Lock()
 	s.setWriteDeadline = nil
+	aborted := s.aborted
 	s.mu.Unlock()
-	if reason := s.source.Reason(); s.manager.WriteTimeout > 0 && reason != feed.Closed && reason != feed.WriteTimeout {
+	if s.manager.WriteTimeout > 0 && !aborted && s.subscriber.Reason() != feed.Closed {
 		_ = out.SetWriteDeadline(time.Now().Add(s.manager.WriteTimeout))
 	}
 	s.Close()

@@ -1,0 +1,172 @@
+package feed
+
+import (
+	"iter"
+	"math"
+)
+
+// A pass is one reading of a range of the log, for the members of some inboxes. It ends when the reader
+// is at through, and the members have the current values that they need.
+type pass struct {
+	inboxes []*inbox // empty between passes
+	through uint64
+
+	// marks are those of the pass's only inbox. They are zero if it has several inboxes, or covers records
+	// that were not marked; the reader then searches. As the pass goes on, marks.count is how many are
+	// left at most.
+	marks marks
+	dense bool // marks.isDense() when the pass began
+
+	// skipped is the work done on updates that no member wanted, since the last pause.
+	skipped int32
+
+	values *valueMerge // nil unless a member needs values from the table
+	// readyDue says that member.readyDue is set for some member. Such a member has all the values only
+	// once the pass has reached readyAt.
+	readyDue bool
+	readyAt  uint64
+}
+
+func (p *pass) isActive() bool { return len(p.inboxes) > 0 }
+
+func (p *pass) add(in *inbox) {
+	in.inPass = true
+	p.inboxes = append(p.inboxes, in)
+}
+
+// members yields the members that are in the pass.
+func (p *pass) members() iter.Seq[*member] {
+	return func(yield func(*member) bool) {
+		for _, in := range p.inboxes {
+			for _, m := range in.members {
+				if !yield(m) {
+					return
+				}
+			}
+		}
+	}
+}
+
+// nextMark returns the next marked record after a position, if that is known. If it is known that there
+// is none, it returns math.MaxUint64.
+func (p *pass) nextMark(at uint64) (seq uint64, known bool) {
+	switch {
+	case p.marks.last == 0:
+		return 0, false
+	case at >= p.marks.last:
+		return math.MaxUint64, true
+	case at < p.marks.first:
+		return p.marks.first, true
+	case p.marks.count == 1:
+		return p.marks.last, true
+	case p.dense:
+		return at + 1, true
+	}
+	return 0, false
+}
+
+// startPass begins the next pass. If there is nothing to read, an open subscriber goes idle, and a
+// draining one ends.
+func (s *Subscriber) startPass() Result {
+	drainReason := s.takeMarks()
+	switch {
+	case s.pass.isActive():
+		at := s.pass.through
+		for _, in := range s.pass.inboxes {
+			at = min(at, in.at)
+		}
+		if len(s.inboxes) > 1 {
+			s.seekPerMember(at)
+		} else {
+			s.reader.Seek(at, nil)
+		}
+	case drainReason != 0:
+		s.End(drainReason)
+	default:
+		return Result{Kind: Idle}
+	}
+	return again
+}
+
+// seekPerMember moves the reader for a pass that lacks some members, or whose members are at different
+// positions. Each selector is then read only from where a member needs it.
+func (s *Subscriber) seekPerMember(at uint64) {
+	since := s.sinceOf(s.pass.members())
+	if s.routes != nil {
+		s.routes.since = since
+	}
+	s.reader.Seek(at, since)
+}
+
+// takeMarks puts each inbox that has marks, and is not throttled, into the pass. It returns why the
+// subscriber is draining, if it is.
+func (s *Subscriber) takeMarks() (drainReason Reason) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	p := &s.pass
+	p.through = s.readableThrough()
+	s.backlog = 0
+	for i := range s.inboxes {
+		in := &s.inboxes[i]
+		in.skipUnmarked(p.through)
+		if in.pending.count == 0 || in.at >= p.through || s.state.isOpen() && !in.throttle.isOpen() {
+			continue
+		}
+		p.add(in)
+		p.marks, p.dense = in.pending, in.pending.isDense()
+		in.pending = marks{}
+	}
+	if len(p.inboxes) > 1 {
+		p.marks = marks{}
+	}
+	return s.state.drainReason()
+}
+
+// extendPass has the pass go on to a record that the history has, or as far towards it as the subscriber
+// may read. It reports whether the pass has grown.
+func (s *Subscriber) extendPass(through uint64) bool {
+	if through <= s.pass.through {
+		return false
+	}
+	// The record may be in a commit that is still being dispatched, and a revocation may come before it.
+	s.feed.mu.Lock()
+	s.mu.Lock()
+	through = min(through, s.readableThrough())
+	s.mu.Unlock()
+	s.feed.mu.Unlock()
+	if through <= s.pass.through {
+		return false
+	}
+	s.pass.through = through
+	s.pass.marks = marks{}
+	return true
+}
+
+// finishPass is the last step of a pass, once the reader is at its end.
+func (s *Subscriber) finishPass() Result {
+	if s.pass.readyDue {
+		return s.announceValues()
+	}
+	s.closePass()
+	if s.historyOnly {
+		reason := Finished
+		if s.drainReason() == Revoked {
+			reason = Revoked
+		}
+		s.End(reason)
+	}
+	return again
+}
+
+// closePass moves the inboxes of the pass to its end, and frees what the pass needed.
+func (s *Subscriber) closePass() {
+	for _, in := range s.pass.inboxes {
+		in.at = max(in.at, s.pass.through)
+		in.inPass = false
+	}
+	s.reader.Seek(s.pass.through, nil)
+	s.pass = pass{inboxes: s.pass.inboxes[:0]}
+	if s.routes != nil {
+		s.routes.since = nil
+	}
+}

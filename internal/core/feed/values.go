@@ -1,0 +1,165 @@
+package feed
+
+import (
+	"math"
+	"slices"
+
+	"github.com/mercure/mercure/internal/core/current"
+	"github.com/mercure/mercure/internal/core/history"
+	"github.com/mercure/mercure/internal/core/record"
+)
+
+// A valueMerge is the part of a pass that takes current values from the table, for the members that cannot
+// get them from the log. They are merged with the log in order of sequence number.
+//
+// It takes the values in small batches, each from a new snapshot, so that a client that stalls holds a
+// position and one batch. A value that is replaced between two batches is missed, and the record that
+// replaced it comes later in the log. So a member is ready only when the pass has reached that record.
+type valueMerge struct {
+	keys  []history.Key
+	batch []*record.Entry // the next values that may match
+	after uint64          // the next batch starts after this sequence number
+	last  bool            // no batch follows this one
+	// snapshot is kept from batch to batch only for Query.HistoryOnly, which reads the values of one moment.
+	snapshot *current.Snapshot
+}
+
+const (
+	// maxBatchWeight is the size at which a batch stops growing. See current.Weight.
+	maxBatchWeight = 64 << 10
+	// unmatchedValueWork is what a value that does not match counts for in maxSkipped.
+	unmatchedValueWork = 16
+)
+
+// startValues starts the merge, or starts it again, for the members that need values.
+func (s *Subscriber) startValues() {
+	var needy []*member
+	from := uint64(math.MaxUint64)
+	for m := range s.pass.members() {
+		s.pass.readyDue = s.pass.readyDue || m.readyDue
+		if m.snapshotFrom != 0 {
+			needy = append(needy, m)
+			from = min(from, m.snapshotFrom)
+		}
+	}
+	if len(needy) > 0 {
+		s.pass.values = &valueMerge{keys: s.view.ValueKeys(&s.interest, s.sinceOf(slices.Values(needy))), after: from - 1}
+	}
+}
+
+// mergeValues is one step of a pass that has a merge. It takes whichever comes first of the next value
+// and the next record of the log.
+func (s *Subscriber) mergeValues() Result {
+	merge := s.pass.values
+	switch {
+	case len(merge.batch) == 0 && merge.last:
+		s.stopValues()
+		return again
+	case len(merge.batch) == 0:
+		return s.loadValues()
+	case s.reader.At()+1 < merge.batch[0].Seq:
+		return s.readLog(merge.batch[0].Seq - 1)
+	}
+	e := merge.batch[0]
+	merge.batch[0] = nil
+	merge.batch = merge.batch[1:]
+
+	// If the value is also the log's next record, all members get it in one block.
+	inLog := s.reader.Accept(e)
+	matching := s.matchingMembers(e, false)
+	if len(matching) == 0 || !s.interest.MayRead(e) {
+		return s.skip(unmatchedValueWork)
+	}
+	return s.deliver(e, matching, func(m *member) bool { return m.wantsFromSnapshot(e) || inLog && m.wantsFromLog(e) })
+}
+
+// loadValues takes the next batch from the table.
+func (s *Subscriber) loadValues() Result {
+	merge := s.pass.values
+	snapshot := merge.snapshot
+	if snapshot == nil {
+		snapshot = s.view.values.Snapshot(merge.keys, merge.after, s.listener)
+	}
+	if snapshot == nil {
+		return s.wait(true) // the table is loading
+	}
+	if gaps := s.gapsFromEviction(snapshot.Evicted); len(gaps) > 0 {
+		s.startValues()
+		return Result{Kind: Gap, Members: gaps}
+	}
+	if s.historyOnly {
+		merge.snapshot = snapshot
+	}
+	s.pass.readyAt = max(s.pass.readyAt, snapshot.Newest)
+	merge.fill(snapshot, s.pass.through)
+	return again
+}
+
+// fill takes a batch of the values up to a sequence number.
+func (merge *valueMerge) fill(snapshot *current.Snapshot, through uint64) {
+	for weight := 0; weight < maxBatchWeight; {
+		e := snapshot.Next()
+		if e == nil || e.Seq > through {
+			merge.last = true
+			return
+		}
+		merge.batch = append(merge.batch, e)
+		merge.after = e.Seq
+		weight += current.Weight(e)
+	}
+}
+
+// gapsFromEviction gives a gap to each member that relies on the table for a value that it may no longer
+// have, and returns their numbers.
+func (s *Subscriber) gapsFromEviction(evictedThrough uint64) (gaps []int) {
+	for m := range s.pass.members() {
+		if m.mayMissEvicted(evictedThrough) {
+			m.requestAllValues()
+			gaps = append(gaps, int(m.number))
+		}
+	}
+	return gaps
+}
+
+// stopValues ends the merge. The rest of the pass comes from the log.
+func (s *Subscriber) stopValues() {
+	s.pass.values = nil
+	for m := range s.pass.members() {
+		m.snapshotFrom = 0
+		m.lostValuesThrough = 0
+	}
+}
+
+// announceValues comes at the end of a pass in which members were given all the current values.
+func (s *Subscriber) announceValues() Result {
+	if s.pass.readyAt > s.pass.through {
+		if !s.extendPass(s.pass.readyAt) {
+			s.End(s.drainReason()) // it has to stop before its values are complete
+		}
+		return again
+	}
+	s.pass.readyDue = false
+	ready := s.recipients[:0]
+	for m := range s.pass.members() {
+		if m.readyDue {
+			m.readyDue = false
+			ready = append(ready, int(m.number))
+		}
+	}
+	if !s.announceReady {
+		return again
+	}
+	return Result{Kind: Ready, Members: ready}
+}
+
+// replaced reports whether a later record, up to a sequence number, has replaced or removed a value.
+func (v *view) replaced(e *record.Entry, through uint64) bool {
+	if e.Seq >= through {
+		return false
+	}
+	// The table nearly always knows, and is quicker to ask.
+	if current := v.values.Seq(e.Topic); current >= e.Seq && current <= through {
+		return current > e.Seq
+	}
+	return v.Replaced(e, through)
+}

@@ -10,32 +10,32 @@ import (
 	"github.com/mercure/mercure/internal/testkit/simstore"
 )
 
-func describe(f *simstore.Fact) string {
+func describe(f *simstore.Record) string {
 	if f == nil {
 		return "the start"
 	}
 	return fmt.Sprintf("%d@%d (kind %d, %.10s, %s, retain %v %q)", f.Entry.Seq, f.Time, f.Entry.Kind, f.Entry.Topic, f.Entry.ID, f.Entry.Retain, f.Entry.Data)
 }
 
-// A checker holds one client to the promises, by what the world knows.
+// A checker checks the promises for one client, against what the world knows.
 type checker struct {
 	*client
-	facts []*simstore.Fact
-	byID  map[string]*simstore.Fact
-	final *simstore.Fact // the newest record of the log that lasted
-	total *tally
+	written []*simstore.Record
+	byID    map[string]*simstore.Record
+	final   *simstore.Record // the newest record of the log that lasted
+	total   *counts
 }
 
-func (r *round) check(total *tally) error {
-	k := checker{facts: r.world.Facts(), byID: map[string]*simstore.Fact{}, final: r.world.At(r.primary.Extent().End()), total: total}
-	for _, f := range k.facts {
+func (r *round) check(total *counts) error {
+	k := checker{written: r.world.Records(), byID: map[string]*simstore.Record{}, final: r.world.At(r.primary.Extent().End()), total: total}
+	for _, f := range k.written {
 		k.byID[f.Entry.ID] = f
 	}
 	for i, c := range r.clients {
 		k.client = c
 		checks := []func() error{k.privacy, k.order, k.losses, k.revocations, k.gaps}
 		if c.latest {
-			checks = []func() error{k.privacy, k.values, k.ordinary, k.losses, k.revocations}
+			checks = []func() error{k.privacy, k.values, k.replacedValues, k.readiness, k.ordinary, k.losses, k.revocations, k.gaps}
 		}
 		for _, check := range checks {
 			if err := check(); err != nil {
@@ -46,10 +46,13 @@ func (r *round) check(total *tally) error {
 	return nil
 }
 
-// fact returns the record that an id or a cursor is just after.
-func (k checker) fact(after string) *simstore.Fact {
+// recordAt returns the record that an id or a cursor is just after.
+func (k checker) recordAt(after string) *simstore.Record {
 	if p, ok := position.Parse(after); ok {
 		return k.round.world.At(p)
+	}
+	if after == "" {
+		return nil
 	}
 	return k.byID[after]
 }
@@ -65,20 +68,20 @@ func (k checker) privacy() error {
 }
 
 // order is promise 1 within one log. Each update must be the next that the client
-// wants. A gap has it reload, and so excuses whatever was written before the gap,
-// until it is given a record of that lane.
+// wants. A gap has it reload, and so ignores whatever was written before the gap,
+// until it is given a record of that class.
 func (k checker) order() error {
-	last, excusedUntil := k.fact(k.start), map[record.RetentionClass]int{}
-	excuse := func(until int) { excusedUntil[record.UpdateClass], excusedUntil[record.PresenceClass] = until, until }
+	last, ignoredUntil := k.recordAt(k.start), map[record.RetentionClass]int{}
+	ignoreUntil := func(until int) { ignoredUntil[record.UpdateClass], ignoredUntil[record.PresenceClass] = until, until }
 	if k.start == mercure.Earliest {
-		excuse(k.began)
+		ignoreUntil(k.began)
 	}
-	skipped := func(newest *simstore.Fact) error {
+	skipped := func(newest *simstore.Record) error {
 		if !newest.Descends(last) {
 			return fmt.Errorf("diverged: it went from %s past %s with no gap", describe(last), describe(newest))
 		}
 		for f := newest; f != last; f = f.Parent {
-			if k.wants(f.Entry) && f.Time > excusedUntil[f.Entry.Class] {
+			if k.wants(f.Entry) && f.Time > ignoredUntil[f.Entry.Class] {
 				return fmt.Errorf("skipped: it missed %s after %s with no gap", describe(f), describe(last))
 			}
 		}
@@ -87,7 +90,7 @@ func (k checker) order() error {
 	for _, e := range k.events {
 		if e.id == "" {
 			last = nil
-			excuse(e.time)
+			ignoreUntil(e.time)
 			k.total.gaps++
 			continue
 		}
@@ -95,15 +98,18 @@ func (k checker) order() error {
 			return err
 		}
 		last = k.byID[e.id]
-		excusedUntil[last.Entry.Class] = 0
+		ignoredUntil[last.Entry.Class] = 0
 		k.total.updates++
+		if k.bundled {
+			k.total.bundledUpdates++
+		}
 	}
 	return skipped(k.final)
 }
 
 // losses is promise 1 for updates that were acknowledged, and did not last.
 func (k checker) losses() error {
-	for _, f := range k.facts {
+	for _, f := range k.written {
 		if !k.round.acknowledged[f.Entry.ID] || k.final.Descends(f) || f.Time < k.began || !k.wants(f.Entry) {
 			continue
 		}
@@ -125,18 +131,24 @@ func (k checker) revocations() error {
 
 // gaps is promise 5: where there is no doubt, a gap means the client's own loss.
 func (k checker) gaps() error {
-	if !k.round.calm {
+	if !k.round.faultless {
 		return nil
 	}
 	for _, e := range k.events {
 		own, others := false, false
-		for f := k.final; f != k.fact(e.after); f = f.Parent {
+		if f := k.byID[e.after]; k.latest && e.after != "" && f != nil && simstore.Dropped(f.Entry, e.store) {
+			continue // the id may be unknown by now
+		}
+		for f := k.final; f != k.recordAt(e.after); f = f.Parent {
 			if !simstore.Dropped(f.Entry, e.store) {
 				continue
 			}
 			// The hub remembers names one by one, and not which of them came together.
 			aliased := len(f.Entry.Alternates)+len(f.Entry.Targets) > 0
-			if k.wants(f.Entry) || aliased && k.grant != nil && k.asksFor(f.Entry) {
+			wanted := k.wants(f.Entry) || aliased && k.grant != nil && k.asksFor(f.Entry)
+			// A client that asks for current values can get a dropped one, unless it may have been evicted.
+			recoverable := k.latest && f.Entry.SetsValue() && e.store.Evicted == 0
+			if wanted && !recoverable {
 				own = true
 			} else {
 				others = true
@@ -144,11 +156,11 @@ func (k checker) gaps() error {
 		}
 		switch {
 		case e.id == "" && !own:
-			return fmt.Errorf("false gap: at %d, nothing of its own had been dropped after %s", e.time, describe(k.fact(e.after)))
+			return fmt.Errorf("false gap: at %d, nothing of its own had been dropped after %s", e.time, describe(k.recordAt(e.after)))
 		case e.id == "":
 			k.total.exactGaps++
 		case others:
-			k.total.sparedGaps++
+			k.total.avoidedGaps++
 		}
 	}
 	return nil

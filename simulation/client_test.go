@@ -65,11 +65,19 @@ type event struct {
 	time int
 	// after is what the client would have resumed from just before.
 	after string
-	// store is the primary's extent, in a calm round.
+	// store is the primary's extent, in a faultless round.
 	store position.Extent
+	// seenThrough is the time up to which the client's node had all records when the client connected.
+	seenThrough int
 }
 
-// A client reads slowly or quickly, hangs up, and resumes on any node.
+// A ready is a notice that a client has had the current values.
+type ready struct {
+	events      int // how many came before it
+	seenThrough int // as in event
+}
+
+// A client reads slowly or quickly, disconnects, and resumes on any node.
 type client struct {
 	round           *round
 	random          *rand.Rand
@@ -77,21 +85,25 @@ type client struct {
 	subject         string
 	latest          bool // it asks for current values
 	interval        time.Duration
+	bundled         bool // it is a member of a bundle
 
 	start     string // a cursor or earliest, or with latest, empty
 	began     int    // when it first connected, on the world's clock
 	connected int    // when it last did
 	events    []event
+	readies   []ready // only members of bundles get these
 }
 
-func newClient(r *round) *client {
+func newClient(r *round, random *rand.Rand) *client {
 	c := &client{
-		round: r, random: rand.New(rand.NewPCG(r.random.Uint64(), 0)),
-		interest: pick(r.random, interests...), grant: pick(r.random, grants...), subject: pick(r.random, "", "", "ann", "bob"),
+		round: r, random: rand.New(rand.NewPCG(random.Uint64(), 0)),
+		interest: pick(random, interests...), grant: pick(random, grants...), subject: pick(random, "", "", "ann", "bob"),
 	}
-	c.start = pick(r.random, mercure.Earliest, pick(r.random, r.nodes...).hub.Load().Cursor(), r.nodes[0].hub.Load().Cursor())
-	if r.random.IntN(3) == 0 {
-		c.latest, c.interval, c.start = true, pick(r.random, 0, 0, 100*time.Millisecond), pick(r.random, "", "", mercure.Earliest)
+	c.start = pick(random, mercure.Earliest, pick(random, r.nodes...).hub.Load().Cursor(), r.nodes[0].hub.Load().Cursor())
+	if random.IntN(3) == 0 {
+		c.latest = true
+		c.interval = pick(random, 0, 0, 100*time.Millisecond, 900*time.Millisecond)
+		c.start = pick(random, "", "", mercure.Earliest)
 	}
 	return c
 }
@@ -108,28 +120,41 @@ func (c *client) wants(e *record.Entry) bool {
 func (c *client) run(ctx context.Context) {
 	for after := c.start; ctx.Err() == nil; {
 		after = c.connect(ctx, after)
-		c.dawdle(ctx, 1)
-		_ = ctxsync.Sleep(ctx, time.Millisecond)
+		c.pauseBeforeReconnecting(ctx)
 	}
 }
 
-// dawdle waits for a while, one time in n.
-func (c *client) dawdle(ctx context.Context, n int) {
+func (c *client) pauseBeforeReconnecting(ctx context.Context) {
+	c.maybePause(ctx, 1)
+	_ = ctxsync.Sleep(ctx, time.Millisecond)
+}
+
+// maybePause waits for a while, one time in n.
+func (c *client) maybePause(ctx context.Context, n int) {
 	if !c.round.settling.Load() && c.random.IntN(n) == 0 {
 		_ = ctxsync.Sleep(ctx, pick(c.random, time.Millisecond, 50*time.Millisecond, 700*time.Millisecond))
 	}
 }
 
+// connection returns a context that ends when the client disconnects.
+func (c *client) connection(ctx context.Context) (_ context.Context, disconnect func()) {
+	ctx, cancel := context.WithCancel(ctx)
+	timer := time.AfterFunc(pick(c.random, 10*time.Millisecond, 300*time.Millisecond, time.Hour), func() {
+		if !c.round.settling.Load() {
+			cancel()
+		}
+	})
+	return ctx, func() {
+		timer.Stop()
+		cancel()
+	}
+}
+
 // connect reads for a while, and returns what to resume from.
 func (c *client) connect(ctx context.Context, after string) string {
-	ctx, hangUp := context.WithCancel(ctx)
-	defer hangUp()
-	defer time.AfterFunc(pick(c.random, 10*time.Millisecond, 300*time.Millisecond, time.Hour), func() {
-		if !c.round.settling.Load() {
-			hangUp()
-		}
-	}).Stop()
-
+	ctx, disconnect := c.connection(ctx)
+	defer disconnect()
+	seenThrough := c.round.seenByAllNodes()
 	sub, err := pick(c.random, c.round.nodes...).hub.Load().Subscribe(ctx, mercure.Filter{
 		Topics: selectors(c.interest), After: after, Grant: &mercure.Grant{Subject: c.subject, Subscribe: selectors(c.grant)},
 		Latest: c.latest, Interval: c.interval,
@@ -138,22 +163,32 @@ func (c *client) connect(ctx context.Context, after string) string {
 		return after
 	}
 	defer sub.Close()
-	c.connected = c.round.world.Now()
-	c.began = cmp.Or(c.began, c.connected)
-	c.dawdle(ctx, 4)
+	c.recordConnection()
+	c.maybePause(ctx, 4)
 	for u, err := range sub.Updates() {
 		if err != nil && !errors.Is(err, mercure.ErrGap) {
 			break
 		}
-		e := event{id: u.ID, time: c.round.world.Now(), after: after}
-		if c.round.calm {
-			e.store = c.round.primary.Extent()
-		}
-		c.events, after = append(c.events, e), sub.Cursor()
-		c.dawdle(ctx, 5)
+		c.record(u.ID, after, seenThrough)
+		after = sub.Cursor()
+		c.maybePause(ctx, 5)
 	}
 	if n := len(c.events); n > 0 && c.events[n-1].id != "" && c.random.IntN(2) == 0 {
 		return c.events[n-1].id
 	}
 	return sub.Cursor()
+}
+
+func (c *client) recordConnection() {
+	c.connected = c.round.world.Now()
+	c.began = cmp.Or(c.began, c.connected)
+}
+
+// record adds an update, or with no id a gap, to the client's events.
+func (c *client) record(id, after string, seenThrough int) {
+	e := event{id: id, time: c.round.world.Now(), after: after, seenThrough: seenThrough}
+	if c.round.faultless {
+		e.store = c.round.primary.Extent()
+	}
+	c.events = append(c.events, e)
 }

@@ -24,11 +24,21 @@ var (
 	from   = flag.Uint64("from", 0, "the first seed")
 )
 
-// A tally counts what happened, so that a run in which nothing did cannot pass.
-type tally struct{ updates, gaps, lost, exactGaps, sparedGaps, values int }
+// counts says what happened, so that a run in which nothing did cannot pass.
+type counts struct {
+	updates, bundledUpdates, gaps, lost int
+	// exactGaps are gaps that a real loss explains, and avoidedGaps are updates that followed only
+	// other clients' losses.
+	exactGaps, avoidedGaps         int
+	values, evictedValues, readies int
+}
+
+func (c counts) hasZero() bool {
+	return min(c.updates, c.bundledUpdates, c.gaps, c.lost, c.exactGaps, c.avoidedGaps, c.values, c.evictedValues, c.readies) == 0
+}
 
 func TestPromisesHold(t *testing.T) {
-	var total tally
+	var total counts
 	for seed := *from; seed < *from+*rounds && !t.Failed(); seed++ {
 		synctest.Test(t, func(t *testing.T) {
 			r := newRound(t, seed)
@@ -37,12 +47,12 @@ func TestPromisesHold(t *testing.T) {
 				t.Errorf("seed %d: %v", seed, err)
 			}
 			if t.Failed() && testing.Verbose() {
-				r.tell()
+				r.logTrace()
 			}
 		})
 	}
 	t.Logf("%+v", total)
-	if *rounds >= 100 && !t.Failed() && min(total.updates, total.gaps, total.lost, total.exactGaps, total.sparedGaps, total.values) == 0 {
+	if *rounds >= 100 && !t.Failed() && total.hasZero() {
 		t.Error("some kind of thing never happened")
 	}
 }
@@ -57,16 +67,18 @@ type node struct {
 type round struct {
 	t      *testing.T
 	random *rand.Rand // for the goroutine of play alone
-	// calm says that nothing fails, and that the hubs see every record and have room to
+	// faultless says that nothing fails, and that the hubs see every record and have room to
 	// remember it. So there is never a doubt, and every gap must be a real loss.
-	calm bool
+	faultless bool
 
 	world    *simstore.World
 	primary  *simstore.Log // the one that lasts
 	previous *simstore.Log // the one before, which some nodes may still reach
 	nodes    []*node
-	clients  []*client
-	settling atomic.Bool // the faults are over, and clients stay connected
+	clients  []*client // once the round is over, the members of bundles too
+	// settledAt is the time up to which every node has all records. Only a faultless round sets it.
+	settledAt atomic.Int64
+	settling  atomic.Bool // the faults are over, and clients stay connected
 
 	publishers sync.WaitGroup
 	published  int
@@ -74,12 +86,13 @@ type round struct {
 	// acknowledged has the id of each update that Publish accepted.
 	acknowledged map[string]bool
 	revoked      map[string]int // when the last Revoke of a subject that worked began
-	story        []string
+	trace        []string
 }
 
 func newRound(t *testing.T, seed uint64) *round {
-	r := &round{t: t, random: rand.New(rand.NewPCG(seed, 0)), calm: seed%4 == 0, acknowledged: map[string]bool{}, revoked: map[string]int{}}
+	r := &round{t: t, random: rand.New(rand.NewPCG(seed, 0)), faultless: seed%4 == 0, acknowledged: map[string]bool{}, revoked: map[string]int{}}
 	r.world, r.primary = simstore.New(pick(r.random, 3, 5, 12, 30, 1000))
+	r.world.LimitValues(pick(r.random, 1, 2, 3, 1000, 1000))
 	r.previous = r.primary
 	for range 2 + r.random.IntN(2) {
 		n := &node{link: r.primary.Link()}
@@ -97,15 +110,15 @@ func (r *round) note(format string, values ...int) {
 	}
 	r.mu.Lock()
 	defer r.mu.Unlock()
-	r.story = append(r.story, fmt.Sprint(r.world.Now(), ": ", format))
+	r.trace = append(r.trace, fmt.Sprint(r.world.Now(), ": ", format))
 }
 
 func (r *round) start(n *node) {
 	z := tuning.Tiny(r.random.IntN)
-	if r.calm {
+	if r.faultless {
 		z.DroppedBuckets = 64
 	}
-	hub := testkit.Must(mercure.New(mercure.WithStore(store{n.link, z}), mercure.WithProtocol(mercure.Draft04)))
+	hub := testkit.Must(mercure.New(mercure.WithStore(store{n.link, z}), mercure.WithProtocol(mercure.Draft04), mercure.WithAuthorizer(authorize)))
 	if old := n.hub.Swap(hub); old != nil {
 		_ = old.Close()
 	}
@@ -113,19 +126,28 @@ func (r *round) start(n *node) {
 
 func (r *round) play() {
 	ctx, stop := context.WithCancel(r.t.Context())
-	var clients sync.WaitGroup
+	var (
+		clients sync.WaitGroup
+		bundles []*bundle
+	)
 	for step := range 70 {
 		if step%8 == 0 {
-			c := newClient(r)
+			c := newClient(r, r.random)
 			r.clients = append(r.clients, c)
 			clients.Go(func() { c.run(ctx) })
 		}
-		if !r.calm && r.random.IntN(4) == 0 {
+		if step%24 == 4 {
+			b := newBundle(r)
+			bundles = append(bundles, b)
+			clients.Go(func() { b.run(ctx) })
+		}
+		if !r.faultless && r.random.IntN(4) == 0 {
 			r.fault()
 		}
 		r.act()
-		if r.calm {
+		if r.faultless {
 			r.settle()
+			r.settledAt.Store(int64(r.world.Now()))
 		}
 		time.Sleep(pick(r.random, 0, 0, 0, time.Millisecond, 20*time.Millisecond, 150*time.Millisecond))
 	}
@@ -134,18 +156,25 @@ func (r *round) play() {
 	time.Sleep(5 * time.Second)
 	stop()
 	clients.Wait()
+	for _, b := range bundles {
+		for _, m := range b.members {
+			r.clients = append(r.clients, m.client)
+		}
+	}
 	for _, n := range r.nodes {
 		_ = n.hub.Load().Close()
 	}
 }
 
-// settle mends every link, and waits until every node has all of the primary's log.
+func (r *round) seenByAllNodes() int { return int(r.settledAt.Load()) }
+
+// settle repairs every link, and waits until every node has all of the primary's log.
 func (r *round) settle() {
 	for _, n := range r.nodes {
-		n.link.Lead(r.primary)
+		n.link.Connect(r.primary)
 	}
 	r.publishers.Wait()
-	if !r.calm {
+	if !r.faultless {
 		time.Sleep(2 * time.Second) // for replies that are on their way
 	}
 	for head := ^uint64(0); head != r.primary.Extent().Head; {
@@ -217,8 +246,8 @@ func (r *round) fault() {
 		link.RouteWrites(route)
 	case 8:
 		seq := r.primary.Extent().Head - min(r.random.Uint64N(10), r.primary.Extent().Head)
-		r.note("spoiled", int(seq))
-		r.primary.Spoil(seq)
+		r.note("corrupted", int(seq))
+		r.primary.Corrupt(seq)
 	case 9:
 		// What only one node knows dies with it, as the manual says.
 		r.settle()
@@ -226,15 +255,15 @@ func (r *round) fault() {
 		link.RouteReads(simstore.Route{Log: r.primary, Delay: pick(r.random, 0, 300*time.Millisecond)}) // so that it indexes slowly
 		r.start(r.nodes[i])
 	default:
-		r.note("mended node", i)
-		link.Lead(r.primary)
+		r.note("repaired node", i)
+		link.Connect(r.primary)
 	}
 }
 
 func (r *round) route() simstore.Route {
 	return simstore.Route{
 		Log:   pick(r.random, r.primary, r.primary, r.previous, nil),
-		Delay: pick(r.random, 0, 5*time.Millisecond, 300*time.Millisecond), Mute: r.random.IntN(8) == 0,
+		Delay: pick(r.random, 0, 5*time.Millisecond, 300*time.Millisecond), LoseReply: r.random.IntN(8) == 0,
 	}
 }
 
@@ -251,21 +280,21 @@ func (r *round) failOver() {
 	r.note("failover to the epoch and head", int(next.Extent().Epoch), int(next.Extent().Head))
 	for _, n := range r.nodes {
 		if r.random.IntN(3) > 0 {
-			n.link.Lead(next)
+			n.link.Connect(next)
 		}
 	}
 }
 
-// tell logs all that happened.
-func (r *round) tell() {
-	for _, line := range r.story {
+// logTrace logs all that happened.
+func (r *round) logTrace() {
+	for _, line := range r.trace {
 		r.t.Log(line)
 	}
-	for _, f := range r.world.Facts() {
+	for _, f := range r.world.Records() {
 		r.t.Logf("%d: wrote %s after %s", f.Time, describe(f), describe(f.Parent))
 	}
 	for i, c := range r.clients {
-		r.t.Logf("client %d asks for %v with %v as %q, from %q at %d, latest %v", i, selectors(c.interest), selectors(c.grant), c.subject, c.start, c.began, c.latest)
+		r.t.Logf("client %d asks for %v with %v as %q, from %q at %d, latest %v, bundled %v", i, selectors(c.interest), selectors(c.grant), c.subject, c.start, c.began, c.latest, c.bundled)
 		for _, e := range c.events {
 			r.t.Logf("%d: client %d got %q after %s", e.time, i, e.id, e.after)
 		}

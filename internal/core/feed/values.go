@@ -24,12 +24,8 @@ type valueMerge struct {
 	snapshot *current.Snapshot
 }
 
-const (
-	// maxBatchWeight is the size at which a batch stops growing. See current.Weight.
-	maxBatchWeight = 64 << 10
-	// unmatchedValueWork is what a value that does not match counts for in maxSkipped.
-	unmatchedValueWork = 16
-)
+// unmatchedValueWork is what a value that does not match counts for in maxSkipped.
+const unmatchedValueWork = 16
 
 // startValues starts the merge, or starts it again, for the members that need values.
 func (s *Subscriber) startValues() {
@@ -91,13 +87,13 @@ func (s *Subscriber) loadValues() Result {
 		merge.snapshot = snapshot
 	}
 	s.pass.readyAt = max(s.pass.readyAt, snapshot.Newest)
-	merge.fill(snapshot, s.pass.through)
+	merge.fill(snapshot, s.pass.through, s.feed.config.History.Sizes.ValueBatchBytes)
 	return again
 }
 
 // fill takes a batch of the values up to a sequence number.
-func (merge *valueMerge) fill(snapshot *current.Snapshot, through uint64) {
-	for weight := 0; weight < maxBatchWeight; {
+func (merge *valueMerge) fill(snapshot *current.Snapshot, through uint64, maxWeight int) {
+	for weight := 0; weight < maxWeight; {
 		e := snapshot.Next()
 		if e == nil || e.Seq > through {
 			merge.last = true

@@ -89,9 +89,9 @@ func TestFailoversThatLoseNothingAreNoLoss(t *testing.T) {
 	run(t, func(t *testing.T, old *simstore.Log) {
 		n := start(t, old)
 		n.publish("1")
-		n.link.Lead(old.Fork(0))
+		n.link.Connect(old.Fork(0))
 		n.expect("1")
-		n.link.Lead(old.Fork(0)) // this fork does not know the previous one, in which nothing was written
+		n.link.Connect(old.Fork(0)) // this fork does not know the previous one, in which nothing was written
 		n.publish("2")
 		n.expect("2")
 	})
@@ -104,9 +104,9 @@ func TestNodesThatKnewTheSameRecordsReportTheirLossOnce(t *testing.T) {
 		a.publish("lost")
 		b.expect("kept lost")
 		promoted := old.Fork(1)
-		b.link.Lead(promoted)
+		b.link.Connect(promoted)
 		b.expect("RESTART kept LOSS")
-		a.link.Lead(promoted)
+		a.link.Connect(promoted)
 		a.expect("kept lost RESTART kept LOSS")
 		b.expect("")
 	})
@@ -118,10 +118,10 @@ func TestNodeThatKnewMoreRecordsReportsTheirLossToo(t *testing.T) {
 		a.publish("lost")
 		b.expect("lost")
 		promoted := old.Fork(1)
-		b.link.Lead(promoted)
+		b.link.Connect(promoted)
 		b.expect("RESTART LOSS")
 		a.publish("lost too")
-		a.link.Lead(promoted)
+		a.link.Connect(promoted)
 		b.expect("LOSS")
 	})
 }
@@ -130,11 +130,11 @@ func TestLostEpochAndLostReportAreReported(t *testing.T) {
 	run(t, func(t *testing.T, snapshot *simstore.Log) {
 		n := start(t, snapshot)
 		n.publish("kept")
-		n.link.Lead(snapshot.Fork(0))
+		n.link.Connect(snapshot.Fork(0))
 		n.publish("lost")
-		n.link.Lead(snapshot.Fork(0))
+		n.link.Connect(snapshot.Fork(0))
 		n.expect("kept lost RESTART kept LOSS")
-		n.link.Lead(snapshot.Fork(0))
+		n.link.Connect(snapshot.Fork(0))
 		n.expect("RESTART kept LOSS")
 	})
 }
@@ -144,7 +144,7 @@ func TestLateAcknowledgementOfTheOldPrimaryIsReported(t *testing.T) {
 		n, promoted := start(t, old), old.Fork(0)
 		n.link.RouteWrites(simstore.Route{Log: old, Delay: 3 * time.Second})
 		n.link.RouteReads(simstore.Route{Log: promoted})
-		time.AfterFunc(time.Second, func() { n.link.Lead(promoted) })
+		time.AfterFunc(time.Second, func() { n.link.Connect(promoted) })
 		n.publish("lost")
 		n.expect("LOSS")
 	})
@@ -156,7 +156,7 @@ func TestWritesToAnEpochThatWasNeverReadAreReported(t *testing.T) {
 		n.link.RouteReads(simstore.Route{})
 		n.link.RouteWrites(simstore.Route{Log: old.Fork(0)})
 		n.publish("lost")
-		n.link.Lead(old.Fork(0))
+		n.link.Connect(old.Fork(0))
 		n.expect("LOSS")
 	})
 }
@@ -173,7 +173,7 @@ func TestNodeThatCannotReportFollowsNoFurther(t *testing.T) {
 		if err := n.Sync(t.Context()); err == nil || !strings.Contains(err.Error(), "has lost records") {
 			t.Errorf("Sync gave %v", err)
 		}
-		n.link.Lead(promoted)
+		n.link.Connect(promoted)
 		n.expect("RESTART private LOSS")
 	})
 }
@@ -192,9 +192,9 @@ func TestMissedOrUnreadableRecordIsAHoleInItsClass(t *testing.T) {
 		n.expect("update-hole@14 15 16 17 18")
 		n.link.RouteReads(simstore.Route{})
 		log.Append(presence("19"), update("20"))
-		log.Spoil(19)
-		log.Spoil(20)
-		n.link.Lead(log)
+		log.Corrupt(19)
+		log.Corrupt(20)
+		n.link.Connect(log)
 		n.expect("presence-hole@19 update-hole@20")
 	})
 }

@@ -29,6 +29,9 @@ type Sizes struct {
 	Page Limit
 	// CacheBytes is the size of the page cache.
 	CacheBytes int
+	// ValueBatchBytes is the weight (see current.Weight) at which a subscriber's batch of current values
+	// stops growing.
+	ValueBatchBytes int
 
 	// UnindexedTopics is how many topics the newest records accumulate before they are indexed
 	// together.
@@ -58,8 +61,9 @@ func Default() Sizes {
 		Tail:        Limit{16_384, 32 << 20},
 		DroppedTail: Limit{1024, 4 << 20},
 
-		Page:       Limit{128, 128 << 10},
-		CacheBytes: 48 << 20,
+		Page:            Limit{128, 128 << 10},
+		CacheBytes:      48 << 20,
+		ValueBatchBytes: 64 << 10,
 
 		UnindexedTopics: 256,
 		SegmentKeys:     256 << 10,
@@ -76,7 +80,8 @@ func Tiny(pick func(int) int) Sizes {
 	limit := func(records int) Limit { return Limit{upTo(records), 50 * upTo(20)} }
 	return Sizes{
 		Batch: limit(4), Read: limit(5), Commit: limit(8), Preload: limit(6), Tail: limit(8), DroppedTail: limit(3), Page: limit(4),
-		CacheBytes: 500 * upTo(4), UnindexedTopics: upTo(5), SegmentKeys: 10 * upTo(10),
+		CacheBytes: 500 * upTo(4), ValueBatchBytes: 200 * upTo(3),
+		UnindexedTopics: upTo(5), SegmentKeys: 10 * upTo(10),
 		BuildRecords: upTo(6), Lookahead: upTo(3), DroppedBuckets: upTo(2),
 	}
 }

@@ -20,8 +20,8 @@ type Route struct {
 	Log *Log // nil fails the call before it has any effect
 	// Delay passes between the call's effect and its reply.
 	Delay time.Duration
-	// Mute fails the call after it has had its effect.
-	Mute bool
+	// LoseReply fails the call after it has had its effect.
+	LoseReply bool
 }
 
 // A Link is one node's way to the store. It implements journal.Store.
@@ -33,11 +33,11 @@ type Link struct {
 	Reads, Records atomic.Int64
 }
 
-// Link returns a sound link to the log.
+// Link returns a working link to the log.
 func (l *Log) Link() *Link { return &Link{world: l.world, reads: Route{Log: l}, writes: Route{Log: l}} }
 
-// Lead makes the link sound, and leads it to a log.
-func (k *Link) Lead(to *Log) {
+// Connect makes the link work, and points it at a log.
+func (k *Link) Connect(to *Log) {
 	k.RouteReads(Route{Log: to})
 	k.RouteWrites(Route{Log: to})
 }
@@ -52,7 +52,7 @@ func (k *Link) change(route *Route, to Route) {
 	k.world.mu.Lock()
 	defer k.world.mu.Unlock()
 	*route = to
-	k.world.announce()
+	k.world.notifyWaiters()
 }
 
 func (k *Link) call(ctx context.Context, route *Route, do func(*Log)) (x position.Extent, err error) {
@@ -66,7 +66,7 @@ func (k *Link) call(ctx context.Context, route *Route, do func(*Log)) (x positio
 	if r.Delay > 0 {
 		err = ctxsync.Sleep(ctx, r.Delay)
 	}
-	if err != nil || r.Log == nil || r.Mute {
+	if err != nil || r.Log == nil || r.LoseReply {
 		return position.Extent{}, errors.Join(ErrDown, err)
 	}
 	return x, nil
@@ -81,7 +81,7 @@ func (k *Link) Append(ctx context.Context, records []journal.Record) (position.E
 func (k *Link) Read(ctx context.Context, after uint64, most tuning.Limit) (records []journal.Record, _ position.Extent, _ error) {
 	k.Reads.Add(1)
 	x, err := k.call(ctx, &k.reads, func(l *Log) {
-		for _, f := range l.facts[min(after, l.extent.Head):] {
+		for _, f := range l.written[min(after, l.extent.Head):] {
 			if len(records) == most.Records || most.Bytes <= 0 {
 				break
 			}
@@ -90,8 +90,8 @@ func (k *Link) Read(ctx context.Context, after uint64, most tuning.Limit) (recor
 			}
 			r := journal.Stored(f.Entry)
 			r.Seq = f.Entry.Seq
-			if l.spoiled[r.Seq] {
-				r.Data = "spoiled"
+			if l.corrupted[r.Seq] {
+				r.Data = "corrupted"
 			}
 			records, most.Bytes = append(records, r), most.Bytes-len(r.Data)
 		}
@@ -106,7 +106,7 @@ func (k *Link) Read(ctx context.Context, after uint64, most tuning.Limit) (recor
 // Find implements journal.Store.
 func (k *Link) Find(ctx context.Context, id string) (seq uint64, _ position.Extent, _ error) {
 	x, err := k.call(ctx, &k.reads, func(l *Log) {
-		for _, f := range l.facts {
+		for _, f := range l.written {
 			if f.Entry.ID == id && !Dropped(f.Entry, l.extent) {
 				seq = f.Entry.Seq
 				return
@@ -134,17 +134,11 @@ func (k *Link) Wait(ctx context.Context, epoch, head uint64) error {
 	}
 }
 
-// ReadValues is a journal.ReadFunc. No value is ever evicted.
+// ReadValues is a journal.ReadFunc.
 func (k *Link) ReadValues(ctx context.Context, after uint64, most tuning.Limit) (values []journal.Record, _ position.Extent, _ error) {
 	x, err := k.call(ctx, &k.reads, func(l *Log) {
-		last := map[string]*Fact{}
-		for _, f := range l.facts {
-			if f.Entry.Retain {
-				last[f.Entry.Topic] = f
-			}
-		}
-		for _, f := range l.facts[min(after, l.extent.Head):] {
-			if last[f.Entry.Topic] == f && f.Entry.SetsValue() && len(values) < most.Records && most.Bytes > 0 {
+		for _, f := range l.values() {
+			if f.Entry.Seq > after && len(values) < most.Records && most.Bytes > 0 {
 				values, most.Bytes = append(values, journal.Record{Seq: f.Entry.Seq, Data: f.Entry.Raw}), most.Bytes-len(f.Entry.Raw)
 			}
 		}

@@ -1,6 +1,6 @@
 // Package simstore is a store for tests, which does all that a real one may and
 // remembers the truth. It can fail over, lose tails and whole epochs, answer late or
-// not at all, lead nodes to different primaries, and spoil records.
+// not at all, connect nodes to different primaries, and corrupt records.
 package simstore
 
 import (
@@ -13,17 +13,19 @@ import (
 	"github.com/mercure/mercure/internal/core/record"
 )
 
-// A Fact is a record that some primary has written. Facts form a tree, which forks
+// A Record is a record that some primary has written. Records form a tree, which forks
 // at each failover that loses some.
-type Fact struct {
+type Record struct {
 	Entry  *record.Entry
-	Parent *Fact // nil for the first of a log
-	Time   int   // on the world's clock
+	Parent *Record // nil for the first of a log
+	Time   int     // on the world's clock
+	// Evicted is the sequence number of the newest value that had been evicted once this was written.
+	Evicted uint64
 }
 
 // Descends reports whether f comes after an ancestor in one log, or is it. Every
-// fact descends from nil.
-func (f *Fact) Descends(ancestor *Fact) bool {
+// record descends from nil.
+func (f *Record) Descends(ancestor *Record) bool {
 	for f != nil && ancestor != nil && f.Entry.Seq > ancestor.Entry.Seq {
 		f = f.Parent
 	}
@@ -32,28 +34,33 @@ func (f *Fact) Descends(ancestor *Fact) bool {
 
 // A World is all the primaries that there have been.
 type World struct {
-	keep int // records of each lane
+	keep      int // records of each retention class
+	maxValues int // 0 for no limit
 
 	mu      sync.Mutex
 	clock   int
-	facts   []*Fact
+	written []*Record
 	logs    []*Log // the epoch of each is its place, from 1
 	changed chan struct{}
 }
 
 // A Log is what one primary has.
 type Log struct {
-	world   *World
-	extent  position.Extent
-	facts   []*Fact // by sequence number, from 1, dropped ones too
-	spoiled map[uint64]bool
+	world     *World
+	extent    position.Extent
+	written   []*Record // by sequence number, from 1, dropped ones too
+	corrupted map[uint64]bool
 }
 
-// New returns a world whose logs keep so many records of each lane, and its first log.
+// New returns a world whose logs keep so many records of each class, and its first log.
 func New(keep int) (*World, *Log) {
 	w := &World{keep: keep, changed: make(chan struct{})}
 	return w, w.Empty()
 }
+
+// LimitValues makes logs evict the oldest of their current values when there are more than n. It must be
+// called before anything is written.
+func (w *World) LimitValues(n int) { w.maxValues = n }
 
 // Now returns a time that is later than all so far.
 func (w *World) Now() int {
@@ -63,15 +70,15 @@ func (w *World) Now() int {
 	return w.clock
 }
 
-// Facts returns all that has been written, oldest first.
-func (w *World) Facts() []*Fact {
+// Records returns all that has been written, oldest first.
+func (w *World) Records() []*Record {
 	w.mu.Lock()
 	defer w.mu.Unlock()
-	return slices.Clone(w.facts)
+	return slices.Clone(w.written)
 }
 
-// At returns the fact that a position is just after, or nil at the start of a log.
-func (w *World) At(p position.Position) *Fact {
+// At returns the record that a position is just after, or nil at the start of a log.
+func (w *World) At(p position.Position) *Record {
 	w.mu.Lock()
 	defer w.mu.Unlock()
 	return w.logs[p.Epoch-1].at(p.Seq)
@@ -85,12 +92,12 @@ func (w *World) Empty() *Log {
 }
 
 func (w *World) newLog() *Log {
-	l := &Log{world: w, extent: position.Extent{Epoch: uint64(len(w.logs) + 1)}, spoiled: map[uint64]bool{}}
+	l := &Log{world: w, extent: position.Extent{Epoch: uint64(len(w.logs) + 1)}, corrupted: map[uint64]bool{}}
 	w.logs = append(w.logs, l)
 	return l
 }
 
-func (w *World) announce() {
+func (w *World) notifyWaiters() {
 	close(w.changed)
 	w.changed = make(chan struct{})
 }
@@ -101,9 +108,9 @@ func (l *Log) Fork(lose int) *Log {
 	l.world.mu.Lock()
 	defer l.world.mu.Unlock()
 	fork := l.world.newLog()
-	fork.facts, fork.spoiled = slices.Clone(l.facts[:max(len(l.facts)-lose, 0)]), maps.Clone(l.spoiled)
-	head, writer := uint64(len(fork.facts)), l.extent.Epoch
-	maps.DeleteFunc(fork.spoiled, func(seq uint64, _ bool) bool { return seq > head })
+	fork.written, fork.corrupted = slices.Clone(l.written[:max(len(l.written)-lose, 0)]), maps.Clone(l.corrupted)
+	head, writer := uint64(len(fork.written)), l.extent.Epoch
+	maps.DeleteFunc(fork.corrupted, func(seq uint64, _ bool) bool { return seq > head })
 	fork.extent.Ancestors = map[uint64]uint64{}
 	for epoch, end := range l.extent.Ancestors {
 		if end < head || lose == 0 {
@@ -117,11 +124,11 @@ func (l *Log) Fork(lose int) *Log {
 	return fork
 }
 
-func (l *Log) at(seq uint64) *Fact {
+func (l *Log) at(seq uint64) *Record {
 	if seq == 0 {
 		return nil
 	}
-	return l.facts[seq-1]
+	return l.written[seq-1]
 }
 
 // Extent returns what the log holds.
@@ -131,11 +138,11 @@ func (l *Log) Extent() position.Extent {
 	return l.extent
 }
 
-// Spoil makes a record unreadable from now on.
-func (l *Log) Spoil(seq uint64) {
+// Corrupt makes a record unreadable from now on.
+func (l *Log) Corrupt(seq uint64) {
 	l.world.mu.Lock()
 	defer l.world.mu.Unlock()
-	l.spoiled[seq] = seq <= l.extent.Head
+	l.corrupted[seq] = seq <= l.extent.Head
 }
 
 // Append writes entries as a node that is not under test would, and returns the head.
@@ -154,27 +161,56 @@ func (l *Log) append(records []journal.Record) {
 	w := l.world
 	for i, r := range records {
 		e, _ := record.Decode(r.Data)
-		e.Seq, records[i].Seq = uint64(len(l.facts)+1), uint64(len(l.facts)+1)
+		e.Seq, records[i].Seq = uint64(len(l.written)+1), uint64(len(l.written)+1)
 		w.clock++
-		fact := &Fact{e, l.at(e.Seq - 1), w.clock}
-		l.facts, w.facts = append(l.facts, fact), append(w.facts, fact)
+		added := &Record{Entry: e, Parent: l.at(e.Seq - 1), Time: w.clock, Evicted: l.evicted()}
+		l.written, w.written = append(l.written, added), append(w.written, added)
+		if e.SetsValue() && w.maxValues > 0 {
+			if values := l.values(); len(values) > w.maxValues {
+				added.Evicted = values[0].Entry.Seq
+			}
+		}
 	}
 	l.trim()
-	w.announce()
+	w.notifyWaiters()
+}
+
+func (l *Log) evicted() uint64 {
+	if len(l.written) == 0 {
+		return 0
+	}
+	return l.written[len(l.written)-1].Evicted
+}
+
+// values returns the current values, oldest first.
+func (l *Log) values() (values []*Record) {
+	seen := map[string]bool{}
+	for _, f := range slices.Backward(l.written[l.evicted():]) {
+		if !f.Entry.Retain || seen[f.Entry.Topic] {
+			continue
+		}
+		seen[f.Entry.Topic] = true
+		if f.Entry.SetsValue() {
+			values = append(values, f)
+		}
+	}
+	slices.Reverse(values)
+	return values
 }
 
 func (l *Log) trim() {
-	l.extent.Head = uint64(len(l.facts))
-	if len(l.facts) <= l.world.keep {
+	l.extent.Evicted = l.evicted()
+	l.extent.Head = uint64(len(l.written))
+	if len(l.written) <= l.world.keep {
 		return
 	}
 	var counts [record.NumClasses]int
-	floors := [record.NumClasses]*uint64{&l.extent.Dropped, &l.extent.DroppedPresence}
-	for _, f := range slices.Backward(l.facts) {
-		lane := f.Entry.Class
-		counts[lane]++
-		if counts[lane] == l.world.keep+1 {
-			*floors[lane] = f.Entry.Seq
+	dropped := [record.NumClasses]*uint64{&l.extent.Dropped, &l.extent.DroppedPresence}
+	for _, f := range slices.Backward(l.written) {
+		class := f.Entry.Class
+		counts[class]++
+		if counts[class] == l.world.keep+1 {
+			*dropped[class] = f.Entry.Seq
 		}
 	}
 }

@@ -251,6 +251,147 @@ func TestTheLeastRecentlySetValueGoes(t *testing.T) {
 	}
 }
 
+func TestLosingOnlyValuesThatAreStillCurrentIsNoGap(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		s := inBubble(t, new(http.Server), open()...)
+		cursor := s.hub.Cursor()
+		stream := s.Listen("?topic=/v/{name}&latest_interval=1500&gap_events=1")
+		slow := expecting(t, must(s.hub.Subscribe(t.Context(), latest(""))))
+		synctest.Wait()
+		set(t, s.hub, "a=1", "b=1", "a=2")
+		s.count("/other", 10_001)
+		set(t, s.hub, "x:after")
+		stream.Expect("b=1", "a=2", "x:after")
+		slow("b=1", "a=2", "x:after")
+		expectReplay(t, s.hub, latest(cursor), "b=1 a=2 x:after")
+	})
+}
+
+func TestLosingARemovalOrAnEvictedValueIsAGap(t *testing.T) {
+	for want, changes := range map[string][]string{"GAP": {"a="}, "GAP c=1 d=1": {"b=1", "c=1", "d=1"}} {
+		hub := newHub(t, mercure.WithStore(mercure.NewMemoryStore(mercure.Retention{Count: 10, Values: 2})))
+		set(t, hub, "a=1")
+		cursor := hub.Cursor()
+		connected := expecting(t, must(hub.Subscribe(t.Context(), latest(cursor))))
+		set(t, hub, changes...)
+		flood(t, hub)
+		connected(strings.Fields(want)...)
+		expectReplay(t, hub, latest(cursor), want)
+	}
+}
+
+func TestAReplacedValueDoesNotComeBackAfterAnEviction(t *testing.T) {
+	for _, traffic := range []int{0, 1000} { // the replacement is found in the tail, or in the index
+		hub := newHub(t, mercure.WithStore(mercure.NewMemoryStore(mercure.Retention{Values: 2})))
+		cursor := hub.Cursor()
+		set(t, hub, "a=public")
+		must(hub.Publish(t.Context(), mercure.Update{Topic: "/v/a", Data: "private", Private: true, Retain: true}))
+		set(t, hub, "not/mine=1", "nor/this=1")
+		for range traffic {
+			set(t, hub, "not/mine:1")
+		}
+		expectReplay(t, hub, latest("unknown"), "GAP")
+		expectReplay(t, hub, latest(cursor), "")
+		expectReplay(t, hub, latest(mercure.Earliest), "")
+	}
+}
+
+// setLarge gives twenty topics values of 40 KB, which start with a version.
+func setLarge(t testing.TB, hub *mercure.Hub, version string) {
+	for n := range 20 {
+		set(t, hub, fmt.Sprint(n, "=", version, strings.Repeat(" ", 40_000)))
+	}
+}
+
+func TestAStalledClientDoesNotKeepReplacedValues(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		s := inBubble(t, new(http.Server), open()...)
+		setLarge(t, s.hub, "old")
+		stream := s.Listen("?topic=/v/{name}&latest=1&ready_events=1")
+		synctest.Wait()
+		setLarge(t, s.hub, "new")
+		versions := map[string]int{}
+		for block := stream.Next(); block.Type != "mercure"; block = stream.Next() {
+			_, version, _ := strings.Cut(strings.TrimSpace(block.Data), "=")
+			versions[version]++
+		}
+		if versions["old"] > 4 || versions["new"] != 20 {
+			t.Errorf("before it was ready it got %v", versions)
+		}
+	})
+}
+
+func TestReadingTheCurrentValuesSeesOneMoment(t *testing.T) {
+	hub := newHub(t)
+	setLarge(t, hub, "old")
+	f := latest("")
+	f.HistoryOnly = true
+	sub := must(hub.Subscribe(t.Context(), f))
+	setLarge(t, hub, "new")
+	count := 0
+	for u, err := range sub.Updates() {
+		check(t, err)
+		count++
+		if !strings.Contains(u.Data, "=old") {
+			t.Errorf("it got %.10s", u.Data)
+		}
+	}
+	if count != 20 {
+		t.Errorf("it got %d values", count)
+	}
+}
+
+func TestACommitReachesASubscriberWithAnIntervalInOneBatch(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		store := mercure.NewMemoryStore(mercure.Retention{})
+		writer, follower := newHub(t, mercure.WithStore(store)), newHub(t, mercure.WithStore(store))
+		var gauges []mercure.Update // too large for one read of the store
+		for n := range 100 {
+			gauges = append(gauges, mercure.Update{Topic: fmt.Sprint("/v/", n), Data: strings.Repeat("x", 20_000), Retain: true})
+		}
+		var viewers sync.WaitGroup
+		for n := range 100 {
+			f := latest("")
+			f.Interval = time.Second
+			sub := must([]*mercure.Hub{writer, follower}[n%2].Subscribe(t.Context(), f))
+			viewers.Go(func() {
+				must(next(sub))
+				first := time.Now()
+				for range len(gauges) - 1 {
+					must(next(sub))
+				}
+				if late := time.Since(first); late > 0 {
+					t.Errorf("viewer %d got a part of the commit %v later", n, late)
+				}
+			})
+		}
+		time.Sleep(2 * time.Second) // so that no interval is running
+		must(writer.PublishAll(t.Context(), gauges...))
+		viewers.Wait()
+	})
+}
+
+func TestAChangeThatDoesNotReachAllWhoHadTheValueIsLogged(t *testing.T) {
+	for name, c := range map[string]struct {
+		change mercure.Update
+		want   string
+	}{
+		"a removal without the alternates": {mercure.Update{}, "lacks an alternate"},
+		"a value without the alternates":   {mercure.Update{Data: "2", Alternates: []string{"/b"}}, "lacks an alternate"},
+		"a private value":                  {mercure.Update{Data: "2", Alternates: []string{"/b", "/c"}, Private: true}, "it is private"},
+		"a targeted value":                 {mercure.Update{Data: "2", Alternates: []string{"/b", "/c"}, Targets: []string{"ann"}}, "fewer targets"},
+		"a removal with more alternates":   {mercure.Update{Alternates: []string{"/d", "/c", "/b"}}, ""},
+	} {
+		s := start(t, mercure.WithProtocol(mercure.Draft04))
+		c.change.Topic, c.change.Retain = "/a", true
+		s.send(mercure.Update{Topic: "/a", Alternates: []string{"/b", "/c"}, Data: "1", Retain: true})
+		s.send(c.change)
+		if warned := s.log.Count("level=WARN") == 1; warned != (c.want != "") || !strings.Contains(s.log.String(), c.want) {
+			t.Errorf("%s: the log is\n%s", name, s.log)
+		}
+	}
+}
+
 func TestPublishAllIsAllOrNoneAndTogether(t *testing.T) {
 	hub := newHub(t, mercure.WithStore(lateStore{mercure.NewMemoryStore(mercure.Retention{})}))
 	one, large := mercure.Update{Topic: "a"}, mercure.Update{Topic: "a", Data: strings.Repeat("x", 1_000_000)}
@@ -297,5 +438,29 @@ func BenchmarkCurrentValues(b *testing.B) {
 				}
 			}
 		})
+	}
+}
+
+// Reading one value beside 20,000 that are private to others, each with some alternates.
+func BenchmarkCurrentValuesBesideOthers(b *testing.B) {
+	for _, alternates := range []int{0, 6, 7, 50} {
+		hub := newHub(b)
+		for n := range 20_000 {
+			u := mercure.Update{Topic: fmt.Sprint("/docs/", n), Data: "x", Private: true, Retain: true}
+			for user := range alternates {
+				u.Alternates = append(u.Alternates, fmt.Sprintf("/users/%d/docs/%d", (n+user)%1000, n))
+			}
+			must(hub.Publish(b.Context(), u))
+		}
+		must(hub.Publish(b.Context(), mercure.Update{Topic: "/mine", Data: "mine", Retain: true}))
+		for name, selector := range map[string]mercure.Selector{"exact": mercure.Exact("/mine"), "all": mercure.All()} {
+			b.Run(fmt.Sprint(alternates, "/", name), func(b *testing.B) {
+				for b.Loop() {
+					if got := replay(b, hub, mercure.Filter{Topics: []mercure.Selector{selector}, Latest: true}); got != "mine" {
+						b.Fatal(got)
+					}
+				}
+			})
+		}
 	}
 }

@@ -38,8 +38,9 @@ const (
 	maxOwnLists = 24
 )
 
-// sharedList returns one of 65,536 lists, each of which stands for many keys.
-func sharedList(k history.Key) listKey { return 1<<32 | listKey(k>>16) }
+// sharedList returns one of 65,536 lists, each of which stands for many keys. It mixes all the key's bits,
+// since the public and the private key of one topic differ only in the lowest.
+func sharedList(k history.Key) listKey { return 1<<32 | listKey(k*0x9e3779b1>>16) }
 
 // A KeysFunc is [history.History.KeysOf].
 type KeysFunc func(*record.Entry) []history.Key
@@ -68,7 +69,8 @@ func (s *set) listKeys(e *record.Entry) []listKey {
 			lists = append(lists, sharedList(k))
 		}
 	}
-	return slices.Compact(lists) // keys is sorted, so equal lists are adjacent
+	slices.Sort(lists)
+	return slices.Compact(lists)
 }
 
 // apply takes a retained update that is newer than all so far. It returns the value that the

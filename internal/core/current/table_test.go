@@ -83,7 +83,7 @@ func TestValuesWithManyAlternatesAreFoundByTheirKeys(t *testing.T) {
 	table := New(Config{}, keys.KeysOf, position.Extent{})
 	defer table.Close()
 	for n := range uint64(2000) {
-		u := record.Update{Topic: fmt.Sprint("/docs/", n), Data: "x", Retain: true}
+		u := record.Update{Topic: fmt.Sprint("/docs/", n), Data: "x", Private: n >= 21, Retain: true}
 		for user := range uint64(30) {
 			u.Alternates = append(u.Alternates, fmt.Sprintf("/users/%d/docs/%d", n+user, n))
 		}
@@ -100,6 +100,13 @@ func TestValuesWithManyAlternatesAreFoundByTheirKeys(t *testing.T) {
 			count++
 		}
 		candidates = append(candidates, count)
+	}
+	everything := history.NewInterest(testkit.Must(compiler.Compile([]match.Spec{match.Wildcard})), match.Set{}, false, &match.NewTopics("/hub/")[0])
+	public, private := keys.ValueKeys(&everything, nil), keys.KeysOf(table.set.byTopic["/docs/1999"].Entry)
+	for _, k := range public {
+		if slices.ContainsFunc(private, func(other history.Key) bool { return k^other < 4 && sharedList(k) == sharedList(other) }) {
+			t.Error("a public key shares its list with the private key of the same topics")
+		}
 	}
 	// A key may share its list with a popular one, so this goes by the median.
 	if slices.Sort(candidates); candidates[0] < 1 || candidates[10] > 100 {

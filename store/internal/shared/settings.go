@@ -63,7 +63,11 @@ const (
 
 // MaxAgeMillis returns the retention's age in milliseconds, rounded up.
 func (s *Settings) MaxAgeMillis() int64 {
-	return (s.Retention.Age + time.Millisecond - 1).Milliseconds()
+	millis := s.Retention.Age.Milliseconds()
+	if s.Retention.Age%time.Millisecond != 0 {
+		millis++
+	}
+	return millis
 }
 
 // ValueChange encodes what a record does to the current values: "+" and the key if it sets

@@ -2,6 +2,7 @@ package shared
 
 import (
 	"context"
+	"math"
 	"testing"
 	"time"
 
@@ -44,5 +45,14 @@ func TestCompleteSettingsHaveNoNegativeLimit(t *testing.T) {
 	s.Name = "a:b"
 	if s.Complete() == nil {
 		t.Error("a name may hold the separator of keys")
+	}
+}
+
+func TestTheAgeIsRoundedUpWithoutOverflow(t *testing.T) {
+	for age, want := range map[time.Duration]int64{0: 0, 1: 1, time.Second: 1000, math.MaxInt64: math.MaxInt64/1_000_000 + 1} {
+		s := Settings{Retention: mercure.Retention{Age: age}}
+		if got := s.MaxAgeMillis(); got != want {
+			t.Errorf("%v is %d ms, want %d", age, got, want)
+		}
 	}
 }

@@ -89,6 +89,7 @@ async function load(part, name, parameters, show) {
     const reply = await fetch(`?${query}`, { signal: request.signal });
     if (!reply.ok) throw new Error(`${reply.status} ${await reply.text()}`);
     const answer = await reply.json();
+    request.signal.throwIfAborted(); // the body may have been read before the abort
     if (!resetIfNodeChanged(reply.headers.get("Inspector-Node") ?? "")) problem = show(answer);
   } catch (error) {
     if (request.signal.aborted) return;

@@ -5,6 +5,7 @@
 //	mercure.published        updates accepted
 //	mercure.delivered        updates handed to subscribers
 //	mercure.gaps             times that a subscriber may have missed some
+//	mercure.values.evicted   current values evicted
 //	mercure.refusals         requests refused, by reason
 //	mercure.delivery.lag     seconds from an update reaching the node to its write
 //	mercure.store.duration   seconds in the store, by operation and outcome

@@ -107,30 +107,30 @@ func (h *Hub) setUpTokens() error {
 		return errors.New("Draft08 tokens need an audience; pass the hub's absolute URL to WithURL, or use WithAudience")
 	}
 	for i, key := range h.keys {
-		trust, err := h.trust(key)
+		trust, err := h.trustedKeys(key)
 		if err != nil && len(h.keys) > 1 {
 			return fmt.Errorf("key %d: %w", i+1, err)
 		} else if err != nil {
 			return err
 		}
-		a.Trusts = append(a.Trusts, trust)
+		a.Keys = append(a.Keys, trust)
 	}
 	if h.grantCheck != nil && len(h.keys) == 0 {
 		h.log.Warn("mercure: WithGrantCheck is for tokens, and the hub has no key, so it will never be called")
 	}
-	h.carriers = token.Carriers{Cookies: h.rules.Cookies, Query: h.queryToken || h.rules.QueryToken, Malformed: fault.BadToken}
+	h.tokenSources = token.Sources{Cookies: h.rules.Cookies, Query: h.queryToken || h.rules.QueryToken, Malformed: fault.BadToken}
 	if h.cookie.Name != "" {
-		h.carriers.Cookies = []string{h.cookie.Name}
+		h.tokenSources.Cookies = []string{h.cookie.Name}
 	}
 	if h.rules.Strict {
-		h.carriers.Malformed = fault.Presentation
+		h.tokenSources.Malformed = fault.MalformedCredentials
 	}
 	return nil
 }
 
-func (h *Hub) trust(k Key) (t token.Trust, err error) {
+func (h *Hub) trustedKeys(k Key) (t token.TrustedKeys, err error) {
 	roles, ok := map[Role]token.Role{0: token.Subscriber | token.Publisher, Subscribers: token.Subscriber, Publishers: token.Publisher}[k.Role]
-	t = token.Trust{Roles: roles, Issuer: cmp.Or(k.Issuer, h.issuer)}
+	t = token.TrustedKeys{Roles: roles, Issuer: cmp.Or(k.Issuer, h.issuer)}
 	switch {
 	case !ok:
 		err = errors.New("a key's Role is Publishers, Subscribers or zero")
@@ -161,7 +161,7 @@ func (h *Hub) noCredentials(r *http.Request) error {
 	if h.authorizer != nil {
 		advice = "log in"
 	} else if len(h.keys) > 0 {
-		advice = h.carriers.Advice(r)
+		advice = h.tokenSources.MissingTokenHint(r)
 	}
 	return fault.NoCredentials.New("the request has no credentials: " + advice)
 }
@@ -176,8 +176,8 @@ func (h *Hub) authenticate(r *http.Request, role token.Role) (*token.Rights, err
 	return rights, err
 }
 
-// known returns the rights of a subscriber that must not be anonymous.
-func (h *Hub) known(r *http.Request) (*token.Rights, error) {
+// requireSubscriber returns the rights of a subscriber that must not be anonymous.
+func (h *Hub) requireSubscriber(r *http.Request) (*token.Rights, error) {
 	rights, err := h.identify(r, token.Subscriber)
 	if rights == token.Anonymous {
 		return nil, h.noCredentials(r)
@@ -190,7 +190,7 @@ func (h *Hub) identify(r *http.Request, role token.Role) (*token.Rights, error) 
 	switch {
 	case err != nil:
 		return nil, err
-	case found.Tokens == nil && h.authorizer == nil && token.Bare(r):
+	case found.Tokens == nil && h.authorizer == nil && token.HasSchemelessJWT(r):
 		// To pass it over would be to serve its holder as anonymous, and say nothing.
 		return nil, fault.NoCredentials.New(`the Authorization header must have "Bearer " before the token`)
 	case found.Tokens == nil && h.authorizer == nil:
@@ -263,7 +263,7 @@ func (h *Hub) credentials(r *http.Request) (token.Credentials, error) {
 	if h.authorizer != nil && len(h.keys) == 0 {
 		return token.Credentials{Explicit: token.HasBearer(r)}, nil // any token is the application's own
 	}
-	return h.carriers.Find(r)
+	return h.tokenSources.Find(r)
 }
 
 func (h *Hub) askAuthorizer(r *http.Request) (*token.Rights, error) {
@@ -295,7 +295,7 @@ func (h *Hub) Token(g Grant) (string, error) {
 	if err != nil {
 		return "", err
 	}
-	return h.authority.Mint(t)
+	return h.authority.Sign(t)
 }
 
 // SetCookie signs a grant and sets it as the cookie that EventSource sends to
@@ -327,7 +327,7 @@ func (h *Hub) ClearCookie(w http.ResponseWriter, r *http.Request) {
 
 func (h *Hub) newCookie(r *http.Request) *http.Cookie {
 	c := &http.Cookie{
-		Name: h.carriers.Cookies[0], Domain: h.cookie.Domain, Path: cmp.Or(h.cookie.Path, h.url.Path),
+		Name: h.tokenSources.Cookies[0], Domain: h.cookie.Domain, Path: cmp.Or(h.cookie.Path, h.url.Path),
 		SameSite: cmp.Or(h.cookie.SameSite, http.SameSiteStrictMode), Partitioned: h.cookie.Partitioned, HttpOnly: true,
 	}
 	// Behind a proxy that rewrites Host, every request seems to be for localhost.
@@ -355,7 +355,7 @@ func (h *Hub) Revoke(ctx context.Context, subject string) error {
 func (h *Hub) Guard(topic string, next http.Handler) http.Handler {
 	topics := match.NewTopics(topic)
 	return h.readOnly(func(w http.ResponseWriter, r *http.Request) error {
-		rights, err := h.known(r)
+		rights, err := h.requireSubscriber(r)
 		if err != nil {
 			return err
 		}

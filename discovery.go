@@ -175,8 +175,8 @@ func (h *Hub) MetadataHandler() http.Handler {
 		MatcherTypes  []string `json:"mercure_matcher_types_supported"`
 		Cookie        string   `json:"mercure_cookie"`
 		Subscriptions bool     `json:"mercure_subscriptions,omitempty"`
-	}{h.authority.Resource, nil, []string{token.DetailType}, []string{"header"}, []string{"exact", "urlpattern"}, h.carriers.Cookies[0], h.presence}
-	for _, trust := range h.authority.Trusts {
+	}{h.authority.Resource, nil, []string{token.DetailType}, []string{"header"}, []string{"exact", "urlpattern"}, h.tokenSources.Cookies[0], h.presence}
+	for _, trust := range h.authority.Keys {
 		if trust.Issuer != "" && trust.Issuer != document.Resource && !slices.Contains(document.Servers, trust.Issuer) {
 			document.Servers = append(document.Servers, trust.Issuer)
 		}

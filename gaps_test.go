@@ -101,7 +101,7 @@ func TestUnreadableRecordHidesNothingElse(t *testing.T) {
 		store := mercure.NewMemoryStore(mercure.Retention{})
 		s := start(t, mercure.WithStore(store))
 		s.count("a", 3)
-		must(store.Append(t.Context(), []mercure.Record{{Data: "spoiled", Presence: presence}}))
+		must(store.Append(t.Context(), []mercure.Record{{Data: "corrupt", Presence: presence}}))
 		s.say("a", "last")
 		for _, hub := range []*mercure.Hub{s.hub, newHub(t, mercure.WithStore(store))} {
 			if got := replay(t, hub, after(mercure.Earliest, mercure.All())); got != want {

@@ -66,8 +66,8 @@ type ValueStore interface {
 	KeepsValues() error
 }
 
-// keepsValues refuses something that needs current values, unless there can be some.
-func (h *Hub) keepsValues(refusal string) error {
+// requireValues refuses something that needs current values, unless there can be some.
+func (h *Hub) requireValues(refusal string) error {
 	store, ok := h.store.(ValueStore)
 	if !ok {
 		return fault.Invalid.New(refusal + ": the hub's store keeps no current values, as it is not a mercure.ValueStore")
@@ -168,7 +168,7 @@ func forJournal(s Store) (journal.Store, journal.ReadFunc) {
 	return journalStore{s}, nil
 }
 
-func inward(records []Record) []journal.Record {
+func toJournalRecords(records []Record) []journal.Record {
 	converted := make([]journal.Record, len(records))
 	for i, r := range records {
 		converted[i] = journal.Record(r)
@@ -176,7 +176,7 @@ func inward(records []Record) []journal.Record {
 	return converted
 }
 
-func outward(records []journal.Record) []Record {
+func fromJournalRecords(records []journal.Record) []Record {
 	if len(records) == 0 {
 		return nil
 	}
@@ -190,12 +190,12 @@ func outward(records []journal.Record) []Record {
 func journalReader(read func(context.Context, Range) ([]Record, Extent, error)) journal.ReadFunc {
 	return func(ctx context.Context, after uint64, most tuning.Limit) ([]journal.Record, position.Extent, error) {
 		records, x, err := read(ctx, Range{after, most.Records, most.Bytes})
-		return inward(records), position.Extent(x), err
+		return toJournalRecords(records), position.Extent(x), err
 	}
 }
 
 func (s journalStore) Append(ctx context.Context, records []journal.Record) (position.Extent, error) {
-	converted := outward(records)
+	converted := fromJournalRecords(records)
 	x, err := s.Store.Append(ctx, converted)
 	for i, r := range converted {
 		records[i].Seq = r.Seq
@@ -213,7 +213,7 @@ func (s journalStore) Find(ctx context.Context, id string) (uint64, position.Ext
 }
 
 func (s *memoryStore) Append(ctx context.Context, records []Record) (Extent, error) {
-	converted := inward(records)
+	converted := toJournalRecords(records)
 	x, err := s.log.Append(ctx, converted)
 	for i, r := range converted {
 		records[i].Seq = r.Seq
@@ -223,12 +223,12 @@ func (s *memoryStore) Append(ctx context.Context, records []Record) (Extent, err
 
 func (s *memoryStore) Read(ctx context.Context, r Range) ([]Record, Extent, error) {
 	records, x, err := s.log.Read(ctx, r.After, tuning.Limit{Records: r.Count, Bytes: r.Bytes})
-	return outward(records), Extent(x), err
+	return fromJournalRecords(records), Extent(x), err
 }
 
 func (s *memoryStore) ReadValues(ctx context.Context, r Range) ([]Record, Extent, error) {
 	values, x, err := s.log.ReadValues(ctx, r.After, tuning.Limit{Records: r.Count, Bytes: r.Bytes})
-	return outward(values), Extent(x), err
+	return fromJournalRecords(values), Extent(x), err
 }
 
 func (s *memoryStore) Find(ctx context.Context, id string) (uint64, Extent, error) {

@@ -35,12 +35,12 @@ import (
 // for concurrent use. Make one with [New].
 type Hub struct {
 	*config
-	compiler    match.Compiler
-	validator   draft.Validator
-	authority   token.Authority
-	carriers    token.Carriers
-	errorWriter endpoint.ErrorWriter
-	rate        *endpoint.RateLimiter // nil without a limit
+	compiler     match.Compiler
+	validator    draft.Validator
+	authority    token.Authority
+	tokenSources token.Sources
+	errorWriter  endpoint.ErrorWriter
+	rate         *endpoint.RateLimiter // nil without a limit
 
 	journal   *journal.Journal
 	feed      *feed.Feed
@@ -62,7 +62,7 @@ func New(options ...Option) (*Hub, error) {
 	c, err := configure(options)
 	h := &Hub{config: c}
 	if err == nil {
-		err = h.setUpEdge()
+		err = h.setUpRequests()
 	}
 	if err != nil {
 		return nil, fmt.Errorf("mercure: %w", err)
@@ -76,11 +76,11 @@ func New(options ...Option) (*Hub, error) {
 	return h, nil
 }
 
-// setUpEdge builds what turns requests into selectors, rights and updates.
-func (h *Hub) setUpEdge() error {
+// setUpRequests builds what turns requests into selectors, rights and updates.
+func (h *Hub) setUpRequests() error {
 	absolute := "http://hub.invalid" + h.url.Path // relative topics only need to agree with each other
 	if h.url.IsAbs() {
-		absolute, h.origins.Own = h.url.String(), origin.Of(h.url)
+		absolute, h.origins.HubOrigin = h.url.String(), origin.Of(h.url)
 	}
 	base, err := match.NewBase(absolute)
 	if err != nil {
@@ -94,7 +94,7 @@ func (h *Hub) setUpEdge() error {
 	}
 	h.errorWriter.Log = h.log
 	if h.rules.Strict && h.url.IsAbs() {
-		h.errorWriter.Metadata = h.origins.Own + metadataPrefix + h.url.Path
+		h.errorWriter.Metadata = h.origins.HubOrigin + metadataPrefix + h.url.Path
 	}
 	if l.PublishRate > 0 {
 		h.rate = endpoint.NewRateLimiter(l.PublishRate, cmp.Or(float64(l.PublishBurst), math.Ceil(l.PublishRate)))
@@ -115,11 +115,11 @@ func (h *Hub) start() (err error) {
 	store, readValues := forJournal(h.store)
 	h.journal = journal.New(journal.Config{
 		Store: store, Check: check, ReadValues: readValues, Observe: h.observer.Store,
-		Local: local, Timed: h.observer.Deliver != nil, Sizes: z, Log: h.log,
+		Local: local, SetReceivedAt: h.observer.Deliver != nil, Sizes: z, Log: h.log,
 	})
 	config := feed.Config{
 		History:      history.Config{Journal: h.journal, Base: h.compiler.Base, Sizes: z},
-		PresencePath: h.url.Path + presence.Segment + "/", Log: h.log,
+		PresencePath: h.url.Path + presence.PathSegment + "/", Log: h.log,
 		MaxRepeatCost: h.limits.allowance(repeatCostPerSelector),
 	}
 	if _, ok := h.store.(ValueStore); ok {
@@ -127,7 +127,7 @@ func (h *Hub) start() (err error) {
 		config.Values = &current.Config{Journal: h.journal, Read: z.Read, Monitor: &h.valueMonitor}
 	}
 	if h.presence {
-		h.tracker = presence.New(presence.Shape{Draft: h.rules.Presence, Path: h.url.Path}, h.presenceHook(), h.log)
+		h.tracker = presence.New(presence.Format{Draft: h.rules.Presence, Path: h.url.Path}, h.presenceHook(), h.log)
 		h.tracker.MaxJoinBytes = h.limits.allowance(presenceBytesPerSelector)
 		config.Watcher = h.tracker
 	}
@@ -149,7 +149,7 @@ func (h *Hub) start() (err error) {
 		h.tracker.Start(h.journal, h.feed)
 	}
 	h.subscribe = endpoint.SubscribeHandler{
-		Rules: h.rules, Compiler: &h.compiler, MaxBody: h.limits.UpdateBytes, Restricted: h.restricted, KeepsValues: h.keepsValues,
+		Rules: h.rules, Compiler: &h.compiler, MaxBody: h.limits.UpdateBytes, Restricted: h.restricted, RequireValues: h.requireValues,
 		MaxSelectorBytes: h.limits.selectorBytes(),
 		Authenticate:     func(r *http.Request) (*token.Rights, error) { return h.authenticate(r, token.Subscriber) },
 		Feed:             h.feed, Streams: h.streams, Tracker: h.tracker, Errors: &h.errorWriter,
@@ -171,9 +171,9 @@ func (h *Hub) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 }
 
 func (h *Hub) route(w http.ResponseWriter, r *http.Request) error {
-	rest := h.below(r.URL.EscapedPath())
+	rest := h.subpath(r.URL.EscapedPath())
 	if rest != "" && rest != "/" {
-		if handled, err := h.screen(w, r, readMethods); handled {
+		if handled, err := h.handleCORSAndMethod(w, r, readMethods); handled {
 			return err
 		}
 		return h.servePresence(w, r, rest)
@@ -181,7 +181,7 @@ func (h *Hub) route(w http.ResponseWriter, r *http.Request) error {
 	if r.Method != http.MethodPost {
 		w.Header().Set("Accept-Query", form.MediaType)
 	}
-	if handled, err := h.screen(w, r, hubMethods); handled {
+	if handled, err := h.handleCORSAndMethod(w, r, hubMethods); handled {
 		return err
 	}
 	if r.Method == http.MethodPost {
@@ -190,23 +190,23 @@ func (h *Hub) route(w http.ResponseWriter, r *http.Request) error {
 	return h.subscribe.Serve(w, r)
 }
 
-// below returns the part of a path that follows the hub's own. A router may
+// subpath returns the part of a path that follows the hub's own. A router may
 // have put a prefix before that, or stripped it all.
-func (h *Hub) below(path string) string {
+func (h *Hub) subpath(path string) string {
 	for _, own := range []string{h.url.Path + "/", Path + "/"} {
 		if i := strings.Index(path, own); i >= 0 {
 			return path[i+len(own)-1:]
 		}
 	}
-	if h.presence && path != h.url.Path && strings.HasPrefix(path, presence.Segment) {
+	if h.presence && path != h.url.Path && strings.HasPrefix(path, presence.PathSegment) {
 		return path
 	}
 	return ""
 }
 
-// screen sets the headers that every reply has, and deals with OPTIONS and with
+// handleCORSAndMethod sets the headers that every reply has, and deals with OPTIONS and with
 // methods that are not allowed.
-func (h *Hub) screen(w http.ResponseWriter, r *http.Request, methods string) (handled bool, err error) {
+func (h *Hub) handleCORSAndMethod(w http.ResponseWriter, r *http.Request, methods string) (handled bool, err error) {
 	w.Header().Set("X-Content-Type-Options", "nosniff")
 	h.origins.CORS(w.Header(), r, methods)
 	for method := range strings.SplitSeq(methods, ", ") {
@@ -225,7 +225,7 @@ func (h *Hub) screen(w http.ResponseWriter, r *http.Request, methods string) (ha
 // readOnly returns a handler for GET and HEAD that refuses as the hub does.
 func (h *Hub) readOnly(serve func(http.ResponseWriter, *http.Request) error) http.Handler {
 	return http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
-		handled, err := h.screen(w, r, readMethods)
+		handled, err := h.handleCORSAndMethod(w, r, readMethods)
 		if !handled {
 			err = serve(w, r)
 		}
@@ -312,7 +312,7 @@ func (h *Hub) Inspect() Inspection {
 // Calls come in order and hold up publishers, so the function must be quick, and must not call
 // the hub. One may still be under way when stop returns.
 func (h *Hub) Trace(trace func(u Update, reached, withheld int)) (stop func()) {
-	return h.feed.Trace(func(t feed.DispatchStats) { trace(exported(t.Entry), t.Reached, t.Withheld) })
+	return h.feed.Trace(func(t feed.DispatchStats) { trace(publicUpdate(t.Entry), t.Reached, t.Withheld) })
 }
 
 // Shutdown drains the hub and closes it. New streams are turned away. Open ones

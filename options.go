@@ -229,7 +229,7 @@ func WithURL(address string) Option {
 // WithProtocol picks the draft that wins where drafts conflict. The default is
 // [Draft05].
 func WithProtocol(p Protocol) Option {
-	rules, ok := draft.For(int(p))
+	rules, ok := draft.RulesFor(int(p))
 	return setUnless(!ok, fmt.Sprintf("unknown protocol %d; use Draft04, Draft05, Draft07 or Draft08", int(p)),
 		func(c *config) { c.protocol, c.rules = p, rules })
 }

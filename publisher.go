@@ -26,8 +26,8 @@ func (h *Hub) Publish(ctx context.Context, u Update) (id string, err error) {
 
 // The limits of PublishAll.
 const (
-	maxTogether      = 1000
-	maxTogetherBytes = 8 << 20
+	maxPublishAllUpdates = 1000
+	maxPublishAllBytes   = 8 << 20
 )
 
 // PublishAll is [Hub.Publish] for several updates, which are stored in one commit, all or
@@ -37,8 +37,8 @@ func (h *Hub) PublishAll(ctx context.Context, updates ...Update) (ids []string, 
 	if len(updates) == 0 {
 		return nil, nil
 	}
-	if len(updates) > maxTogether {
-		return nil, fault.TooLarge.New(fmt.Sprintf("PublishAll takes up to %d updates, not %d", maxTogether, len(updates)))
+	if len(updates) > maxPublishAllUpdates {
+		return nil, fault.TooLarge.New(fmt.Sprintf("PublishAll takes up to %d updates, not %d", maxPublishAllUpdates, len(updates)))
 	}
 	ids = make([]string, len(updates))
 	for i := range updates {
@@ -53,8 +53,8 @@ func (h *Hub) PublishAll(ctx context.Context, updates ...Update) (ids []string, 
 			return nil, fmt.Errorf("updates[%d]: %w", i, err)
 		}
 		size += len(entries[i].Raw)
-		if i > 0 && size > maxTogetherBytes {
-			return nil, fault.TooLarge.New(fmt.Sprintf("PublishAll takes up to %d bytes, and the first %d updates have %d", maxTogetherBytes, i+1, size))
+		if i > 0 && size > maxPublishAllBytes {
+			return nil, fault.TooLarge.New(fmt.Sprintf("PublishAll takes up to %d bytes, and the first %d updates have %d", maxPublishAllBytes, i+1, size))
 		}
 	}
 	if err := h.journal.Append(ctx, entries...); err != nil {
@@ -82,22 +82,22 @@ func (h *Hub) NewRecord(u Update) (Record, error) {
 	if err != nil {
 		return Record{}, err
 	}
-	return Record(journal.Stored(e)), nil
+	return Record(journal.ToRecord(e)), nil
 }
 
 // prepare holds the update to rights, unless they are nil.
 func (h *Hub) prepare(u record.Update, rights *token.Rights) (*record.Entry, error) {
-	if err := h.validator.Check(&u, rights != nil && rights.Modern); err != nil {
+	if err := h.validator.Check(&u, rights != nil && rights.Draft08); err != nil {
 		return nil, err
 	}
 	if u.Retain {
-		if err := h.keepsValues("an update cannot be retained"); err != nil {
+		if err := h.requireValues("an update cannot be retained"); err != nil {
 			return nil, err
 		}
 	}
 	e := record.New(record.Published, u, "")
 	if rights != nil {
-		return e, h.rules.Permit(rights, e)
+		return e, h.rules.AuthorizeUpdate(rights, e)
 	}
 	return e, nil
 }

@@ -21,7 +21,7 @@ func TestEvictedMatchesNeverStandInForOtherUpdates(t *testing.T) {
 	s := start(t, keep(3000))
 	sub := must(s.hub.Subscribe(t.Context(), mercure.Filter{Topics: []mercure.Selector{mercure.Exact("mine")}}))
 	s.count("mine", 2)
-	must(next(sub)) // it is now part of the way through one stretch, and the next one is evicted in part
+	must(next(sub)) // it is now part of the way through one pass, and the next one is evicted in part
 	s.count("mine", 2000)
 	for i := range 2000 {
 		s.send(mercure.Update{Topic: "other", Private: i%2 == 0})

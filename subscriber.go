@@ -62,7 +62,7 @@ func (h *Hub) open(ctx context.Context, f Filter, r *http.Request) (*stream.Stre
 	}
 	latest := f.Latest || f.Interval > 0
 	if err == nil && latest {
-		err = h.keepsValues("Filter.Latest cannot be served")
+		err = h.requireValues("Filter.Latest cannot be served")
 	}
 	if err == nil && f.HistoryOnly {
 		err = h.journal.Sync(ctx)
@@ -104,14 +104,14 @@ func (s *Subscription) Updates() iter.Seq2[Update, error] {
 	return func(yield func(Update, error) bool) {
 		for {
 			e, err := s.reader.Next()
-			if e == nil && err == nil || !yield(exported(e), err) || err != nil && !errors.Is(err, ErrGap) {
+			if e == nil && err == nil || !yield(publicUpdate(e), err) || err != nil && !errors.Is(err, ErrGap) {
 				return
 			}
 		}
 	}
 }
 
-func exported(e *record.Entry) (u Update) {
+func publicUpdate(e *record.Entry) (u Update) {
 	if e != nil {
 		u = Update(e.Update)
 		u.Alternates, u.Targets = slices.Clone(u.Alternates), slices.Clone(u.Targets)
@@ -152,7 +152,7 @@ type Stream struct {
 
 // Missed reports whether Filter.After was unknown, or an update for the stream may
 // have been lost since, so that it starts with a gap.
-func (s *Stream) Missed() bool { return s.stream.Missed }
+func (s *Stream) Missed() bool { return s.stream.StartsWithGap }
 
 // Deadline returns when the grant's expiry or [WithStreamLifetime] will end the
 // stream, or the zero Time.
@@ -161,9 +161,9 @@ func (s *Stream) Deadline() time.Time { return s.stream.Deadline() }
 // Serve writes the stream until it ends, which a gap also makes it do. It must
 // be called once at most, by the request's handler.
 func (s *Stream) Serve(f Framing) {
-	framer := stream.Custom{Heartbeat: f.Heartbeat, Last: f.End}
+	framer := stream.CustomFramer{Heartbeat: f.Heartbeat, Last: f.End}
 	if f.Update != nil {
-		framer.Frame = func(e *record.Entry) ([]byte, bool) { return f.Update(exported(e)) }
+		framer.Frame = func(e *record.Entry) ([]byte, bool) { return f.Update(publicUpdate(e)) }
 	}
 	s.stream.ServeCustom(s.w, s.r, framer, f.Start)
 }
@@ -213,7 +213,7 @@ type Presence struct {
 	Payload    json.RawMessage // from its grant, or nil
 }
 
-func exportedPresence(s *presence.Subscription) Presence {
+func publicPresence(s *presence.Subscription) Presence {
 	return Presence{s.Subscriber, s.Subject, Selector{match.Spec{Kind: s.Kind, Text: s.Text}}, slices.Clone(s.Payload)}
 }
 
@@ -232,7 +232,7 @@ func (h *Hub) Presence(ctx context.Context, selectors ...Selector) (list []Prese
 		return nil, "", err
 	}
 	for _, s := range subs {
-		list = append(list, exportedPresence(s))
+		list = append(list, publicPresence(s))
 	}
 	return list, at.Cursor(), nil
 }
@@ -247,20 +247,20 @@ func (c *config) presenceHook() presence.Hook {
 			hook = c.join
 		}
 		if hook != nil {
-			hook(ctx, exportedPresence(s))
+			hook(ctx, publicPresence(s))
 		}
 	}
 }
 
 func (h *Hub) servePresence(w http.ResponseWriter, r *http.Request, path string) error {
-	rest, ok := strings.CutPrefix(path, presence.Segment)
+	rest, ok := strings.CutPrefix(path, presence.PathSegment)
 	switch {
 	case !ok || rest != "" && rest[0] != '/':
 		return fault.NotFound.New("the hub has nothing at this path")
 	case h.tracker == nil:
 		return fault.NotFound.New("the subscription API is off (WithPresence)")
 	}
-	rights, err := h.known(r)
+	rights, err := h.requireSubscriber(r)
 	if err != nil {
 		return err
 	}

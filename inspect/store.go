@@ -89,7 +89,7 @@ func (n *node) checkHealth(ctx context.Context) storeHealth {
 		return storeHealth{Problem: shorten(err.Error(), detailSize)}
 	}
 	for u, err := range n.read(ctx, mercure.Filter{After: mercure.Earliest}) {
-		if err == nil && u.Private && strings.Contains(u.Topic, presence.Segment+"/") {
+		if err == nil && u.Private && strings.Contains(u.Topic, presence.PathSegment+"/") {
 			continue // presence events are retained separately, and may be far older
 		}
 		// A publisher's own id may look like a generated one, and contain any timestamp.

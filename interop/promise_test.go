@@ -61,7 +61,7 @@ func (s *scene) listen(origin string) {
 	s.await("opened", "1")
 }
 
-// cut breaks the link, and publishes before it mends it.
+// cut breaks the link, and publishes before it restores it.
 func (s *scene) cut(data ...string) {
 	s.await("events.readyState", "1")
 	s.link.SetDown(true)

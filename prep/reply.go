@@ -46,7 +46,7 @@ func (w *readReply) Unwrap() http.ResponseWriter { return w.ResponseWriter }
 // WriteHeader forwards only informational statuses. The only final statuses that reach it are those
 // that allow a stream, and begin replaces them with 200.
 func (w *readReply) WriteHeader(status int) {
-	if !w.begun && !respwriter.Final(status) {
+	if !w.begun && !respwriter.IsFinalStatus(status) {
 		w.ResponseWriter.WriteHeader(status)
 	}
 }

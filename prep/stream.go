@@ -35,13 +35,13 @@ func (n *Notifier) serveStream(w http.ResponseWriter, r *http.Request, next http
 	out.encoded = w.Header()["Content-Encoding"] != nil
 	defer out.stopTimer()
 	reply := &respwriter.Writer{ResponseWriter: out}
-	reply.Before = func(status int) {
+	reply.BeforeCommit = func(status int) {
 		if !allowsStream(status) {
 			out.decline(status)
 			reply.ResponseWriter = w // the rest of the reply passes through unchanged
 		}
 	}
-	next.ServeHTTP(reply.Like(w), forRepresentation(ctx, r))
+	next.ServeHTTP(reply.WithInterfacesOf(w), forRepresentation(ctx, r))
 	if reply.Hijacked || reply.Status != 0 && !allowsStream(reply.Status) {
 		return
 	}

@@ -49,7 +49,7 @@ type writeRequest struct {
 
 func (n *Notifier) serveWrite(w http.ResponseWriter, r *http.Request, next http.Handler, resource string) {
 	wr := &writeRequest{tickets: &n.tickets, change: Notification{Resource: resource, Method: r.Method}}
-	wr.reply = respwriter.Writer{ResponseWriter: w, Before: wr.takeTicket, Flushed: wr.onFlush}
+	wr.reply = respwriter.Writer{ResponseWriter: w, BeforeCommit: wr.takeTicket, Flushed: wr.onFlush}
 	inner := r.WithContext(context.WithValue(r.Context(), changeKey{}, &wr.change))
 
 	// This is deferred so that a success that was already reported is notified even if the handler
@@ -67,8 +67,8 @@ func (n *Notifier) serveWrite(w http.ResponseWriter, r *http.Request, next http.
 		}
 		n.notifyAfterReply(r, wr.change, wr.ticket)
 	}()
-	next.ServeHTTP(wr.reply.Like(w), inner)
-	wr.reply.Returned()
+	next.ServeHTTP(wr.reply.WithInterfacesOf(w), inner)
+	wr.reply.HandlerReturned()
 }
 
 func (w *writeRequest) takeTicket(status int) {

@@ -32,23 +32,23 @@ type Class struct {
 
 // The classes. Their reasons are metric labels, so the set stays small.
 var (
-	Invalid       = Class{"invalid", http.StatusBadRequest, ErrInvalid}
-	Presentation  = Class{"malformed_credentials", http.StatusBadRequest, ErrInvalid}
-	OverLimit     = Class{"too_large", http.StatusBadRequest, ErrTooLarge}
-	TooLarge      = Class{"too_large", http.StatusRequestEntityTooLarge, ErrTooLarge}
-	NoCredentials = Class{"no_credentials", http.StatusUnauthorized, ErrUnauthorized}
-	BadToken      = Class{"invalid_token", http.StatusUnauthorized, ErrUnauthorized}
-	Forbidden     = Class{"forbidden", http.StatusForbidden, ErrForbidden}
-	CrossSite     = Class{"cross_site", http.StatusForbidden, ErrForbidden}
-	NotFound      = Class{"not_found", http.StatusNotFound, ErrInvalid}
-	Method        = Class{"method", http.StatusMethodNotAllowed, ErrInvalid}
-	NotAcceptable = Class{"not_acceptable", http.StatusNotAcceptable, ErrInvalid}
-	MediaType     = Class{"media_type", http.StatusUnsupportedMediaType, ErrInvalid}
-	StreamLimit   = Class{"stream_limit", http.StatusTooManyRequests, ErrTooMany}
-	RateLimit     = Class{"rate_limit", http.StatusTooManyRequests, ErrTooMany}
-	Internal      = Class{"internal", http.StatusInternalServerError, nil}
-	Unavailable   = Class{"unavailable", http.StatusServiceUnavailable, ErrUnavailable}
-	Closed        = Class{"closed", http.StatusServiceUnavailable, ErrClosed}
+	Invalid              = Class{"invalid", http.StatusBadRequest, ErrInvalid}
+	MalformedCredentials = Class{"malformed_credentials", http.StatusBadRequest, ErrInvalid}
+	OverLimit            = Class{"too_large", http.StatusBadRequest, ErrTooLarge}
+	TooLarge             = Class{"too_large", http.StatusRequestEntityTooLarge, ErrTooLarge}
+	NoCredentials        = Class{"no_credentials", http.StatusUnauthorized, ErrUnauthorized}
+	BadToken             = Class{"invalid_token", http.StatusUnauthorized, ErrUnauthorized}
+	Forbidden            = Class{"forbidden", http.StatusForbidden, ErrForbidden}
+	CrossSite            = Class{"cross_site", http.StatusForbidden, ErrForbidden}
+	NotFound             = Class{"not_found", http.StatusNotFound, ErrInvalid}
+	Method               = Class{"method", http.StatusMethodNotAllowed, ErrInvalid}
+	NotAcceptable        = Class{"not_acceptable", http.StatusNotAcceptable, ErrInvalid}
+	MediaType            = Class{"media_type", http.StatusUnsupportedMediaType, ErrInvalid}
+	StreamLimit          = Class{"stream_limit", http.StatusTooManyRequests, ErrTooMany}
+	RateLimit            = Class{"rate_limit", http.StatusTooManyRequests, ErrTooMany}
+	Internal             = Class{"internal", http.StatusInternalServerError, nil}
+	Unavailable          = Class{"unavailable", http.StatusServiceUnavailable, ErrUnavailable}
+	Closed               = Class{"closed", http.StatusServiceUnavailable, ErrClosed}
 )
 
 // Error is a refusal.

@@ -14,9 +14,9 @@ import (
 	"github.com/mercure/mercure/link"
 )
 
-// parsePath splits the escaped path that follows Segment, so that an escaped slash stays inside its
+// parsePath splits the escaped path that follows PathSegment, so that an escaped slash stays inside its
 // segment. single says that the path names one subscription and not a collection.
-func (sh Shape) parsePath(rest string) (segments []string, single bool, err error) {
+func (sh Format) parsePath(rest string) (segments []string, single bool, err error) {
 	rest = strings.TrimSuffix(rest, "/")
 	if rest != "" {
 		segments = strings.Split(rest[1:], "/")
@@ -37,7 +37,7 @@ func (sh Shape) parsePath(rest string) (segments []string, single bool, err erro
 }
 
 // Serve answers a request to the subscription API. rest is the escaped path
-// after Segment, and hub is the target of the Link header.
+// after PathSegment, and hub is the target of the Link header.
 func (t *Tracker) Serve(w http.ResponseWriter, r *http.Request, rest, hub string, rights *token.Rights) error {
 	segments, single, err := t.parsePath(rest)
 	if err != nil {

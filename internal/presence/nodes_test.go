@@ -11,7 +11,7 @@ import (
 
 // newTracker returns a tracker that is not started, and so knows only the messages that are applied to it.
 func newTracker(id string) *Tracker {
-	t := New(Shape{Draft: 7, Path: "/hub"}, nil, slog.New(slog.DiscardHandler))
+	t := New(Format{Draft: 7, Path: "/hub"}, nil, slog.New(slog.DiscardHandler))
 	t.id = id
 	t.Restart(nil)
 	return t
@@ -32,7 +32,7 @@ func TestOnlyAWholeStateReplacesWhatWasKnown(t *testing.T) {
 	has := func(subscriber string) bool { return tracker.nodes["a"].subs[subsOnNodeA(subscriber)[0].key()] != nil }
 	applyMessages(tracker, message{Op: opJoin, From: "a", Subs: subsOnNodeA("ann")}, message{Op: opHeartbeat, From: "a", Count: 2})
 	if !tracker.pending.requestState {
-		t.Error("a count that differs from the roster's raised no question")
+		t.Error("a count that differs from the list's caused no request for the state")
 	}
 	bob := message{Op: opStatePart, From: "a", Subs: subsOnNodeA("bob")}
 	cyd := message{Op: opStatePart, From: "a", Subs: subsOnNodeA("cyd")}

@@ -31,7 +31,7 @@ type Hook func(ctx context.Context, sub *Subscription, active bool)
 
 // A Tracker announces this node's subscriptions and lists everyone's.
 type Tracker struct {
-	Shape
+	Format
 	// MaxJoinBytes bounds the join records of one connection. Its leave records take as much again. It is
 	// set before Start.
 	MaxJoinBytes int
@@ -71,8 +71,8 @@ type pendingWork struct {
 }
 
 // New returns a tracker, to be given to a feed as its Watcher and then started.
-func New(shape Shape, hook Hook, log *slog.Logger) *Tracker {
-	t := &Tracker{Shape: shape, id: rand.Text(), log: log, hook: hook, outbox: newBacklog(), announced: map[subscriptionKey]*Subscription{}}
+func New(shape Format, hook Hook, log *slog.Logger) *Tracker {
+	t := &Tracker{Format: shape, id: rand.Text(), log: log, hook: hook, outbox: newBacklog(), announced: map[subscriptionKey]*Subscription{}}
 	if hook != nil {
 		t.hookQueue = newBacklog()
 	}

@@ -78,8 +78,8 @@ func (w replyWriter) Write(b []byte) (int, error) {
 	return w.to.Write(b)
 }
 
-// LeadTo closes every connection, and forwards new ones to another address.
-func (p *Proxy) LeadTo(target string) {
+// SetTarget closes every connection, and forwards new ones to another address.
+func (p *Proxy) SetTarget(target string) {
 	p.mu.Lock()
 	p.target = target
 	p.mu.Unlock()

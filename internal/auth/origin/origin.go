@@ -19,10 +19,10 @@ import (
 
 // A Policy says which other origins and which proxies the hub trusts.
 type Policy struct {
-	Own      string // the origin of the hub's configured URL, if it has one
-	Proxies  Proxies
-	allowed  []string // the origins and patterns given to Allow
-	allowAll bool     // Allow was given "*"
+	HubOrigin string // the origin of the hub's configured URL, if it has one
+	Proxies   Proxies
+	allowed   []string // the origins and patterns given to Allow
+	allowAll  bool     // Allow was given "*"
 }
 
 // Allow adds an origin, a "scheme://*.domain" pattern, or "*".
@@ -124,7 +124,7 @@ func (p *Policy) CheckCSRF(r *http.Request) error {
 	}
 	// If Sec-Fetch-Site says that the page is cross-origin, a match with Host proves nothing.
 	own := p.ownOrigins(r)
-	if p.isAllowed(source) || source == p.Own || site == "" && slices.Contains(own, source) {
+	if p.isAllowed(source) || source == p.HubOrigin || site == "" && slices.Contains(own, source) {
 		return nil
 	}
 	refusal := "the origin " + fault.Quote(source) + " may not publish with a browser's credentials (WithOrigins)"

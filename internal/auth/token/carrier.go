@@ -13,8 +13,8 @@ import (
 // maxCookies bounds the signatures that one request can have the hub check.
 const maxCookies = 4
 
-// Carriers configures where the hub looks for a request's token.
-type Carriers struct {
+// Sources configures where the hub looks for a request's token.
+type Sources struct {
 	Cookies []string // cookie names, in order of preference
 	Query   bool     // whether a token in the URL's query is accepted
 	// Malformed is the refusal for a token that is presented wrongly.
@@ -34,7 +34,7 @@ type Credentials struct {
 // Find returns the request's tokens. The header comes first, then the query, then
 // cookies. Schemes other than Bearer are ignored: they are for a proxy's
 // password prompt, or for the application.
-func (c Carriers) Find(r *http.Request) (Credentials, error) {
+func (c Sources) Find(r *http.Request) (Credentials, error) {
 	if tokens := bearerTokens(r); len(tokens) > 0 {
 		return c.exactlyOne(tokens, "Authorization header")
 	}
@@ -61,7 +61,7 @@ func (c Carriers) Find(r *http.Request) (Credentials, error) {
 	return Credentials{Tokens: tokens}, nil
 }
 
-func (c Carriers) exactlyOne(tokens []string, source string) (Credentials, error) {
+func (c Sources) exactlyOne(tokens []string, source string) (Credentials, error) {
 	switch {
 	case len(tokens) > 1:
 		return Credentials{}, c.Malformed.New("there must be one " + source + " with a token, and there are several")
@@ -112,15 +112,15 @@ func withoutScheme(value string) string {
 	return strings.TrimSpace(value)
 }
 
-// Bare reports whether the Authorization header is a JWT with no scheme.
-func Bare(r *http.Request) bool {
+// HasSchemelessJWT reports whether the Authorization header is a JWT with no scheme.
+func HasSchemelessJWT(r *http.Request) bool {
 	header := r.Header.Get("Authorization")
 	return strings.HasPrefix(header, "eyJ") && strings.Count(header, ".") == 2
 }
 
-// Advice tells the sender of a request with no token what to send. It names the request's ignored
+// MissingTokenHint tells the sender of a request with no token what to send. It names the request's ignored
 // scheme only if that is well known, since any other text may be a secret.
-func (c Carriers) Advice(r *http.Request) string {
+func (c Sources) MissingTokenHint(r *http.Request) string {
 	advice := "send a token in the Authorization header, or in the cookie " + c.Cookies[0]
 	scheme, _, _ := strings.Cut(r.Header.Get("Authorization"), " ")
 	switch {

@@ -96,7 +96,7 @@ func detailRights(claims object, c *match.Compiler) (*Rights, error) {
 	for i, specs := range entries {
 		payloads[i].topics = new(rights.Subscribe.Subset(specs))
 	}
-	rights.Modern, rights.payloads = true, payloads
+	rights.Draft08, rights.payloads = true, payloads
 	return rights, nil
 }
 

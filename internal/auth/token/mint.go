@@ -51,8 +51,8 @@ type detailTopic struct {
 	Type  string `json:"match_type,omitempty"`
 }
 
-// Mint signs a token for the grant, which must have an expiry.
-func (a *Authority) Mint(g Grant) (string, error) {
+// Sign signs a token for the grant, which must have an expiry.
+func (a *Authority) Sign(g Grant) (string, error) {
 	if _, err := g.Compile(a.Compiler); err != nil {
 		return "", err
 	}
@@ -93,7 +93,7 @@ func (a *Authority) Mint(g Grant) (string, error) {
 }
 
 // signer returns the first private key whose roles cover the grant.
-func (a *Authority) signer(g Grant) (Trust, jose.Key, error) {
+func (a *Authority) signer(g Grant) (TrustedKeys, jose.Key, error) {
 	var roles Role
 	if len(g.Publish) > 0 {
 		roles = Publisher
@@ -101,12 +101,12 @@ func (a *Authority) signer(g Grant) (Trust, jose.Key, error) {
 	if len(g.Subscribe) > 0 || roles == 0 {
 		roles |= Subscriber
 	}
-	for _, trust := range a.Trusts {
+	for _, trust := range a.Keys {
 		if i := slices.IndexFunc(trust.Keys, jose.Key.CanSign); i >= 0 && trust.Roles&roles == roles {
 			return trust, trust.Keys[i], nil
 		}
 	}
-	return Trust{}, jose.Key{}, fault.Invalid.New("the hub has no secret or private key that signs for " + roles.String() + " (WithSecret or WithKeys)")
+	return TrustedKeys{}, jose.Key{}, fault.Invalid.New("the hub has no secret or private key that signs for " + roles.String() + " (WithSecret or WithKeys)")
 }
 
 func inexpressible(s match.Spec, why string) error {

@@ -44,7 +44,7 @@ type Grant struct {
 
 // Rights is what a client may do. It is immutable.
 type Rights struct {
-	Modern             bool // the token is of draft -08, so that draft's rules apply to its holder
+	Draft08            bool // the token is of draft -08, so that draft's rules apply to its holder
 	Subject            string
 	Subscribe, Publish match.Set
 	HasPublishList     bool // the token has a publish list, which may be empty
@@ -120,7 +120,7 @@ func (r *Rights) Revise(g Grant, c *match.Compiler) (*Rights, error) {
 	if err != nil {
 		return nil, err
 	}
-	revised.Modern, revised.Subject = r.Modern, cmp.Or(g.Subject, r.Subject)
+	revised.Draft08, revised.Subject = r.Draft08, cmp.Or(g.Subject, r.Subject)
 	if g.Expires.IsZero() || !r.Expires.IsZero() && r.Expires.Before(g.Expires) {
 		revised.Expires = r.Expires
 	}

@@ -26,7 +26,7 @@ type keySearch struct {
 // decides when a remote set is fetched again.
 func (a *Authority) checkSignature(ctx context.Context, t *decodedToken, role Role) error {
 	var s keySearch
-	for _, trust := range a.Trusts {
+	for _, trust := range a.Keys {
 		if trust.Roles&role == 0 {
 			continue
 		}
@@ -47,7 +47,7 @@ func (a *Authority) checkSignature(ctx context.Context, t *decodedToken, role Ro
 		s.tried.Keys = append(s.tried.Keys, set.Keys...)
 		s.tried.Unusable = append(s.tried.Unusable, set.Unusable...)
 	}
-	for _, trust := range a.Trusts {
+	for _, trust := range a.Keys {
 		if trust.Roles&role == 0 && t.signedBy(trust.Keys) {
 			return fmt.Errorf("its signature is that of a key for %v only (Key.Role)", trust.Roles)
 		}

@@ -17,8 +17,8 @@ import (
 // clock is ahead would issue tokens that fail for their first moments.
 const notBeforeLeeway = 5 * time.Second
 
-// Trust is a group of keys, with the roles and the issuer that they are trusted for.
-type Trust struct {
+// TrustedKeys is a group of keys, with the roles and the issuer that they are trusted for.
+type TrustedKeys struct {
 	jose.Set
 	Remote *jose.Remote // if set, it is used instead of Set
 	Roles  Role
@@ -27,7 +27,7 @@ type Trust struct {
 
 // An Authority verifies and signs tokens.
 type Authority struct {
-	Trusts   []Trust
+	Keys     []TrustedKeys
 	Audience string // if set, every token must name it
 	// Resource is the aud that draft -08 tokens must have. It is also the iss that they must have if
 	// their key has no issuer. If it is empty, draft -08 tokens are refused.
@@ -86,7 +86,7 @@ func (a *Authority) verifyCached(ctx context.Context, text string, role Role) (*
 
 // version identifies the current publisher keys. ok is false if a remote set is due a refresh.
 func (a *Authority) version() (newest time.Time, ok bool) {
-	for _, trust := range a.Trusts {
+	for _, trust := range a.Keys {
 		if trust.Remote == nil || trust.Roles&Publisher == 0 {
 			continue
 		}
@@ -152,7 +152,7 @@ func (a *Authority) verify(ctx context.Context, text string, role Role) (*Rights
 
 func formatTime(t time.Time) string { return t.UTC().Format(time.RFC3339) }
 
-func (a *Authority) issuer(trust Trust, modern bool) string {
+func (a *Authority) issuer(trust TrustedKeys, modern bool) string {
 	if modern {
 		return cmp.Or(trust.Issuer, a.Resource)
 	}

@@ -120,7 +120,7 @@ func TestEndedSubscriberResumesAfterOnlyWhatWasNotForIt(t *testing.T) {
 func TestHolesEndThoseWhoMayHaveBeenRevoked(t *testing.T) {
 	for _, c := range []struct {
 		kind                  record.Kind
-		lane                  record.RetentionClass
+		class                 record.RetentionClass
 		anyone, user, watcher string
 	}{
 		{record.Loss, record.UpdateClass, "log_reset", "log_reset", "log_reset"},
@@ -130,7 +130,7 @@ func TestHolesEndThoseWhoMayHaveBeenRevoked(t *testing.T) {
 	} {
 		r := newTestFeed(t)
 		probes := map[*probe]string{r.subscribe("a", Query{}): c.anyone, r.subscribe("a", Query{Subject: "ann"}): c.user, r.subscribe("*", Query{}): c.watcher}
-		r.append(&record.Entry{Kind: c.kind, Class: c.lane}, update("a"))
+		r.append(&record.Entry{Kind: c.kind, Class: c.class}, update("a"))
 		for p, want := range probes {
 			if want == "log_reset" {
 				p.expect(want, 0)

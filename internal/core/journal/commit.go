@@ -133,7 +133,7 @@ func (j *Journal) store(entries []*record.Entry, batch []*commitRequest) (delive
 	defer j.committer.writing.Unlock()
 	records := make([]Record, len(entries))
 	for i, e := range entries {
-		records[i] = Stored(e)
+		records[i] = ToRecord(e)
 	}
 	// A pending Loss record is written first, since one of the lost records may be a revocation.
 	var extent position.Extent

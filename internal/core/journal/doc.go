@@ -9,7 +9,7 @@
 //  1. Between two calls of Restart, what it is given is one log, which only grows.
 //     The journal goes on into a new epoch only if that continues all that the
 //     sink has had. Otherwise it calls Restart.
-//  2. No sequence number is passed over in silence. Each is an entry, or lies in a
+//  2. No sequence number is skipped silently. Each is an entry, or lies in a
 //     range that a Missed entry stands for. See [Journal.Entries].
 //  3. Every entry came from the store, or was acknowledged by it.
 //

@@ -35,10 +35,10 @@ type Config struct {
 	Observe func(operation string, took time.Duration, err error)
 	// Local is true if the store is in this process and never blocks.
 	Local bool
-	// Timed makes the journal set Entry.ReceivedAt.
-	Timed bool
-	Sizes tuning.Sizes
-	Log   *slog.Logger
+	// SetReceivedAt makes the journal set Entry.ReceivedAt.
+	SetReceivedAt bool
+	Sizes         tuning.Sizes
+	Log           *slog.Logger
 }
 
 // A Journal appends to a store and follows it.
@@ -112,7 +112,7 @@ func (j *Journal) callerError(err error) error {
 }
 
 func (j *Journal) now() time.Time {
-	if j.config.Timed {
+	if j.config.SetReceivedAt {
 		return time.Now()
 	}
 	return time.Time{}

@@ -100,7 +100,7 @@ func (j *Journal) reportLoss(ctx context.Context) error {
 		_, reported, _ = j.Find(ctx, id) // if that fails, a second report does no harm
 	}
 	if !reported {
-		report := Stored(record.New(record.Loss, record.Update{ID: id}, ""))
+		report := ToRecord(record.New(record.Loss, record.Update{ID: id}, ""))
 		if _, err := j.write(ctx, []Record{report}); err != nil {
 			return fmt.Errorf("the store has lost records, and does not take the report of it: %w", err)
 		}

@@ -22,8 +22,8 @@ type Record struct {
 	Remove   bool
 }
 
-// Stored converts an entry to the Record that is appended to a store.
-func Stored(e *record.Entry) Record {
+// ToRecord converts an entry to the Record that is appended to a store.
+func ToRecord(e *record.Entry) Record {
 	return Record{ID: e.ID, Data: e.Raw, Presence: e.IsPresence(), Key: e.Key(), Remove: e.Retain && !e.SetsValue()}
 }
 

@@ -88,7 +88,7 @@ func (k *Link) Read(ctx context.Context, after uint64, most tuning.Limit) (recor
 			if Dropped(f.Entry, l.extent) {
 				continue
 			}
-			r := journal.Stored(f.Entry)
+			r := journal.ToRecord(f.Entry)
 			r.Seq = f.Entry.Seq
 			if l.corrupted[r.Seq] {
 				r.Data = "corrupted"

@@ -149,7 +149,7 @@ func (l *Log) Corrupt(seq uint64) {
 func (l *Log) Append(entries ...*record.Entry) position.Position {
 	var records []journal.Record
 	for _, e := range entries {
-		records = append(records, journal.Stored(e))
+		records = append(records, journal.ToRecord(e))
 	}
 	l.world.mu.Lock()
 	defer l.world.mu.Unlock()

@@ -16,7 +16,7 @@ import (
 )
 
 func readQuery(query string) (Subscription, error) {
-	rules, _ := For(5)
+	rules, _ := RulesFor(5)
 	return rules.ReadSubscription(httptest.NewRequest(http.MethodGet, "/?"+query, nil), 100, 3)
 }
 
@@ -78,7 +78,7 @@ func TestTheDraftsDifferInWhatTheyLetBePublished(t *testing.T) {
 		{record.Update{Topic: "/a", Type: "a\ndata: b"}, nil},
 	} {
 		for _, number := range []int{4, 5, 7, 8} {
-			rules, _ := For(number)
+			rules, _ := RulesFor(number)
 			v := Validator{Rules: rules, UpdateBytes: 100, Topics: 2, TopicBytes: 100, IDBytes: 100, Base: base, Reserved: "/hub"}
 			if err := v.Check(&c.update, false); (err == nil) != slices.Contains(c.allowed, number) {
 				t.Errorf("%+v under draft %d: %v", c.update, number, err)

@@ -193,8 +193,8 @@ func (rules Rules) MayPublish(rights *token.Rights) error {
 	return fault.Forbidden.New("the credentials give no right to publish")
 }
 
-// Permit refuses an update that rights which passed MayPublish do not cover.
-func (rules Rules) Permit(rights *token.Rights, e *record.Entry) error {
+// AuthorizeUpdate refuses an update that rights which passed MayPublish do not cover.
+func (rules Rules) AuthorizeUpdate(rights *token.Rights, e *record.Entry) error {
 	for _, target := range e.Targets {
 		if !rights.Publish.HasTarget(target) {
 			return fault.Forbidden.New("no right to publish to the target " + fault.Quote(target))

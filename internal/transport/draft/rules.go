@@ -27,8 +27,8 @@ const (
 	newCookie = "__Secure-mercure_access_token"
 )
 
-// For returns the rules of a draft, by its number.
-func For(number int) (Rules, bool) {
+// RulesFor returns the rules of a draft, by its number.
+func RulesFor(number int) (Rules, bool) {
 	both := []string{oldCookie, newCookie}
 	rules, ok := map[int]Rules{
 		4: {Targets: true, EmptyPublish: true, FragmentIDs: true, Earliest: position.Earliest05, CursorParam: "Last-Event-ID", Cookies: both, Presence: 5},

@@ -71,10 +71,10 @@ func (ew *ErrorWriter) Write(w http.ResponseWriter, r *http.Request, err error) 
 // Clients of earlier drafts ignore the header.
 func (ew *ErrorWriter) challenge(class fault.Class) string {
 	code, ok := map[fault.Class]string{
-		fault.NoCredentials: "",
-		fault.BadToken:      ` error="invalid_token"`,
-		fault.Forbidden:     ` error="insufficient_scope"`,
-		fault.Presentation:  ` error="invalid_request"`,
+		fault.NoCredentials:        "",
+		fault.BadToken:             ` error="invalid_token"`,
+		fault.Forbidden:            ` error="insufficient_scope"`,
+		fault.MalformedCredentials: ` error="invalid_request"`,
 	}[class]
 	switch {
 	case !ok:

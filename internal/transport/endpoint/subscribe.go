@@ -26,9 +26,9 @@ type SubscribeHandler struct {
 	Restricted bool
 	// Authenticate returns the rights of a request.
 	Authenticate func(*http.Request) (*token.Rights, error)
-	// KeepsValues returns nil if the store keeps current values, or else an error that starts with the
+	// RequireValues returns nil if the store keeps current values, or else an error that starts with the
 	// given text.
-	KeepsValues func(refusal string) error
+	RequireValues func(refusal string) error
 
 	Feed    *feed.Feed
 	Streams *stream.Manager
@@ -69,7 +69,7 @@ func (h *SubscribeHandler) Parse(r *http.Request) (req Request, err error) {
 		return req, err
 	}
 	if req.WantsValues() {
-		if err := h.KeepsValues(`"latest" cannot be served`); err != nil {
+		if err := h.RequireValues(`"latest" cannot be served`); err != nil {
 			return req, err
 		}
 	}
@@ -162,7 +162,7 @@ func (h *SubscribeHandler) open(w http.ResponseWriter, r *http.Request) (s *stre
 		s.OnClose = h.Tracker.Join(req.presence)
 	}
 	draft.SetStreamHeaders(w.Header())
-	req.SetCursorHeaders(w.Header(), s.Missed)
+	req.SetCursorHeaders(w.Header(), s.StartsWithGap)
 	return s, req.Format, nil
 }
 

@@ -11,19 +11,19 @@ import (
 )
 
 // Serve calls next, and calls amend just before the header is committed, when next can no longer replace
-// what amend adds. See [Writer.Before].
+// what amend adds. See [Writer.BeforeCommit].
 func Serve(w http.ResponseWriter, r *http.Request, next http.Handler, amend func(status int)) {
-	reply := &Writer{ResponseWriter: w, Before: amend}
-	next.ServeHTTP(reply.Like(w), r)
-	reply.Returned()
+	reply := &Writer{ResponseWriter: w, BeforeCommit: amend}
+	next.ServeHTTP(reply.WithInterfacesOf(w), r)
+	reply.HandlerReturned()
 }
 
-// A Writer wraps a ResponseWriter and observes the reply. Give a handler the result of [Writer.Like].
+// A Writer wraps a ResponseWriter and observes the reply. Give a handler the result of [Writer.WithInterfacesOf].
 type Writer struct {
 	http.ResponseWriter
-	// Before is called before any call that may commit the header, with the status that the reply would
+	// BeforeCommit is called before any call that may commit the header, with the status that the reply would
 	// then have. It is called again if the header was not committed after all.
-	Before func(status int)
+	BeforeCommit func(status int)
 	// Flushed, if set, is called after each flush that succeeds.
 	Flushed func()
 
@@ -35,16 +35,16 @@ type Writer struct {
 	Hijacked bool
 }
 
-// A Wrapper is a result of [Writer.Like]. It can flush only if what it wraps can.
+// A Wrapper is a result of [Writer.WithInterfacesOf]. It can flush only if what it wraps can.
 type Wrapper interface {
 	http.ResponseWriter
 	Unwrap() http.ResponseWriter
 	prepareCommit()
 }
 
-// Like returns w as a writer that is an [http.Flusher] and an [http.Hijacker] only if model is, since
+// WithInterfacesOf returns w as a writer that is an [http.Flusher] and an [http.Hijacker] only if model is, since
 // handlers check for those interfaces to choose what to do.
-func (w *Writer) Like(model http.ResponseWriter) Wrapper {
+func (w *Writer) WithInterfacesOf(model http.ResponseWriter) Wrapper {
 	_, flushes := model.(http.Flusher)
 	_, hijacks := model.(http.Hijacker)
 	switch {
@@ -58,9 +58,9 @@ func (w *Writer) Like(model http.ResponseWriter) Wrapper {
 	return w
 }
 
-// Returned must be called when the handler has returned. The server then commits the header if the handler
+// HandlerReturned must be called when the handler has returned. The server then commits the header if the handler
 // has not.
-func (w *Writer) Returned() {
+func (w *Writer) HandlerReturned() {
 	w.prepareCommit()
 	w.markCommitted()
 }
@@ -68,7 +68,7 @@ func (w *Writer) Returned() {
 // prepareCommit precedes a call that, if it succeeds, commits the header with the default status.
 func (w *Writer) prepareCommit() {
 	if w.Status == 0 {
-		w.Before(http.StatusOK)
+		w.BeforeCommit(http.StatusOK)
 	}
 }
 
@@ -84,15 +84,15 @@ func (w *Writer) Unwrap() http.ResponseWriter { return w.ResponseWriter }
 
 // WriteHeader implements [http.ResponseWriter].
 func (w *Writer) WriteHeader(status int) {
-	if w.Status == 0 && Final(status) {
-		w.Before(status)
+	if w.Status == 0 && IsFinalStatus(status) {
+		w.BeforeCommit(status)
 		w.Status = status
 	}
 	w.ResponseWriter.WriteHeader(status)
 }
 
-// Final reports whether a status is the final one of a reply, and not an informational one.
-func Final(status int) bool {
+// IsFinalStatus reports whether a status is the final one of a reply, and not an informational one.
+func IsFinalStatus(status int) bool {
 	return status >= http.StatusOK || status == http.StatusSwitchingProtocols
 }
 

@@ -31,7 +31,7 @@ func TestAWrapperOffersWhatItsModelDoes(t *testing.T) {
 		return [2]bool{flushes, hijacks}
 	}
 	for _, model := range []http.ResponseWriter{recorder, bare{recorder}, both.hijacking, both} {
-		if got := offers((&respwriter.Writer{ResponseWriter: model}).Like(model)); got != offers(model) {
+		if got := offers((&respwriter.Writer{ResponseWriter: model}).WithInterfacesOf(model)); got != offers(model) {
 			t.Errorf("for %T: %v", model, got)
 		}
 	}
@@ -39,14 +39,14 @@ func TestAWrapperOffersWhatItsModelDoes(t *testing.T) {
 
 func TestBeforeIsCalledUntilTheHeaderIsCommitted(t *testing.T) {
 	var calls []int
-	w := &respwriter.Writer{ResponseWriter: bare{httptest.NewRecorder()}, Before: func(status int) { calls = append(calls, status) }}
+	w := &respwriter.Writer{ResponseWriter: bare{httptest.NewRecorder()}, BeforeCommit: func(status int) { calls = append(calls, status) }}
 	if w.FlushError() == nil {
 		t.Error("it flushed what cannot be flushed")
 	}
 	_, _ = w.ReadFrom(strings.NewReader(""))
 	w.WriteHeader(http.StatusNotFound)
 	_, _ = io.WriteString(w, "body")
-	w.Returned()
+	w.HandlerReturned()
 	if !slices.Equal(calls, []int{200, 404}) || w.Status != 404 || w.Written != 4 {
 		t.Errorf("the calls were %v, and the writer is %+v", calls, w)
 	}

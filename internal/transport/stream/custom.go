@@ -6,15 +6,15 @@ import (
 	"github.com/mercure/mercure/internal/core/record"
 )
 
-// Custom frames a stream with a caller's functions, which may be nil.
-type Custom struct {
+// CustomFramer frames a stream with a caller's functions, which may be nil.
+type CustomFramer struct {
 	Frame     func(*record.Entry) ([]byte, bool)
 	Heartbeat func() ([]byte, bool)
 	Last      func() []byte
 }
 
 // Update implements Framer.
-func (c Custom) Update(e *record.Entry) ([]byte, bool) {
+func (c CustomFramer) Update(e *record.Entry) ([]byte, bool) {
 	if c.Frame == nil {
 		return nil, false
 	}
@@ -22,7 +22,7 @@ func (c Custom) Update(e *record.Entry) ([]byte, bool) {
 }
 
 // Idle implements Framer.
-func (c Custom) Idle(_ position.Position, heartbeat bool) ([]byte, bool) {
+func (c CustomFramer) Idle(_ position.Position, heartbeat bool) ([]byte, bool) {
 	if !heartbeat || c.Heartbeat == nil {
 		return nil, false
 	}
@@ -30,13 +30,13 @@ func (c Custom) Idle(_ position.Position, heartbeat bool) ([]byte, bool) {
 }
 
 // Gap implements Framer. It ends the stream, and the client learns of the gap when it resumes.
-func (Custom) Gap(position.Position) ([]byte, bool) { return nil, true }
+func (CustomFramer) Gap(position.Position) ([]byte, bool) { return nil, true }
 
 // Ready implements Framer.
-func (Custom) Ready(position.Position) []byte { return nil }
+func (CustomFramer) Ready(position.Position) []byte { return nil }
 
 // End implements Framer.
-func (c Custom) End(position.Position, feed.Reason) []byte {
+func (c CustomFramer) End(position.Position, feed.Reason) []byte {
 	if c.Last == nil {
 		return nil
 	}

@@ -21,7 +21,7 @@ func TestACursorFollowsAnIDThatMayNotBeUnique(t *testing.T) {
 		e.GeneratedID = generated
 		ev.Update(e)
 		if b, _ := ev.Idle(at(1), false); hasCursor(b, 1) == generated {
-			t.Errorf("after an id with Minted %v it sends %q", generated, b)
+			t.Errorf("after an id with GeneratedID %v it sends %q", generated, b)
 		}
 	}
 }

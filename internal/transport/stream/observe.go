@@ -47,7 +47,7 @@ func (s *Stream) logOpen(ctx context.Context) {
 	}
 	interest := s.subscriber.Interest()
 	log.DebugContext(ctx, "mercure: stream opened", "stream", s.number, "subject", s.subject,
-		"selectors", fault.List(interest.Selectors.Texts()), "grant", fault.List(interest.Grant().Texts()), "gap", s.Missed)
+		"selectors", fault.List(interest.Selectors.Texts()), "grant", fault.List(interest.Grant().Texts()), "gap", s.StartsWithGap)
 }
 
 func (s *Stream) logEnd() {

@@ -28,7 +28,7 @@ var errReaderClosed = errors.New("the subscription was closed")
 
 // NewReader takes over a stream that was opened with q, until ctx ends.
 func NewReader(ctx context.Context, s *Stream, q feed.Query) *Reader {
-	r := &Reader{query: q, stream: s, gapPending: s.Missed}
+	r := &Reader{query: q, stream: s, gapPending: s.StartsWithGap}
 	r.ctx, r.cancel = context.WithCancelCause(ctx)
 	context.AfterFunc(r.ctx, r.Close)
 	return r
@@ -126,7 +126,7 @@ func (r *Reader) resume() error {
 	}
 	r.mu.Lock()
 	defer r.mu.Unlock()
-	r.stream, r.gapPending = s, s.Missed
+	r.stream, r.gapPending = s, s.StartsWithGap
 	if r.ctx.Err() != nil {
 		s.Close()
 	}

@@ -36,7 +36,7 @@ func (s *Stream) ServeEvents(w http.ResponseWriter, r *http.Request, format draf
 	s.sendTopics = format.Topics
 	if s.bundle == nil {
 		events := &Events{Format: format}
-		s.framer, s.pendingBytes = events, events.open(s.subscriber.Position(0), s.Missed)
+		s.framer, s.pendingBytes = events, events.open(s.subscriber.Position(0), s.StartsWithGap)
 	}
 	s.manager.clearDeadlines(w)
 	if s.manager.sockets != nil && !s.subscriber.Costly() {
@@ -49,7 +49,7 @@ func (s *Stream) ServeEvents(w http.ResponseWriter, r *http.Request, format draf
 
 // ServeCustom writes the bytes in first, and then the stream, to a reply that may have begun. It closes
 // the stream.
-func (s *Stream) ServeCustom(w http.ResponseWriter, r *http.Request, framer Custom, first []byte) {
+func (s *Stream) ServeCustom(w http.ResponseWriter, r *http.Request, framer CustomFramer, first []byte) {
 	s.framer, s.pendingBytes = framer, first
 	s.manager.clearDeadlines(w)
 	s.serveInHandler(w, r)

@@ -29,8 +29,8 @@ type Stream struct {
 	deadline       time.Duration
 	deadlineReason feed.Reason
 
-	// Missed says that the stream starts with a gap.
-	Missed bool
+	// StartsWithGap says that the stream starts with a gap.
+	StartsWithGap bool
 	// OnClose, if set before the stream is served, is called when it ends.
 	OnClose func()
 
@@ -103,7 +103,7 @@ func (m *Manager) open(ctx context.Context, q feed.Query, expires time.Time, r *
 		return nil, nil, err
 	}
 	m.Gaps.Add(uint64(len(gaps)))
-	s.Missed = len(gaps) > 0
+	s.StartsWithGap = len(gaps) > 0
 	s.mu.Lock()
 	s.subscriber = subscriber
 	stopping := s.pendingStop

@@ -10,18 +10,18 @@ import (
 	"github.com/mercure/mercure/internal/transport/draft"
 )
 
-// Segment follows the hub's path in every subscription's URL.
-const Segment = "/subscriptions"
+// PathSegment follows the hub's path in every subscription's URL.
+const PathSegment = "/subscriptions"
 
 const jsonLDContext = "https://mercure.rocks/"
 
-// Shape is the format in which one draft writes subscriptions.
-type Shape struct {
+// Format is the format in which one draft writes subscriptions.
+type Format struct {
 	Draft int    // 5, 7 or 8
 	Path  string // the hub's path
 }
 
-// A document has the JSON fields of every draft; each Shape fills in only its own.
+// A document has the JSON fields of every draft; each Format fills in only its own.
 type document struct {
 	Context       string          `json:"@context,omitempty"`
 	OldID         string          `json:"@id,omitempty"`
@@ -45,9 +45,9 @@ func (s *Subscription) matchType() string {
 	return "exact"
 }
 
-func (sh Shape) url(segments ...string) string {
+func (sh Format) url(segments ...string) string {
 	var b strings.Builder
-	b.WriteString(sh.Path + Segment)
+	b.WriteString(sh.Path + PathSegment)
 	for _, segment := range segments {
 		b.WriteString("/" + form.Escape(segment, form.Unreserved))
 	}
@@ -56,14 +56,14 @@ func (sh Shape) url(segments ...string) string {
 
 // segments returns the segments of a subscription's path in the API. Draft -05 has no API, so it uses that
 // of -07.
-func (sh Shape) segments(s *Subscription) []string {
+func (sh Format) segments(s *Subscription) []string {
 	if sh.Draft == 8 {
 		return []string{s.matchType(), s.Text, s.Subscriber}
 	}
 	return []string{s.Text, s.Subscriber}
 }
 
-func (sh Shape) document(s *Subscription, active bool) document {
+func (sh Format) document(s *Subscription, active bool) document {
 	d := document{ID: sh.url(sh.segments(s)...), Subscriber: s.Subscriber, Active: &active, Payload: s.Payload}
 	if sh.Draft == 8 {
 		d.Type, d.MatchType, d.Match = "subscription", s.matchType(), s.Text
@@ -73,7 +73,7 @@ func (sh Shape) document(s *Subscription, active bool) document {
 	return d
 }
 
-func (sh Shape) update(s *Subscription, active bool) record.Update {
+func (sh Format) update(s *Subscription, active bool) record.Update {
 	d := sh.document(s, active)
 	u := record.Update{Topic: d.ID, Private: true}
 	switch sh.Draft {

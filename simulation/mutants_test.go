@@ -47,7 +47,7 @@ func TestCheckerCatchesAHubWithARuleTakenOut(t *testing.T) {
 		{"only a current value can replace another", "core/feed/values.go", "return v.Replaced(e, through)", "return false", "replaced"},
 		{"values are complete though some were replaced", "core/feed/values.go", "s.pass.readyAt > s.pass.through", "false", "unready"},
 		{"members of a bundle share a position", "core/feed/member.go", "m.inbox.inPass && e.Seq > m.start()", "m.inbox.inPass", "diverged|out of order|replaced"},
-		{"a bundle's loss is everyone's", "core/feed/member.go", "loss.Of(m.selectors)\n\tmatters", "loss.Of(nil)\n\tmatters", "false gap"},
+		{"a bundle's loss is everyone's", "core/feed/routes.go", "return s.routes.selectors[m.number]", "return nil", "false gap"},
 		{"a selector is read from its latest member on", "core/feed/routes.go", "min(since[i], m.start())", "m.start()", "skipped|stale"},
 		{"the table forgets what it evicts", "core/history/table.go", "b.evicted = max(b.evicted, r.seq)", "", "skipped"},
 		{"what is dropped before it is indexed is nobody's", "core/history/unavailable.go", "min(through, s.index.from)", "0", "skipped|stale"},

@@ -52,7 +52,9 @@ type complexity struct {
 }
 
 func (total *complexity) add(s *Selector) {
-	total.templateRuns += s.template.count(opRun)
+	if s.Kind == Template {
+		total.templateRuns += s.template.count(opRun)
+	}
 	if s.Kind == URLPattern {
 		total.urlPatterns++
 		total.urlPatternSize += s.pattern.size

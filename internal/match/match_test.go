@@ -273,7 +273,7 @@ func FuzzTemplate(f *testing.F) {
 		if s, prepared := set.List[0], &NewTopics(topic)[0]; s.Kind == Template {
 			rest, hasPrefix := strings.CutPrefix(prepared.normal, s.prefix)
 			if hasPrefix && s.template.matches(rest) && !s.Matches(prepared) {
-				t.Fatalf("the literal %q rules out a match", s.required)
+				t.Fatalf("the literal %q rules out a match", s.template.required)
 			}
 		}
 		if Literal(template) && strings.Contains(template, "{") && set.MatchesAny(NewTopics(topic)) && topic != template {

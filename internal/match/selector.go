@@ -76,12 +76,9 @@ func (s Spec) Param(strict bool) string {
 type Selector struct {
 	Spec
 	// prefix starts a key (see Topic) of every topic that a pattern matches.
-	prefix string
-	// template matches what follows the prefix, and required is its longest literal. A search
-	// for that literal rules out most topics much sooner than the program can.
-	template program
-	required string
-	pattern  *urlPattern
+	prefix   string
+	template *template   // nil unless it is a Template
+	pattern  *urlPattern // nil unless it is a URLPattern
 	// prefixOnly marks a result of [Prefixes].
 	prefixOnly bool
 }
@@ -108,7 +105,7 @@ func (s *Selector) mayMatch(t *Topic) bool {
 		return true
 	case Template:
 		rest, ok := strings.CutPrefix(t.normal, s.prefix)
-		return ok && strings.Contains(rest, s.required)
+		return ok && strings.Contains(rest, s.template.required)
 	case URLPattern:
 		keys := t.keys(s.pattern.base)
 		return strings.HasPrefix(keys.hosted, s.prefix) || strings.HasPrefix(keys.anyHost, s.prefix)
@@ -128,10 +125,14 @@ const literalsPerUnit = 16
 
 // Cost returns the cost of one match, in units of about one template variable.
 func (s *Selector) Cost() int {
-	if s.Kind == URLPattern {
+	switch s.Kind {
+	case URLPattern:
 		return s.pattern.cost
+	case Template:
+		return 1 + s.template.count(opRun) + s.template.count(opSymbol)/literalsPerUnit
+	default:
+		return 1
 	}
-	return 1 + s.template.count(opRun) + s.template.count(opSymbol)/literalsPerUnit
 }
 
 func (s *Selector) isPattern() bool { return s.Kind == Template || s.Kind == URLPattern }

@@ -16,6 +16,14 @@ const maxVariables = 64
 // variable is one, or up to three if it is exploded.
 const runAllowance = 4
 
+// A template matches what follows a URI Template's prefix.
+type template struct {
+	program
+	// required is its longest literal. A search for that rules out most topics much sooner than the
+	// program can.
+	required string
+}
+
 func validTemplate(text string) bool {
 	_, err := uritemplate.New(text)
 	return err == nil
@@ -30,7 +38,7 @@ func (s *Selector) compileTemplate() error {
 		return nil
 	}
 	var b builder
-	rest := ""
+	rest, required := "", ""
 	s.prefix = normal
 	if i := strings.IndexByte(normal, '{'); i >= 0 {
 		s.prefix, rest = normal[:i], normal[i:]
@@ -44,21 +52,21 @@ func (s *Selector) compileTemplate() error {
 		b.expression(expression)
 		literal, _, _ := strings.Cut(after, "{")
 		b.literal(literal)
-		if len(literal) > len(s.required) {
-			s.required = literal
+		if len(literal) > len(required) {
+			required = literal
 		}
 		rest = after[len(literal):]
 	}
 	s.template = lastSegment
-	if !slices.Equal(b.program, lastSegment) {
-		s.template = slices.Clone(b.program)
+	if !slices.Equal(b.program, lastSegment.program) {
+		s.template = &template{slices.Clone(b.program), required}
 	}
 	return nil
 }
 
-// lastSegment is the program of a template that ends with "{id}", as most do.
+// lastSegment is what follows the prefix in a template that ends with "{id}", as most do.
 // They share it, so it stays in the processor's cache.
-var lastSegment = program{{op: opFork, arg: 2}, {op: opRun, class: listed}}
+var lastSegment = &template{program: program{{op: opFork, arg: 2}, {op: opRun, class: listed}}}
 
 // operator is a row of the table in RFC 6570, appendix A.
 type operator struct {

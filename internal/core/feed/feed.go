@@ -37,6 +37,7 @@ type Config struct {
 // A view is one log's history, and how far the feed has dispatched it.
 type view struct {
 	*history.History
+	feed   *Feed
 	values *current.Table // nil if the store keeps none
 	// dispatched is the record up to which all subscribers have been marked.
 	dispatched atomic.Uint64
@@ -86,7 +87,7 @@ func (f *Feed) Restart(base uint64, recent []*record.Entry, x position.Extent) {
 		return
 	}
 	f.resetAll()
-	v := &view{History: history.New(f.config.History, base, recent, x)}
+	v := &view{feed: f, History: history.New(f.config.History, base, recent, x)}
 	if f.config.Values != nil {
 		v.values = current.New(*f.config.Values, v.KeysOf, x)
 	}

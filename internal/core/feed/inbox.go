@@ -16,7 +16,6 @@ type inbox struct {
 	at     uint64 // all its members have read up to here
 	inPass bool
 
-	members  []*member
 	throttle *throttle            // nil if its members have no interval
 	slots    []match.Slot[*inbox] // its places in Feed.index
 }

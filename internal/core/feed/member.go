@@ -7,9 +7,8 @@ import (
 
 // A member is one subscription of a subscriber. Only the reading goroutine uses it.
 type member struct {
-	inbox     *inbox
-	selectors []int // indexes into the subscriber's selectors, or nil for all
-	number    int32
+	inbox  *inbox
+	number int32
 
 	latest          bool // it asked for current values
 	watchesPresence bool
@@ -74,9 +73,8 @@ const (
 	hasGap
 )
 
-// applyLoss updates the member after records have been lost.
-func (m *member) applyLoss(loss *history.Loss) lossEffect {
-	lost := loss.Of(m.selectors)
+// applyLoss updates the member after a loss, of which lost is the part that its selectors wanted.
+func (m *member) applyLoss(loss *history.Loss, lost history.LostRecords) lossEffect {
 	matters := func(seq uint64) bool {
 		ignored := seq <= m.ignoreLossThrough && (loss.Reported || !m.delivered)
 		return seq > m.start() && !ignored

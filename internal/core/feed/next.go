@@ -45,7 +45,7 @@ func (s *Subscriber) Next() Result {
 
 func (s *Subscriber) step() Result {
 	switch {
-	case !s.pass.isActive():
+	case !s.pass.active:
 		return s.startPass()
 	case s.pass.values != nil:
 		return s.mergeValues()
@@ -135,11 +135,11 @@ func (s *Subscriber) wait(mayNeverEnd bool) Result {
 // handleLoss works out what a loss means for each member of the pass.
 func (s *Subscriber) handleLoss(loss *history.Loss) Result {
 	var (
-		gaps                  = s.recipients[:0]
+		gaps                  []int
 		affected, needsValues bool
 	)
-	for m := range s.pass.members() {
-		effect := m.applyLoss(loss)
+	for m := range s.membersInPass() {
+		effect := m.applyLoss(loss, loss.Of(s.selectorsOf(m)))
 		if effect == unaffected {
 			continue
 		}

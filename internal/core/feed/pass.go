@@ -5,43 +5,33 @@ import (
 	"math"
 )
 
-// A pass is one reading of a range of the log, for the members of some inboxes. It ends when the reader
-// is at through, and the members have the current values that they need.
+// A pass is one reading of a range of the log, for the members of the inboxes that have inPass set. It ends
+// when the reader is at through, and the members have the current values that they need.
 type pass struct {
-	inboxes []*inbox // empty between passes
 	through uint64
-
 	// marks are those of the pass's only inbox. They are zero if it has several inboxes, or covers records
 	// that were not marked; the reader then searches. As the pass goes on, marks.count is how many are
 	// left at most.
 	marks marks
-	dense bool // marks.isDense() when the pass began
-
-	// skipped is the work done on updates that no member wanted, since the last pause.
-	skipped int32
 
 	values *valueMerge // nil unless a member needs values from the table
 	// readyDue says that member.readyDue is set for some member. Such a member has all the values only
 	// once the pass has reached readyAt.
-	readyDue bool
 	readyAt  uint64
+	readyDue bool
+
+	active bool // false between passes
+	dense  bool // marks.isDense() when the pass began
+	// skipped is the work done on updates that no member wanted, since the last pause.
+	skipped int32
 }
 
-func (p *pass) isActive() bool { return len(p.inboxes) > 0 }
-
-func (p *pass) add(in *inbox) {
-	in.inPass = true
-	p.inboxes = append(p.inboxes, in)
-}
-
-// members yields the members that are in the pass.
-func (p *pass) members() iter.Seq[*member] {
+// membersInPass yields the members that are in the pass, in order.
+func (s *Subscriber) membersInPass() iter.Seq[*member] {
 	return func(yield func(*member) bool) {
-		for _, in := range p.inboxes {
-			for _, m := range in.members {
-				if !yield(m) {
-					return
-				}
+		for number := range s.members {
+			if m := &s.members[number]; m.inbox.inPass && !yield(m) {
+				return
 			}
 		}
 	}
@@ -70,16 +60,10 @@ func (p *pass) nextMark(at uint64) (seq uint64, known bool) {
 func (s *Subscriber) startPass() Result {
 	drainReason := s.takeMarks()
 	switch {
-	case s.pass.isActive():
-		at := s.pass.through
-		for _, in := range s.pass.inboxes {
-			at = min(at, in.at)
-		}
-		if len(s.inboxes) > 1 {
-			s.seekPerMember(at)
-		} else {
-			s.reader.Seek(at, nil)
-		}
+	case s.pass.active && len(s.inboxes) == 1:
+		s.reader.Seek(s.inboxes[0].at, nil)
+	case s.pass.active:
+		s.seekPerMember()
 	case drainReason != 0:
 		s.End(drainReason)
 	default:
@@ -90,12 +74,12 @@ func (s *Subscriber) startPass() Result {
 
 // seekPerMember moves the reader for a pass that lacks some members, or whose members are at different
 // positions. Each selector is then read only from where a member needs it.
-func (s *Subscriber) seekPerMember(at uint64) {
-	since := s.sinceOf(s.pass.members())
+func (s *Subscriber) seekPerMember() {
+	since := s.sinceOf(s.membersInPass())
 	if s.routes != nil {
 		s.routes.since = since
 	}
-	s.reader.Seek(at, since)
+	s.reader.Seek(earliestStart(s.membersInPass(), s.pass.through), since)
 }
 
 // takeMarks puts each inbox that has marks, and is not throttled, into the pass. It returns why the
@@ -112,12 +96,14 @@ func (s *Subscriber) takeMarks() (drainReason Reason) {
 		if in.pending.count == 0 || in.at >= p.through || s.state.isOpen() && !in.throttle.isOpen() {
 			continue
 		}
-		p.add(in)
-		p.marks, p.dense = in.pending, in.pending.isDense()
+		if p.active {
+			p.marks = marks{}
+		} else {
+			p.marks, p.dense = in.pending, in.pending.isDense()
+		}
+		p.active = true
+		in.inPass = true
 		in.pending = marks{}
-	}
-	if len(p.inboxes) > 1 {
-		p.marks = marks{}
 	}
 	return s.state.drainReason()
 }
@@ -129,11 +115,11 @@ func (s *Subscriber) extendPass(through uint64) bool {
 		return false
 	}
 	// The record may be in a commit that is still being dispatched, and a revocation may come before it.
-	s.feed.mu.Lock()
+	s.view.feed.mu.Lock()
 	s.mu.Lock()
 	through = min(through, s.readableThrough())
 	s.mu.Unlock()
-	s.feed.mu.Unlock()
+	s.view.feed.mu.Unlock()
 	if through <= s.pass.through {
 		return false
 	}
@@ -160,12 +146,14 @@ func (s *Subscriber) finishPass() Result {
 
 // closePass moves the inboxes of the pass to its end, and frees what the pass needed.
 func (s *Subscriber) closePass() {
-	for _, in := range s.pass.inboxes {
-		in.at = max(in.at, s.pass.through)
-		in.inPass = false
+	for i := range s.inboxes {
+		if in := &s.inboxes[i]; in.inPass {
+			in.at = max(in.at, s.pass.through)
+			in.inPass = false
+		}
 	}
 	s.reader.Seek(s.pass.through, nil)
-	s.pass = pass{inboxes: s.pass.inboxes[:0]}
+	s.pass = pass{}
 	if s.routes != nil {
 		s.routes.since = nil
 	}

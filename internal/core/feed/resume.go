@@ -13,8 +13,9 @@ import (
 func (s *Subscriber) startFirstPass(ctx context.Context, asked []Member, from []position.Position) (gaps []int, err error) {
 	head := s.pass.through
 	for i := range s.inboxes {
-		s.pass.add(&s.inboxes[i])
+		s.inboxes[i].inPass = true
 	}
+	s.pass.active = true
 	var resuming []*member
 	for number := range s.members {
 		m := &s.members[number]
@@ -42,8 +43,8 @@ func (s *Subscriber) startFirstPass(ctx context.Context, asked []Member, from []
 		if err != nil {
 			return nil, err
 		}
-		gaps = append(gaps, applyLossOnResume(resuming, loss)...)
-		s.seekPerMember(earliestStart(s.pass.members(), head))
+		gaps = append(gaps, s.applyLossOnResume(resuming, loss)...)
+		s.seekPerMember()
 		s.reader.SkipLoss(loss)
 	}
 
@@ -75,13 +76,14 @@ func (m *member) resume(from position.Position) {
 
 // applyLossOnResume returns the members for which a loss is a gap. A member that has a hole ahead of it
 // starts after the hole, so that it does not get the same gap each time it reconnects.
-func applyLossOnResume(members []*member, loss *history.Loss) (gaps []int) {
+func (s *Subscriber) applyLossOnResume(members []*member, loss *history.Loss) (gaps []int) {
 	for _, m := range members {
-		if hole := loss.Of(m.selectors).Hole; hole > m.at {
-			m.at = hole
+		lost := loss.Of(s.selectorsOf(m))
+		if lost.Hole > m.at {
+			m.at = lost.Hole
 			m.requestAllValues()
 			gaps = append(gaps, int(m.number))
-		} else if m.applyLoss(loss) == hasGap {
+		} else if m.applyLoss(loss, lost) == hasGap {
 			gaps = append(gaps, int(m.number))
 		}
 	}

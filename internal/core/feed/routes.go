@@ -12,40 +12,53 @@ import (
 // routes leads from a bundle's selectors to its members, so that each selector is matched once however
 // many members name it.
 type routes struct {
-	members [][]int       // by index of selector
-	since   history.Since // the selectors of the current pass; nil if that has all members, in step
+	selectors [][]int       // indexes of selectors, by number of member
+	members   [][]int       // numbers of members, by index of selector
+	since     history.Since // the selectors of the current pass; nil if that has all members, in step
 
-	// These are the scratch memory of match.
-	matched   []int
-	isMatched []bool // by index of selector
+	// These are scratch memory for matchingMembers.
+	recipients []int
+	matched    []int
+	isMatched  []bool // by index of selector
 }
 
-func newRoutes(selectors int, members []member) *routes {
-	r := &routes{members: make([][]int, selectors), isMatched: make([]bool, selectors)}
-	for number := range members {
-		for _, i := range members[number].selectors {
+func newRoutes(q Query) *routes {
+	selectors := len(q.Selectors.List)
+	r := &routes{selectors: make([][]int, len(q.Members)), members: make([][]int, selectors), isMatched: make([]bool, selectors)}
+	for number, m := range q.Members {
+		r.selectors[number] = m.Selectors
+		for _, i := range m.Selectors {
 			r.members[i] = append(r.members[i], number)
 		}
 	}
 	return r
 }
 
+// selectorsOf returns the indexes of a member's selectors, or nil if it has all of them.
+func (s *Subscriber) selectorsOf(m *member) []int {
+	if s.routes == nil {
+		return nil
+	}
+	return s.routes.selectors[m.number]
+}
+
 // matchingMembers returns, in order, the numbers of the members whose selectors match an update. It
 // may leave out members that are not in the pass. matched says that some selector is known to match.
 // The result is valid until the next call.
 func (s *Subscriber) matchingMembers(e *record.Entry, matched bool) []int {
-	s.recipients = s.recipients[:0]
-	if s.routes == nil {
+	r := s.routes
+	if r == nil {
 		if matched || s.interest.Selectors.MatchesAny(e.Topics) {
-			s.recipients = append(s.recipients, 0)
+			return s.onlyMember[:]
 		}
-		return s.recipients
+		return nil
 	}
-	for _, i := range s.routes.match(s.interest.Selectors, e) {
-		s.recipients = append(s.recipients, s.routes.members[i]...)
+	r.recipients = r.recipients[:0]
+	for _, i := range r.match(s.interest.Selectors, e) {
+		r.recipients = append(r.recipients, r.members[i]...)
 	}
-	slices.Sort(s.recipients)
-	return slices.Compact(s.recipients)
+	slices.Sort(r.recipients)
+	return slices.Compact(r.recipients)
 }
 
 // match returns the indexes of the pass's selectors that match an update. Once a selector has matched,
@@ -69,7 +82,7 @@ func (s *Subscriber) sinceOf(members iter.Seq[*member]) history.Since {
 	}
 	since := history.Since(slices.Repeat([]uint64{history.Never}, len(s.routes.members)))
 	for m := range members {
-		for _, i := range m.selectors {
+		for _, i := range s.routes.selectors[m.number] {
 			since[i] = min(since[i], m.start())
 		}
 	}

@@ -47,29 +47,43 @@ func (f *Feed) Subscribe(ctx context.Context, q Query, listener Listener) (s *Su
 }
 
 func (f *Feed) newSubscriber(q Query, plans []inboxPlan, listener Listener) *Subscriber {
-	s := &Subscriber{
-		feed: f, listener: listener, interest: f.Interest(q), subject: q.Subject,
-		historyOnly: q.HistoryOnly, announceReady: q.Ready,
-		inboxes: make([]inbox, len(plans)), members: make([]member, len(q.Members)),
-	}
+	s := allocateSubscriber(len(plans), len(q.Members))
+	s.listener = listener
+	s.interest = f.Interest(q)
 	s.cost = int32(min(s.interest.Cost(), math.MaxInt32))
+	s.subject = q.Subject
+	s.historyOnly = q.HistoryOnly
+	s.announceReady = q.Ready
 	for i, plan := range plans {
 		in := &s.inboxes[i]
 		in.subscriber = s
 		for _, number := range plan.members {
 			asked := q.Members[number]
 			s.members[number] = member{
-				inbox: in, number: int32(number), selectors: asked.Selectors,
-				latest: asked.Latest, watchesPresence: s.interest.WatchesPresence(asked.Selectors),
+				inbox: in, number: int32(number), latest: asked.Latest, watchesPresence: s.interest.WatchesPresence(asked.Selectors),
 			}
-			in.members = append(in.members, &s.members[number])
 			s.hasLatest = s.hasLatest || asked.Latest
 		}
 	}
 	if len(s.members) > 1 {
-		s.routes = newRoutes(len(q.Selectors.List), s.members)
+		s.routes = newRoutes(q)
 	}
 	return s
+}
+
+// allocateSubscriber makes one allocation for a subscriber with one member. That is most of what an idle
+// detached stream takes, and small objects that live long would keep spans of the heap from being freed.
+func allocateSubscriber(inboxes, members int) *Subscriber {
+	if members > 1 {
+		return &Subscriber{inboxes: make([]inbox, inboxes), members: make([]member, members)}
+	}
+	whole := new(struct {
+		Subscriber
+		inbox  [1]inbox
+		member [1]member
+	})
+	whole.inboxes, whole.members = whole.inbox[:], whole.member[:]
+	return &whole.Subscriber
 }
 
 // locate returns the position of each member's cursor. If the log is replaced meanwhile, it asks the new

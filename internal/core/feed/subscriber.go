@@ -42,7 +42,6 @@ type Subscriber struct {
 	historyOnly   bool  // it ends after its first pass, and is never marked
 	announceReady bool  // see Query.Ready
 	hasLatest     bool  // some member asked for current values
-	feed          *Feed
 	view          *view
 	subject       string
 	inboxes       []inbox
@@ -52,7 +51,7 @@ type Subscriber struct {
 	members    []member
 	reader     history.Reader
 	pass       pass
-	recipients []int // the memory of Result.Members
+	onlyMember [1]int // Result.Members, if there is one member
 
 	// The subscribers of one subject form a linked list, which Feed.mu guards.
 	prevOfSubject, nextOfSubject *Subscriber
@@ -125,7 +124,7 @@ func (s *Subscriber) Position(number int) position.Position {
 // catchUpAfterEnd moves an inbox over what was dispatched, and not marked, before the subscriber
 // ended. Its position would otherwise be as old as its last wake-up.
 func (s *Subscriber) catchUpAfterEnd(in *inbox) {
-	if s.pass.isActive() && s.pass.values == nil && s.reader.At() >= s.pass.through {
+	if s.pass.active && s.pass.values == nil && s.reader.At() >= s.pass.through {
 		s.closePass()
 	}
 	if in.inPass || s.historyOnly {
@@ -151,7 +150,7 @@ func (s *Subscriber) Behind() uint64 {
 // NoteBacklog is called by the reading goroutine before it pauses, for the sake of Behind.
 func (s *Subscriber) NoteBacklog() {
 	var backlog uint64
-	if s.pass.isActive() {
+	if s.pass.active {
 		backlog = s.pass.through - min(s.reader.At(), s.pass.through)
 	}
 	if s.pass.marks.last != 0 {
@@ -173,5 +172,5 @@ func (s *Subscriber) Close() {
 	for i := range s.inboxes {
 		s.inboxes[i].throttle.stop()
 	}
-	s.feed.remove(s)
+	s.view.feed.remove(s)
 }

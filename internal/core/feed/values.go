@@ -31,7 +31,7 @@ const unmatchedValueWork = 16
 func (s *Subscriber) startValues() {
 	var needy []*member
 	from := uint64(math.MaxUint64)
-	for m := range s.pass.members() {
+	for m := range s.membersInPass() {
 		s.pass.readyDue = s.pass.readyDue || m.readyDue
 		if m.snapshotFrom != 0 {
 			needy = append(needy, m)
@@ -87,7 +87,7 @@ func (s *Subscriber) loadValues() Result {
 		merge.snapshot = snapshot
 	}
 	s.pass.readyAt = max(s.pass.readyAt, snapshot.Newest)
-	merge.fill(snapshot, s.pass.through, s.feed.config.History.Sizes.ValueBatchBytes)
+	merge.fill(snapshot, s.pass.through, s.view.feed.config.History.Sizes.ValueBatchBytes)
 	return again
 }
 
@@ -108,7 +108,7 @@ func (merge *valueMerge) fill(snapshot *current.Snapshot, through uint64, maxWei
 // gapsFromEviction gives a gap to each member that relies on the table for a value that it may no longer
 // have, and returns their numbers.
 func (s *Subscriber) gapsFromEviction(evictedThrough uint64) (gaps []int) {
-	for m := range s.pass.members() {
+	for m := range s.membersInPass() {
 		if m.mayMissEvicted(evictedThrough) {
 			m.requestAllValues()
 			gaps = append(gaps, int(m.number))
@@ -120,7 +120,7 @@ func (s *Subscriber) gapsFromEviction(evictedThrough uint64) (gaps []int) {
 // stopValues ends the merge. The rest of the pass comes from the log.
 func (s *Subscriber) stopValues() {
 	s.pass.values = nil
-	for m := range s.pass.members() {
+	for m := range s.membersInPass() {
 		m.snapshotFrom = 0
 		m.lostValuesThrough = 0
 	}
@@ -135,8 +135,8 @@ func (s *Subscriber) announceValues() Result {
 		return again
 	}
 	s.pass.readyDue = false
-	ready := s.recipients[:0]
-	for m := range s.pass.members() {
+	var ready []int
+	for m := range s.membersInPass() {
 		if m.readyDue {
 			m.readyDue = false
 			ready = append(ready, int(m.number))

@@ -58,6 +58,7 @@ func (r *Reader) Next() (*record.Entry, error) {
 			r.gapPending = false
 			return nil, fault.ErrGap
 		}
+		wake := s.wakeChannel()
 		s.checkDeadline(s.manager.now())
 		switch result := s.subscriber.Next(); result.Kind {
 		case feed.Update:
@@ -68,7 +69,7 @@ func (r *Reader) Next() (*record.Entry, error) {
 			return nil, fault.ErrGap
 		case feed.Idle:
 			select {
-			case <-s.wake:
+			case <-wake:
 			case <-r.ctx.Done():
 			}
 		case feed.Ended:

@@ -104,6 +104,7 @@ func (s *Stream) start(setWriteDeadline func(time.Time) error) {
 
 // writeLoop is the blocking writer. It runs on the handler's goroutine.
 func (s *Stream) writeLoop(ctx context.Context, out sink) {
+	wake := s.wakeChannel()
 	s.start(out.SetWriteDeadline)
 	defer s.finishWriteLoop(out)
 	// Waiting on the context too would make every wake-up a select, which costs
@@ -132,7 +133,7 @@ func (s *Stream) writeLoop(ctx context.Context, out sink) {
 		case closeStream:
 			return
 		case waitForWake:
-			<-s.wake
+			<-wake
 		case fillAgain:
 		}
 	}

@@ -19,8 +19,10 @@ type Stream struct {
 
 	subscriber *feed.Subscriber
 	manager    *Manager
-	wake       chan struct{}          // signals a blocking writer to check for output again
-	socket     atomic.Pointer[socket] // set once the stream is detached, and then woken in place of wake
+	// Wake signals whichever of these is set. A writer sets its own before it first asks for output, so it
+	// needs no earlier wake-up.
+	wake   atomic.Pointer[chan struct{}] // for a writer that blocks
+	socket atomic.Pointer[socket]        // once the stream is detached
 	writeActivity
 	writerState
 
@@ -87,7 +89,7 @@ func (m *Manager) Open(ctx context.Context, q feed.Query, expires time.Time, r *
 
 // open also returns the members that start with a gap.
 func (m *Manager) open(ctx context.Context, q feed.Query, expires time.Time, r *http.Request) (_ *Stream, gaps []int, _ error) {
-	s := &Stream{manager: m, subject: q.Subject, wake: make(chan struct{}, 1), deadline: never}
+	s := &Stream{manager: m, subject: q.Subject, deadline: never}
 	if !expires.IsZero() {
 		s.deadline, s.deadlineReason = m.now()+min(time.Until(expires), never), feed.Expired
 	}
@@ -124,10 +126,20 @@ func (s *Stream) Wake() {
 		sock.schedule()
 		return
 	}
-	select {
-	case s.wake <- struct{}{}:
-	default:
+	if wake := s.wake.Load(); wake != nil {
+		select {
+		case *wake <- struct{}{}:
+		default:
+		}
 	}
+}
+
+// wakeChannel returns the channel that Wake signals from now on. Only the stream's writer calls it.
+func (s *Stream) wakeChannel() <-chan struct{} {
+	if s.wake.Load() == nil {
+		s.wake.Store(new(make(chan struct{}, 1)))
+	}
+	return *s.wake.Load()
 }
 
 // stop ends the stream with the reason feed.Shutdown or feed.Closed.

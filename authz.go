@@ -338,9 +338,10 @@ func (h *Hub) newCookie(r *http.Request) *http.Cookie {
 }
 
 // Revoke ends every stream and subscription of a subject, on all nodes. Each has a second to
-// take what was published before, and gets nothing that is published after. It does not
-// void tokens: a client that still has good credentials can connect again, so first end
-// its session, or change what [WithGrantCheck] says of it.
+// take what was published before, and gets nothing that is published after. A client that is
+// not reading is then cut off. Revoke does not void tokens: a client that still has good
+// credentials can connect again, so first end its session, or change what [WithGrantCheck]
+// says of it.
 func (h *Hub) Revoke(ctx context.Context, subject string) error {
 	if subject == "" {
 		return fault.Invalid.New("the subject to revoke is empty")

@@ -27,7 +27,7 @@ func costlyRequests() []costlyRequest {
 		return "topic=" + esc(fmt.Sprintf("/%s{?v%d}", strings.Repeat("{x}", 63), i))
 	}
 	member := func(selector int, mode string) string { return fmt.Sprintf("mercure_sub=%d+%s", selector, mode) }
-	interval := func(i int) string { return fmt.Sprint("latest:", i+1) }
+	interval := func(i int) string { return fmt.Sprint("latest:", i%7+1) }
 	sync := func(selector int) string { return "topic=/sync&" + member(selector, "all") }
 	var largeGrant []mercure.Selector
 	for i := range 1000 {
@@ -49,6 +49,9 @@ func costlyRequests() []costlyRequest {
 			return fmt.Sprintf("topic=/old/%d/{x}&%s", i, member(i, fmt.Sprint("all+unknown", i)))
 		}) + sync(999)},
 		{name: "intervals", query: "topic=*&" + repeat(999, func(i int) string { return member(0, interval(i)) }) + sync(1)},
+		{name: "separate intervals", query: repeat(999, func(i int) string {
+			return fmt.Sprintf("topic=/%d/{x}&%s", i, member(i, fmt.Sprint("latest:", i+1)))
+		}) + sync(999)},
 		{name: "patterns with intervals", query: repeat(66, variables) + repeat(66, func(i int) string { return member(i, "all") }) +
 			repeat(61, func(i int) string { return member(i, interval(i)) }) + sync(66)},
 		{name: "presence", presence: true, query: repeat(370, func(i int) string { return fmt.Sprint("topic=", i, strings.Repeat("%3C", 200)) }) + "topic=/sync"},

@@ -4,6 +4,7 @@ import (
 	"context"
 	"fmt"
 	"net/http"
+	"net/http/httptest"
 	"sort"
 	"strings"
 	"sync/atomic"
@@ -63,7 +64,7 @@ func TestABundleReadsTheStoreAsOneSubscriptionDoes(t *testing.T) {
 	alone := recordsRead("topic=/users/{n}/inbox&lastEventID=earliest")
 	for name, mode := range map[string]func(int) string{
 		"all":       func(int) string { return "all" },
-		"intervals": func(i int) string { return fmt.Sprint("latest:", i+1) },
+		"intervals": func(i int) string { return fmt.Sprint("latest:", i%7+1) },
 	} {
 		members := repeat(100, func(i int) string { return "mercure_sub=1+" + mode(i) + "+earliest" })
 		if bundled := recordsRead("topic=/users/{n}/inbox&mercure_sub=0+all&" + members); bundled != alone || alone == 0 {
@@ -134,11 +135,31 @@ func TestAPatternCountsOncePerInterval(t *testing.T) {
 			t.Errorf("%s: the update was for %.50s", mode, block.Subs)
 		}
 	}
-	intervals := func(n int) string {
-		return "?" + template + repeat(n, func(i int) string { return fmt.Sprint("mercure_sub=0+latest:", i+1) })
+	all := repeat(66, func(i int) string {
+		return fmt.Sprint("topic=", i, esc(strings.Repeat("{x}", 64)), "&mercure_sub=", i, "+all")
+	})
+	repeated := func(n int) string {
+		return "?" + all + repeat(n, func(i int) string { return fmt.Sprint("mercure_sub=", i, "+latest:1") })
 	}
-	s.get(intervals(62)).Expect(t, 200, "")
-	s.get(intervals(63)).Expect(t, 400, "Limits.Selectors")
+	s.get(repeated(61)).Expect(t, 200, "")
+	s.get(repeated(62)).Expect(t, 400, "Limits.Selectors")
+}
+
+func TestOverlappingSubscriptionsHaveFewDifferentIntervals(t *testing.T) {
+	s := start(t, open()...)
+	intervals := func(n int, selector func(int) string) string {
+		return "?" + repeat(n, func(i int) string { return fmt.Sprintf("topic=%s&mercure_sub=%d+latest:%d", selector(i), i, i+1) })
+	}
+	for _, overlapping := range []func(int) string{
+		func(int) string { return "*" }, func(int) string { return "/a" }, func(i int) string { return fmt.Sprint("/a/{x}/", i) },
+	} {
+		s.get(intervals(8, overlapping)).Expect(t, 200, "")
+		s.get(intervals(9, overlapping)).Expect(t, 400, "different intervals")
+		if got := s.hub.Explain(httptest.NewRequest(http.MethodGet, "/"+intervals(9, overlapping), nil), mercure.Update{Topic: "/a"}); !strings.Contains(got.String(), "refuses") {
+			t.Errorf("Explain says: %s", got)
+		}
+	}
+	s.get(intervals(1000, func(i int) string { return fmt.Sprint("/", i, "/{x}") })).Expect(t, 200, "")
 }
 
 func TestCostlyPatternsAreIndexedByTheirPrefixes(t *testing.T) {

@@ -321,6 +321,46 @@ func TestAStalledClientDoesNotKeepReplacedValues(t *testing.T) {
 	})
 }
 
+// The history turns over faster than the subscriber can read all the gauges once.
+func TestASlowSubscriberStillGetsEveryValue(t *testing.T) {
+	for _, size := range []int{1000, 10_000} { // a snapshot that any subscriber may hold, and a larger one
+		hub := newHub(t, keep(1000))
+		republish := func(rounds int) {
+			for range rounds {
+				for n := range 200 {
+					set(t, hub, fmt.Sprint(n, "=", strings.Repeat("x", size)))
+				}
+				must(hub.Publish(t.Context(), mercure.Update{Topic: "/other"}))
+			}
+		}
+		republish(1)
+		sub, seen := must(hub.Subscribe(t.Context(), latest(""))), map[string]bool{}
+		for reads := range 300 {
+			seen[must(next(sub)).Topic] = true
+			if reads%50 == 0 {
+				republish(6)
+			}
+		}
+		if len(seen) != 200 {
+			t.Errorf("with values of %d bytes, it got %d of 200 topics", size, len(seen))
+		}
+	}
+}
+
+func TestHistoryOnlyEndsWhereItBeganThoughItsValuesLeaveTheHistory(t *testing.T) {
+	hub := newHub(t, keep(10))
+	f := latest(hub.Cursor())
+	f.HistoryOnly = true
+	set(t, hub, "a=before")
+	sub := must(hub.Subscribe(t.Context(), f))
+	flood(t, hub)
+	set(t, hub, "x:after", "a=after")
+	expecting(t, sub)("a=before")
+	if u, err := next(sub); u.Topic != "" || err != nil {
+		t.Errorf("it went on with %+v, %v", u, err)
+	}
+}
+
 func TestReadingTheCurrentValuesSeesOneMoment(t *testing.T) {
 	hub := newHub(t)
 	setLarge(t, hub, "old")

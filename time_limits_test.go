@@ -1,8 +1,10 @@
 package mercure_test
 
 import (
+	"bytes"
 	"cmp"
 	"context"
+	"errors"
 	"fmt"
 	"io"
 	"net"
@@ -76,4 +78,22 @@ func TestRevokeClosesTheSocketOfAClientThatDoesNotRead(t *testing.T) {
 	if n, _ := io.Copy(io.Discard, stream.Body); n >= 30_000_000 {
 		t.Errorf("it could still read %d bytes", n)
 	}
+}
+
+func TestAClientThatKeepsReadingGetsTheRestOfItsLastUpdate(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		s := inBubble(t, new(http.Server), open(mercure.WithStreamLifetime(500*time.Millisecond))...)
+		stream := s.Listen("?topic=a")
+		s.say("a", strings.Repeat("x", 600_000))
+		var body bytes.Buffer
+		for {
+			time.Sleep(100 * time.Millisecond) // 200 kB per second
+			if _, err := io.CopyN(&body, stream.Body, 20_000); err != nil {
+				if !errors.Is(err, io.EOF) || body.Len() < 600_000 || !strings.Contains(body.String(), "retry: ") {
+					t.Errorf("the stream ended with %v after %d bytes", err, body.Len())
+				}
+				return
+			}
+		}
+	})
 }

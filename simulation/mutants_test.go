@@ -46,6 +46,7 @@ func TestCheckerCatchesAHubWithARuleTakenOut(t *testing.T) {
 		{"evicting a lost value is no gap", "core/feed/member.go", "evictedThrough > m.start()", "false", "stale"},
 		{"only a current value can replace another", "core/feed/values.go", "return v.Replaced(e, through)", "return false", "replaced"},
 		{"values are complete though some were replaced", "core/feed/values.go", "s.pass.readyAt > s.pass.through", "false", "unready"},
+		{"a held snapshot covers any loss", "core/feed/next.go", "covered && inMerge && effect == lostValues", "covered && (inMerge || true)", "stale|skipped|out of order"},
 		{"members of a bundle share a position", "core/feed/member.go", "m.inbox.inPass && e.Seq > m.start()", "m.inbox.inPass", "diverged|out of order|replaced"},
 		{"a bundle's loss is everyone's", "core/feed/routes.go", "return s.routes.selectors[m.number]", "return nil", "false gap"},
 		{"a selector is read from its latest member on", "core/feed/routes.go", "min(since[i], m.start())", "m.start()", "skipped|stale"},

@@ -168,29 +168,50 @@ func (s *Selector) extends(other *Selector) bool {
 	return s.Kind == other.Kind && strings.HasPrefix(s.prefix, other.prefix)
 }
 
-// Cost is the most pattern matching that one topic can cause. A topic has three keys: for
-// templates, for URL Patterns with a host, and for those without. Under each, it reaches
-// one chain of patterns whose prefixes extend one another.
-func (s Set) Cost() int {
+// Cost is the most pattern matching that one topic can cause.
+func (s Set) Cost() int { return heaviestChains(s.List, (*Selector).Cost) }
+
+// MaxOverlap returns how many selectors of a list, in which some may be repeated, one topic can lead an
+// [Index] to at most.
+func MaxOverlap(list []*Selector) int {
+	var wildcards, exact int
+	byText := map[string]int{}
+	for _, s := range list {
+		switch s.Kind {
+		case All:
+			wildcards++
+		case Exact:
+			byText[s.Text]++
+			exact = max(exact, byText[s.Text])
+		case Template, URLPattern:
+		}
+	}
+	return wildcards + exact + heaviestChains(list, func(*Selector) int { return 1 })
+}
+
+// heaviestChains returns the greatest weight of the patterns that one topic can reach. A topic has three
+// keys: for templates, for URL Patterns with a host, and for those without. Under each, it reaches one
+// chain of patterns whose prefixes extend one another.
+func heaviestChains(list []*Selector, weigh func(*Selector) int) int {
 	var (
 		chain                     []*Selector
-		cost                      int // of chain
-		template, hosted, anyHost int // the costliest chain so far under each key
+		weight                    int // of chain
+		template, hosted, anyHost int // of the heaviest chain so far under each key
 	)
-	for _, sel := range sortedPatterns(s.List) {
+	for _, sel := range sortedPatterns(list) {
 		for len(chain) > 0 && !sel.extends(chain[len(chain)-1]) {
-			cost -= chain[len(chain)-1].Cost()
+			weight -= weigh(chain[len(chain)-1])
 			chain = chain[:len(chain)-1]
 		}
 		chain = append(chain, sel)
-		cost += sel.Cost()
+		weight += weigh(sel)
 		switch {
 		case sel.Kind == Template:
-			template = max(template, cost)
+			template = max(template, weight)
 		case strings.HasPrefix(sel.prefix, anyHostKey("")):
-			anyHost = max(anyHost, cost)
+			anyHost = max(anyHost, weight)
 		default:
-			hosted = max(hosted, cost)
+			hosted = max(hosted, weight)
 		}
 	}
 	return template + hosted + anyHost

@@ -20,6 +20,6 @@
 // marked with when that happened. So a snapshot is the lists that some keys name, as they
 // were: it copies nothing, holds no lock, and costs in proportion to what may match.
 //
-// A snapshot keeps its values in memory after they have been replaced, so it must not be held
-// while a client stalls.
+// A snapshot keeps its values in memory after they have been replaced, so a subscriber that
+// holds one while its client stalls must account for that.
 package current

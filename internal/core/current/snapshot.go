@@ -13,6 +13,8 @@ type Snapshot struct {
 	Newest uint64
 	// Evicted is the sequence number of the newest value, under any key, that had been evicted.
 	Evicted uint64
+	// Weight is at least the weight of the values that holding the snapshot keeps in memory.
+	Weight int
 
 	version uint64 // of the set
 	lists   listHeap

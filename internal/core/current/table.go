@@ -97,6 +97,7 @@ func (t *Table) Snapshot(keys []history.Key, after uint64, waker history.Waker) 
 		s.Newest = max(s.Newest, newest)
 		if newest > after {
 			s.lists = append(s.lists, valuesAfter(l.values, after))
+			s.Weight += l.live + l.dead
 		}
 	}
 	for _, k := range keys {

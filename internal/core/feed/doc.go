@@ -23,6 +23,11 @@
 // oldest of their cursors to the head. When members need current values, a valueMerge
 // interleaves those with the log, in order of sequence number.
 //
+// A pass's end is fixed when it starts, but Subscriber.extendPass moves it in three cases: to the end
+// of a loss, so that the loss is reported once; to the newest value of a snapshot that is held; and to
+// the records that replaced values before a member could get them, so that it is ready only when it
+// has a value for every topic.
+//
 // # Why a member cannot skip a record
 //
 // Subscribing and dispatch exclude each other. So of the records that concern a member,

@@ -60,6 +60,9 @@ type Feed struct {
 	replaced     sync.WaitGroup       // histories that are closing
 	tracers      tracers
 
+	// snapshotWeight is the sum of its subscribers' snapshotWeight.
+	snapshotWeight atomic.Int64
+
 	// mu orders dispatch against subscribing. It is the first in the package's lock order, and is never
 	// held across a call to the store or a write to a subscriber.
 	mu          sync.Mutex

@@ -137,26 +137,34 @@ func (s *Subscriber) handleLoss(loss *history.Loss) Result {
 	var (
 		gaps                  []int
 		affected, needsValues bool
+		covered               = s.heldSnapshotCovers(loss) // and no member needs more than the merge has for it
 	)
 	for m := range s.membersInPass() {
+		inMerge := m.snapshotFrom != 0
 		effect := m.applyLoss(loss, loss.Of(s.selectorsOf(m)))
 		if effect == unaffected {
 			continue
 		}
 		affected = true
 		needsValues = needsValues || m.latest
+		covered = covered && inMerge && effect == lostValues
 		if effect == hasGap {
 			gaps = append(gaps, int(m.number))
 		}
 	}
-	if needsValues || affected && !s.historyOnly {
-		s.extendPass(loss.Through()) // or the next pass would meet the rest of the same loss
-	}
-	if needsValues {
-		s.startValues()
+	switch {
+	case !affected:
+		return s.skip(1)
+	case covered:
+		return s.checkEvictions(s.pass.values.held)
+	case needsValues:
+		s.extendPass(loss.Through()) // or the next pass would report the same gap again
+		s.startValues(true)
+	case !s.historyOnly:
+		s.extendPass(loss.Through())
 	}
 	if len(gaps) == 0 {
-		return s.skip(1)
+		return again
 	}
 	return Result{Kind: Gap, Members: gaps}
 }

@@ -31,6 +31,9 @@ func (s *Subscriber) startFirstPass(ctx context.Context, asked []Member, from []
 			m.requestAllValues()
 		default:
 			m.resume(from[number])
+			if m.latest && s.historyOnly && m.snapshotFrom == 0 {
+				m.snapshotFrom = m.at + 1 // so that it holds the values of this moment, whatever the history drops
+			}
 			resuming = append(resuming, m)
 		}
 	}
@@ -50,7 +53,7 @@ func (s *Subscriber) startFirstPass(ctx context.Context, asked []Member, from []
 
 	// The first batch of values is taken now, so that it is of the moment of subscribing, and so that a
 	// gap that it reveals is known before the reply's headers are sent.
-	s.startValues()
+	s.startValues(false)
 	for s.pass.values != nil {
 		result := s.loadValues()
 		if result.Kind != Gap {

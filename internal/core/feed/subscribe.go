@@ -18,8 +18,8 @@ const maxDispatchCost = 48
 // Subscribe places a subscriber in the log. gaps has the numbers of the members that start with a gap,
 // because the cursor is unknown, or something that concerns the member has been lost since.
 func (f *Feed) Subscribe(ctx context.Context, q Query, listener Listener) (s *Subscriber, gaps []int, err error) {
-	plans := planInboxes(q)
-	if err := f.checkRepeats(plans); err != nil {
+	plans, err := f.planInboxes(q)
+	if err != nil {
 		return nil, nil, err
 	}
 	s = f.newSubscriber(q, plans, listener)

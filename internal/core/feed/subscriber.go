@@ -2,6 +2,7 @@ package feed
 
 import (
 	"sync"
+	"sync/atomic"
 
 	"github.com/mercure/mercure/internal/core/history"
 	"github.com/mercure/mercure/internal/core/position"
@@ -53,6 +54,9 @@ type Subscriber struct {
 	pass       pass
 	onlyMember [1]int // Result.Members, if there is one member
 
+	// snapshotWeight is what it has reserved of the budget for snapshots.
+	snapshotWeight atomic.Int64
+
 	// The subscribers of one subject form a linked list, which Feed.mu guards.
 	prevOfSubject, nextOfSubject *Subscriber
 }
@@ -100,7 +104,8 @@ func (s *Subscriber) Costly() bool { return s.cost > maxDispatchCost }
 // NumMembers returns the number of members.
 func (s *Subscriber) NumMembers() int { return len(s.members) }
 
-// Position returns where a member would resume after what Next has returned.
+// Position returns where a member would resume after what Next has returned. Once the subscriber has
+// ended, it first brings the member's inbox up to date.
 func (s *Subscriber) Position(number int) position.Position {
 	m := &s.members[number]
 	if s.Reason() != 0 {
@@ -166,6 +171,7 @@ func (s *Subscriber) NoteBacklog() {
 func (s *Subscriber) Close() {
 	s.End(Gone)
 	s.reader.Close()
+	s.releaseSnapshot()
 	if s.view.values != nil {
 		s.view.values.Forget(s.listener)
 	}

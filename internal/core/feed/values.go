@@ -12,23 +12,31 @@ import (
 // A valueMerge is the part of a pass that takes current values from the table, for the members that cannot
 // get them from the log. They are merged with the log in order of sequence number.
 //
-// It takes the values in small batches, each from a new snapshot, so that a client that stalls holds a
-// position and one batch. A value that is replaced between two batches is missed, and the record that
+// It normally takes the values in small batches, each from a new snapshot, so that a client that stalls holds
+// a position and one batch. A value that is replaced between two batches is missed, and the record that
 // replaced it comes later in the log. So a member is ready only when the pass has reached that record.
+//
+// That would starve a client which reads more slowly than the history turns over: each time, it would get
+// the oldest few values and lose the rest. So after a loss the merge holds one snapshot to its end, if there
+// is room (see snapshot_budget.go). So does that of Query.HistoryOnly, which reads the values of one moment.
 type valueMerge struct {
 	keys  []history.Key
 	batch []*record.Entry // the next values that may match
 	after uint64          // the next batch starts after this sequence number
 	last  bool            // no batch follows this one
-	// snapshot is kept from batch to batch only for Query.HistoryOnly, which reads the values of one moment.
-	snapshot *current.Snapshot
+
+	wantsHeld bool
+	held      *current.Snapshot // nil unless it holds one
+	// heldThrough is where the pass ended when held was taken. held has every value that was current there.
+	heldThrough uint64
 }
 
 // unmatchedValueWork is what a value that does not match counts for in maxSkipped.
 const unmatchedValueWork = 16
 
-// startValues starts the merge, or starts it again, for the members that need values.
-func (s *Subscriber) startValues() {
+// startValues starts the merge, or starts it again, for the members that need values. afterLoss says that
+// the subscriber has fallen behind the history.
+func (s *Subscriber) startValues(afterLoss bool) {
 	var needy []*member
 	from := uint64(math.MaxUint64)
 	for m := range s.membersInPass() {
@@ -38,9 +46,25 @@ func (s *Subscriber) startValues() {
 			from = min(from, m.snapshotFrom)
 		}
 	}
-	if len(needy) > 0 {
-		s.pass.values = &valueMerge{keys: s.view.ValueKeys(&s.interest, s.sinceOf(slices.Values(needy))), after: from - 1}
+	if len(needy) == 0 {
+		return
 	}
+	s.releaseSnapshot()
+	s.pass.values = &valueMerge{
+		keys:  s.view.ValueKeys(&s.interest, s.sinceOf(slices.Values(needy))),
+		after: from - 1, wantsHeld: afterLoss || s.historyOnly,
+	}
+}
+
+// heldSnapshotCovers reports whether the merge can go on after a loss of values, because it holds a snapshot
+// with all the values of the pass. If the loss reaches beyond the pass, the next pass meets the rest of it.
+// So this pass must not be extended over that, as it could be if it had more of the log to read.
+func (s *Subscriber) heldSnapshotCovers(loss *history.Loss) bool {
+	merge, through := s.pass.values, s.pass.through
+	if merge == nil || merge.held == nil || merge.heldThrough != through {
+		return false
+	}
+	return loss.Through() <= through || s.reader.At() >= through
 }
 
 // mergeValues is one step of a pass that has a merge. It takes whichever comes first of the next value
@@ -72,21 +96,22 @@ func (s *Subscriber) mergeValues() Result {
 // loadValues takes the next batch from the table.
 func (s *Subscriber) loadValues() Result {
 	merge := s.pass.values
-	snapshot := merge.snapshot
+	snapshot := merge.held
 	if snapshot == nil {
 		snapshot = s.view.values.Snapshot(merge.keys, merge.after, s.listener)
 	}
 	if snapshot == nil {
 		return s.wait(true) // the table is loading
 	}
-	if gaps := s.gapsFromEviction(snapshot.Evicted); len(gaps) > 0 {
-		s.startValues()
-		return Result{Kind: Gap, Members: gaps}
-	}
-	if s.historyOnly {
-		merge.snapshot = snapshot
+	if result := s.checkEvictions(snapshot); result.Kind == Gap {
+		return result
 	}
 	s.pass.readyAt = max(s.pass.readyAt, snapshot.Newest)
+	if merge.wantsHeld && (s.historyOnly || s.reserveSnapshot(snapshot.Weight)) {
+		s.extendPass(s.pass.readyAt)
+		merge.held, merge.heldThrough = snapshot, s.pass.through
+	}
+	merge.wantsHeld = false
 	merge.fill(snapshot, s.pass.through, s.view.feed.config.History.Sizes.ValueBatchBytes)
 	return again
 }
@@ -105,20 +130,26 @@ func (merge *valueMerge) fill(snapshot *current.Snapshot, through uint64, maxWei
 	}
 }
 
-// gapsFromEviction gives a gap to each member that relies on the table for a value that it may no longer
-// have, and returns their numbers.
-func (s *Subscriber) gapsFromEviction(evictedThrough uint64) (gaps []int) {
+// checkEvictions gives a gap to each member that relies on a snapshot for a value which that may lack.
+func (s *Subscriber) checkEvictions(snapshot *current.Snapshot) Result {
+	var gaps []int
 	for m := range s.membersInPass() {
-		if m.mayMissEvicted(evictedThrough) {
+		if m.mayMissEvicted(snapshot.Evicted) {
 			m.requestAllValues()
 			gaps = append(gaps, int(m.number))
 		}
 	}
-	return gaps
+	if len(gaps) == 0 {
+		return again
+	}
+	s.extendPass(s.reader.PastUpdates()) // over any loss that the held snapshot covered
+	s.startValues(s.pass.values.wantsHeld || s.pass.values.held != nil)
+	return Result{Kind: Gap, Members: gaps}
 }
 
 // stopValues ends the merge. The rest of the pass comes from the log.
 func (s *Subscriber) stopValues() {
+	s.releaseSnapshot()
 	s.pass.values = nil
 	for m := range s.membersInPass() {
 		m.snapshotFrom = 0

@@ -143,6 +143,9 @@ func (j *Journal) completeCommit(ctx context.Context, page Page) Page {
 		return page
 	}
 	for bytes := dataBytes(page.Records); page.Through < head && bytes < limit.Bytes; {
+		if uint64(len(page.Records)) < page.Through-page.After {
+			break // only the page's own extent says what the missing records were
+		}
 		next, err := j.Read(ctx, page.Through, j.config.Sizes.Read)
 		if err != nil || next.Extent.Epoch != page.Extent.Epoch || next.Extent.Head < head || j.lossDetector.hasUnreported() {
 			break

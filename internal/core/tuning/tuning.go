@@ -32,6 +32,9 @@ type Sizes struct {
 	// ValueBatchBytes is the weight (see current.Weight) at which a subscriber's batch of current values
 	// stops growing.
 	ValueBatchBytes int
+	// HeldSnapshotBytes is the weight up to which any subscriber that has fallen behind may hold a snapshot
+	// of its values. SharedSnapshotBytes is the total weight of the larger ones that the node holds.
+	HeldSnapshotBytes, SharedSnapshotBytes int
 
 	// UnindexedTopics is how many topics the newest records accumulate before they are indexed
 	// together.
@@ -61,9 +64,11 @@ func Default() Sizes {
 		Tail:        Limit{16_384, 32 << 20},
 		DroppedTail: Limit{1024, 4 << 20},
 
-		Page:            Limit{128, 128 << 10},
-		CacheBytes:      48 << 20,
-		ValueBatchBytes: 64 << 10,
+		Page:                Limit{128, 128 << 10},
+		CacheBytes:          48 << 20,
+		ValueBatchBytes:     64 << 10,
+		HeldSnapshotBytes:   1 << 20,
+		SharedSnapshotBytes: 128 << 20,
 
 		UnindexedTopics: 256,
 		SegmentKeys:     256 << 10,
@@ -81,6 +86,7 @@ func Tiny(pick func(int) int) Sizes {
 	return Sizes{
 		Batch: limit(4), Read: limit(5), Commit: limit(8), Preload: limit(6), Tail: limit(8), DroppedTail: limit(3), Page: limit(4),
 		CacheBytes: 500 * upTo(4), ValueBatchBytes: 200 * upTo(3),
+		HeldSnapshotBytes: 300 * upTo(3), SharedSnapshotBytes: 500 * upTo(4),
 		UnindexedTopics: upTo(5), SegmentKeys: 10 * upTo(10),
 		BuildRecords: upTo(6), Lookahead: upTo(3), DroppedBuckets: upTo(2),
 	}

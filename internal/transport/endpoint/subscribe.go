@@ -82,6 +82,9 @@ func (h *SubscribeHandler) Parse(r *http.Request) (req Request, err error) {
 	req.Query = h.Query(selectors, membersOf(req.Subscription, selectors), req.Rights)
 	req.Query.Revocations = revocations
 	req.Query.Ready = true
+	if req.Members != nil {
+		return req, h.Feed.Check(req.Query)
+	}
 	return req, nil
 }
 

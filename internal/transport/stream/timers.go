@@ -14,6 +14,10 @@ const never = 100 * 365 * 24 * time.Hour
 // the client is reading.
 const endGrace = 250 * time.Millisecond
 
+// lastUpdateTimeout replaces the write timeout once a stream has ended, unless it was revoked. A client that
+// keeps reading gets the rest of the update that was being written, and a clean end.
+const lastUpdateTimeout = time.Second
+
 // limitLifetime ends the stream at 80 to 100 percent of the manager's Lifetime,
 // unless it expires sooner.
 func (s *Stream) limitLifetime() {
@@ -81,7 +85,7 @@ func (s *Stream) resetTimer(now time.Duration) {
 func (s *Stream) onTimer() {
 	s.mu.Lock()
 	now, timeout := s.manager.now(), s.manager.WriteTimeout
-	stalled := timeout > 0 && s.writing.Load() && now-time.Duration(s.lastWrite.Load()) >= timeout
+	stalled := timeout > 0 && s.isStuck(now, timeout)
 	if !s.closed && !stalled {
 		s.resetTimer(now)
 	}
@@ -95,24 +99,34 @@ func (s *Stream) onTimer() {
 // Interrupt implements feed.Listener. If an HTTP stream ends because a time limit has passed, or because
 // its rights are in doubt, the client cannot keep it open by not reading.
 func (s *Stream) Interrupt(reason feed.Reason) {
+	if s.number == 0 {
+		return
+	}
 	switch reason {
-	case feed.Expired, feed.Lifetime, feed.Deadline, feed.Revoked, feed.Reset:
-		if s.number != 0 && !s.interrupted.Swap(true) {
-			time.AfterFunc(endGrace, s.abortIfWriting)
+	case feed.Revoked:
+		time.AfterFunc(endGrace, func() { s.abortIfStuck(0) })
+	case feed.Expired, feed.Lifetime, feed.Deadline, feed.Reset:
+		if !s.interrupted.Swap(true) {
+			time.AfterFunc(endGrace, func() { s.abortIfStuck(lastUpdateTimeout) })
 		}
 	default:
 	}
 }
 
-// abortIfWriting aborts a stream that is stuck in a write. A writer that is only slow to run gets more time.
-func (s *Stream) abortIfWriting() {
+// abortIfStuck aborts a stream whose write has made no progress for some time. Otherwise it looks again
+// later, until the stream has closed.
+func (s *Stream) abortIfStuck(timeout time.Duration) {
 	switch {
 	case !s.manager.isOpen(s):
-	case s.writing.Load():
+	case s.isStuck(s.manager.now(), timeout):
 		s.abort()
 	default:
-		time.AfterFunc(endGrace, s.abortIfWriting)
+		time.AfterFunc(endGrace, func() { s.abortIfStuck(timeout) })
 	}
+}
+
+func (s *Stream) isStuck(now, timeout time.Duration) bool {
+	return s.writing.Load() && now-time.Duration(s.lastWrite.Load()) >= timeout
 }
 
 // abort interrupts the stream's write, and closes the stream even if that is not possible.

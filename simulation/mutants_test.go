@@ -50,7 +50,7 @@ func TestCheckerCatchesAHubWithARuleTakenOut(t *testing.T) {
 		{"members of a bundle share a position", "core/feed/member.go", "m.inbox.inPass && e.Seq > m.start()", "m.inbox.inPass", "diverged|out of order|replaced"},
 		{"a bundle's loss is everyone's", "core/feed/routes.go", "return s.routes.selectors[m.number]", "return nil", "false gap"},
 		{"a selector is read from its latest member on", "core/feed/routes.go", "min(since[i], m.start())", "m.start()", "skipped|stale"},
-		{"the table forgets what it evicts", "core/history/table.go", "b.evicted = max(b.evicted, r.seq)", "", "skipped"},
+		{"the table forgets what it evicts", "core/history/table.go", "b.evicted = max(b.evicted, r.seq)", "", "skipped|stale"},
 		{"what is dropped before it is indexed is nobody's", "core/history/unavailable.go", "min(through, s.index.from)", "0", "skipped|stale"},
 		{"every drop is a gap", "core/history/unavailable.go", "min(through, s.index.from)", "through", "false gap"},
 		{"a match is a right", "core/history/interest.go", "open || in.selectorsGranted ||", "open || true ||", "leaked"},

@@ -114,7 +114,7 @@ func (h *Hub) start() (err error) {
 	}
 	store, readValues := forJournal(h.store)
 	h.journal = journal.New(journal.Config{
-		Store: store, Check: check, ReadValues: readValues, Observe: h.observer.Store,
+		Store: store, Announcer: journal.AnnouncerOf(h.store), Check: check, ReadValues: readValues, Observe: h.observer.Store,
 		Local: local, SetReceivedAt: h.observer.Deliver != nil, Sizes: z, Log: h.log,
 	})
 	config := feed.Config{

@@ -13,6 +13,7 @@ import (
 	"time"
 
 	"github.com/mercure/mercure"
+	"github.com/mercure/mercure/internal/core/journal"
 	"github.com/mercure/mercure/internal/core/record"
 	"github.com/mercure/mercure/internal/core/tuning"
 	"github.com/mercure/mercure/internal/testkit"
@@ -31,10 +32,12 @@ type counts struct {
 	// other clients' losses.
 	exactGaps, avoidedGaps         int
 	values, evictedValues, readies int
+	// badAnnouncements counts the rarest kind in each round: lost, late, repeated or forged.
+	badAnnouncements int
 }
 
 func (c counts) hasZero() bool {
-	return min(c.updates, c.bundledUpdates, c.gaps, c.lost, c.exactGaps, c.avoidedGaps, c.values, c.evictedValues, c.readies) == 0
+	return min(c.updates, c.bundledUpdates, c.gaps, c.lost, c.exactGaps, c.avoidedGaps, c.values, c.evictedValues, c.readies, c.badAnnouncements) == 0
 }
 
 func TestPromisesHold(t *testing.T) {
@@ -43,6 +46,7 @@ func TestPromisesHold(t *testing.T) {
 		synctest.Test(t, func(t *testing.T) {
 			r := newRound(t, seed)
 			r.play()
+			total.badAnnouncements += min(r.channel.lost, r.channel.late, r.channel.repeated, r.channel.forged)
 			if err := r.check(&total); err != nil {
 				t.Errorf("seed %d: %v", seed, err)
 			}
@@ -59,8 +63,9 @@ func TestPromisesHold(t *testing.T) {
 
 // A node is a place for a hub, which may be restarted.
 type node struct {
-	link *simstore.Link
-	hub  atomic.Pointer[mercure.Hub]
+	link      *simstore.Link
+	announcer *journal.Announcer // nil if the node reads after every commit
+	hub       atomic.Pointer[mercure.Hub]
 }
 
 // A round is one cluster's life.
@@ -75,6 +80,7 @@ type round struct {
 	primary  *simstore.Log // the one that lasts
 	previous *simstore.Log // the one before, which some nodes may still reach
 	nodes    []*node
+	channel  channel
 	clients  []*client // once the round is over, the members of bundles too
 	// settledAt is the time up to which every node has all records. Only a faultless round sets it.
 	settledAt atomic.Int64
@@ -96,9 +102,14 @@ func newRound(t *testing.T, seed uint64) *round {
 	r.previous = r.primary
 	for range 2 + r.random.IntN(2) {
 		n := &node{link: r.primary.Link()}
+		if r.random.IntN(4) > 0 {
+			n.announcer = new(journal.Announcer)
+		}
 		r.nodes = append(r.nodes, n)
 		r.start(n)
 	}
+	r.channel.random, r.channel.nodes = rand.New(rand.NewPCG(seed, 1)), r.nodes
+	r.world.OnCommit(r.channel.send)
 	return r
 }
 
@@ -118,7 +129,9 @@ func (r *round) start(n *node) {
 	if r.faultless {
 		z.DroppedBuckets = 64
 	}
-	hub := testkit.Must(mercure.New(mercure.WithStore(store{n.link, z}), mercure.WithProtocol(mercure.Draft04), mercure.WithAuthorizer(authorize)))
+	s := &store{Link: n.link, sizes: z}
+	s.AnnouncingStore = journal.NewAnnouncingStore(s, n.announcer)
+	hub := testkit.Must(mercure.New(mercure.WithStore(s), mercure.WithProtocol(mercure.Draft04), mercure.WithAuthorizer(authorize)))
 	if old := n.hub.Swap(hub); old != nil {
 		_ = old.Close()
 	}

@@ -9,9 +9,10 @@ import (
 	"github.com/mercure/mercure/internal/testkit/simstore"
 )
 
-// store presents a link as a user's own store would be, and shrinks the hub on it.
+// store presents a link as a user's own store would be, or as one with announcements, and shrinks the hub on it.
 type store struct {
 	*simstore.Link
+	journal.AnnouncingStore
 	sizes tuning.Sizes
 }
 

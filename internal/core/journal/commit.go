@@ -152,11 +152,14 @@ func (j *Journal) store(entries []*record.Entry, batch []*commitRequest) (delive
 	for i, e := range entries {
 		e.Seq, e.ReceivedAt = records[i].Seq, now
 	}
-	return !j.lossDetector.hasUnreported() && j.deliverDirectly(entries, extent), nil
+	if j.lossDetector.hasUnreported() {
+		return false, nil
+	}
+	return j.deliverDirectly(entries, extent) || j.deliverAfterAnnouncements(entries, extent), nil
 }
 
 // deliverDirectly gives the sink entries that were just stored, without reading them back. It
-// returns false if a read is needed, because other records come before them.
+// returns false if other records come before them.
 func (j *Journal) deliverDirectly(entries []*record.Entry, extent position.Extent) bool {
 	j.mu.Lock()
 	defer j.mu.Unlock()
@@ -164,5 +167,6 @@ func (j *Journal) deliverDirectly(entries []*record.Entry, extent position.Exten
 		return false
 	}
 	j.advance(entries, extent)
+	j.deliverEarly()
 	return true
 }

@@ -38,44 +38,50 @@ func (j *Journal) progress() position.Extent {
 
 // follow reads what other nodes append, until the journal is closed.
 func (j *Journal) follow() {
-	var failures int
+	failures := 0
 	for {
+		polled := failures > 0 || j.awaitChange()
 		before := j.progress().End()
-		timedOut := j.awaitChange(before)
-
-		// If the change was this node's own commit, there is nothing to read.
-		pause := time.Millisecond
-		if j.progress().End() == before {
-			err := j.Sync(j.ctx)
-			switch {
-			case j.ctx.Err() != nil:
-				return
-			case err != nil:
-				if failures == 0 {
-					j.config.Log.Error("mercure: the store is down; streams stay open", "error", err)
-				}
-				failures++
-				pause = ctxsync.Backoff(failures)
-			case failures > 0:
-				j.config.Log.Info("mercure: the store is back")
-				failures = 0
-			case timedOut || j.progress().End() != before:
-				continue
-			default:
-				pause = 10 * time.Millisecond // avoid a busy loop if Wait returns without a change
+		err := j.Sync(j.ctx)
+		var pause time.Duration
+		switch {
+		case j.ctx.Err() != nil:
+			return
+		case err != nil:
+			if failures == 0 {
+				j.config.Log.Error("mercure: the store is down; streams stay open", "error", err)
 			}
+			failures++
+			pause = ctxsync.Backoff(failures)
+		case failures > 0:
+			j.config.Log.Info("mercure: the store is back")
+			failures = 0
+		case !polled && j.progress().End() == before:
+			pause = 10 * time.Millisecond // so that false signs of a change cannot cause a busy loop
 		}
-		if ctxsync.Sleep(j.ctx, pause) != nil {
+		if pause > 0 && ctxsync.Sleep(j.ctx, pause) != nil {
 			return
 		}
 	}
 }
 
-func (j *Journal) awaitChange(after position.Position) (timedOut bool) {
-	ctx, cancel := context.WithTimeout(j.ctx, pollInterval)
-	defer cancel()
-	err := j.config.Store.Wait(ctx, after.Epoch, after.Seq)
-	return err != nil && ctx.Err() != nil
+// awaitChange returns once the store should be read, or the journal is closed. polled says that there was no
+// sign of a change.
+func (j *Journal) awaitChange() (polled bool) {
+	if j.config.Announcer != nil {
+		return j.awaitReadNeeded()
+	}
+	for {
+		before := j.progress().End()
+		ctx, cancel := context.WithTimeout(j.ctx, pollInterval)
+		err := j.config.Store.Wait(ctx, before.Epoch, before.Seq)
+		polled = err != nil && ctx.Err() != nil
+		cancel()
+		// If the change was this node's own commit, there is nothing to read.
+		if j.progress().End() == before || ctxsync.Sleep(j.ctx, time.Millisecond) != nil {
+			return polled
+		}
+	}
 }
 
 // Sync returns once the sink has received everything that the store held when Sync was called.
@@ -197,6 +203,7 @@ func (j *Journal) extend(from position.Extent, entries []*record.Entry, extent p
 		return false
 	}
 	j.advance(entries, extent)
+	j.deliverEarly()
 	return true
 }
 
@@ -257,5 +264,7 @@ func (j *Journal) restart(ctx context.Context) error {
 	defer j.mu.Unlock()
 	j.followed = log
 	j.sink.Restart(base, recent, log)
+	j.announced.early = nil
+	j.deliverEarly()
 	return nil
 }

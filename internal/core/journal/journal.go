@@ -27,6 +27,8 @@ type Sink interface {
 // Config configures a Journal.
 type Config struct {
 	Store Store
+	// Announcer is the store's, or nil.
+	Announcer *Announcer
 	// Check is the method of the root package's StoreChecker, or nil.
 	Check func(context.Context) (warnings []string, err error)
 	// ReadValues is the method of the root package's ValueStore, or nil.
@@ -61,7 +63,8 @@ type Journal struct {
 	mu   sync.Mutex
 	sink Sink
 	// followed is the extent of the log that the sink has received. Commits only move its Head.
-	followed position.Extent
+	followed  position.Extent
+	announced announced // unused without Config.Announcer
 }
 
 // New returns a journal that has not been started.
@@ -71,6 +74,7 @@ func New(config Config) *Journal {
 	j.committer.writing = ctxsync.NewMutex()
 	j.puller.mu = ctxsync.NewMutex()
 	j.health.failed = make(chan struct{}, 1)
+	j.announced.wakeFollower = make(chan struct{}, 1)
 	j.health.warned = map[string]bool{}
 	j.ctx, j.cancel = context.WithCancel(context.Background())
 	return j
@@ -84,6 +88,9 @@ func (j *Journal) Start(sink Sink) error {
 		defer j.cancel()
 		return j.callerError(err)
 	}
+	if j.config.Announcer != nil {
+		j.config.Announcer.add(j) // the follower's first read covers what was announced until now
+	}
 	j.wg.Go(j.follow)
 	if !j.config.Local {
 		j.wg.Go(j.commitBatches)
@@ -96,6 +103,9 @@ func (j *Journal) Start(sink Sink) error {
 
 // Close stops the journal, and waits for its goroutines.
 func (j *Journal) Close() {
+	if j.config.Announcer != nil {
+		j.config.Announcer.remove(j)
+	}
 	j.cancel()
 	j.wg.Wait()
 }

@@ -37,11 +37,12 @@ type World struct {
 	keep      int // records of each retention class
 	maxValues int // 0 for no limit
 
-	mu      sync.Mutex
-	clock   int
-	written []*Record
-	logs    []*Log // the epoch of each is its place, from 1
-	changed chan struct{}
+	mu       sync.Mutex
+	clock    int
+	written  []*Record
+	logs     []*Log // the epoch of each is its place, from 1
+	changed  chan struct{}
+	onCommit func(journal.Announcement) // or nil
 }
 
 // A Log is what one primary has.
@@ -61,6 +62,14 @@ func New(keep int) (*World, *Log) {
 // LimitValues makes logs evict the oldest of their current values when there are more than n. It must be
 // called before anything is written.
 func (w *World) LimitValues(n int) { w.maxValues = n }
+
+// OnCommit sets a function that is called with the announcement of each commit to any log. It is called under
+// the world's lock, so it must not use the world or block.
+func (w *World) OnCommit(announce func(journal.Announcement)) {
+	w.mu.Lock()
+	defer w.mu.Unlock()
+	w.onCommit = announce
+}
 
 // Now returns a time that is later than all so far.
 func (w *World) Now() int {
@@ -173,6 +182,11 @@ func (l *Log) append(records []journal.Record) {
 	}
 	l.trim()
 	w.notifyWaiters()
+	if w.onCommit != nil {
+		a := journal.Announcement{Extent: l.extent, Records: slices.Clone(records)}
+		a.Extent.Ancestors = nil
+		w.onCommit(a)
+	}
 }
 
 func (l *Log) evicted() uint64 {

@@ -52,7 +52,7 @@ func (d database) exec(sql string) {
 // runTool runs one of PostgreSQL's programs on the database.
 func (d database) runTool(name string, input []byte, args ...string) []byte {
 	d.t.Helper()
-	cmd, log := exec.Command(testkit.PostgresProgram(d.t, name), append(args, "-d", d.url())...), new(testkit.Log)
+	cmd, log := exec.Command(testkit.PostgresProgram(d.t, name), append(args, "-h", "127.0.0.1", "-p", d.server.Port(), "-U", "test", "-d", d.name)...), new(testkit.Log)
 	cmd.Stdin, cmd.Stderr = bytes.NewReader(input), log
 	out, err := cmd.Output()
 	if err != nil {
@@ -146,7 +146,7 @@ func testRestoreOfAReleasedDump(t *testing.T, d database) {
 }
 
 func testTablesEmptied(t *testing.T, d database) {
-	for _, empty := range []string{"TRUNCATE " + allTables, "TRUNCATE " + allTables + " RESTART IDENTITY", "DELETE FROM mercure_records", "DELETE FROM mercure_state"} {
+	for _, empty := range []string{"TRUNCATE " + allTables, "TRUNCATE " + allTables + " RESTART IDENTITY", "DELETE FROM mercure_records"} {
 		withHub(t, d.url(), func(running *mercure.Hub) {
 			publishRetrying(t, running, "old")
 			cursor := running.Cursor()

@@ -4,32 +4,39 @@ import (
 	"context"
 	"errors"
 	"strconv"
+	"strings"
 	"time"
 
 	"github.com/jackc/pgx/v5/pgconn"
 	"github.com/jackc/pgx/v5/pgtype"
 
-	"github.com/mercure/mercure"
 	"github.com/mercure/mercure/internal/ctxsync"
-	"github.com/mercure/mercure/store/internal/shared"
 )
 
 // A call is one statement in a transaction of its own, all sent in one round trip. It uses no
 // named prepared statement, so it works behind a pooler however the pool is set up.
 type call struct {
-	sql string
-	// scalars are the statement's first parameters, as text. nil is NULL.
-	scalars [][]byte
-	// If withRecords is set, records become three more parameters: arrays of their classes, ids and data.
-	records     []mercure.Record
-	withRecords bool
+	sql    string
+	params []param
+	// writes is false if repeating the call can do no harm.
+	writes bool
+	// lockTables locks the tables before the statement takes its snapshot. schema.sql says why.
+	lockTables bool
 	// dryRun rolls the transaction back instead of committing it.
 	dryRun bool
 	// scanRow is called with each row, in binary format. The values are valid only until it returns.
 	scanRow func(types *pgtype.Map, values [][]byte) error
 }
 
-func intParam[N int | int64 | uint64](n N) []byte { return strconv.AppendInt(nil, int64(n), 10) }
+// list adds parameters, and returns their placeholders with commas between them.
+func (c *call) list(params ...param) string {
+	placeholders := make([]string, len(params))
+	for i, p := range params {
+		c.params = append(c.params, p)
+		placeholders[i] = "$" + strconv.Itoa(len(c.params))
+	}
+	return strings.Join(placeholders, ", ")
+}
 
 // PostgreSQL's error codes (SQLSTATE).
 const (
@@ -38,6 +45,7 @@ const (
 	undefinedTable        = "42P01"
 	undefinedFunction     = "42883"
 	undefinedType         = "42704"
+	readOnlyTransaction   = "25006"
 	internalError         = "XX000"
 	insufficientPrivilege = "42501"
 )
@@ -49,15 +57,23 @@ func sqlState(err error) string {
 	return ""
 }
 
-// run sends the call that build returns for the current schema. A call that the server
-// refused has had no effect, so run retries it if it conflicted with one of the
-// application's locks, or if a restore has replaced the tables or functions.
+// raisedByStatement reports whether an internal error came from the server while it ran the statement, and so before the
+// commit. A pooler such as Pgpool-II uses the same code when it loses the server, which may have committed by then.
+func raisedByStatement(err error) bool {
+	pgErr, ok := errors.AsType[*pgconn.PgError](err)
+	return ok && (strings.Contains(pgErr.Where, "mercure_") || strings.HasPrefix(pgErr.Message, "cache lookup failed"))
+}
+
+// run sends the call that build returns for the current schema. It retries only a call that the server has refused,
+// and that has therefore had no effect: if it conflicted with one of the application's locks, if a restore has
+// replaced the tables or functions, or if its connection is to a server that is no longer the primary.
 //
 // run does not recreate missing tables, since a restore may be about to create them.
 func (s *Store) run(ctx context.Context, build func(*schema) call) error {
 	for discarded := int32(0); ; {
 		sch := s.schema.Load()
-		err := s.send(ctx, sch, build(sch))
+		c := build(sch)
+		err := s.send(ctx, sch, c)
 		switch sqlState(err) {
 		case lockNotAvailable, deadlockDetected:
 			if ctxsync.Sleep(ctx, 50*time.Millisecond) != nil {
@@ -65,7 +81,13 @@ func (s *Store) run(ctx context.Context, build func(*schema) call) error {
 			}
 		case internalError:
 			discarded++
-			if discarded > s.pool.Stat().MaxConns() {
+			if discarded > s.pool.Stat().MaxConns() || c.writes && !raisedByStatement(err) {
+				return err
+			}
+		case readOnlyTransaction:
+			// The server may simply be read-only, so one call does not work through the application's whole pool.
+			discarded++
+			if discarded > 1 {
 				return err
 			}
 		case undefinedFunction:
@@ -88,9 +110,9 @@ func (s *Store) send(ctx context.Context, sch *schema, c call) error {
 	}
 	defer pooled.Release()
 	conn, types := pooled.Conn().PgConn(), pooled.Conn().TypeMap()
-	values, formats, err := c.parameters(types)
-	if err != nil {
-		return err
+	values, formats := make([][]byte, len(c.params)), make([]int16, len(c.params))
+	for i, p := range c.params {
+		values[i], formats[i] = p.value, p.format
 	}
 	end := "COMMIT"
 	if c.dryRun {
@@ -105,7 +127,13 @@ func (s *Store) send(ctx context.Context, sch *schema, c call) error {
 		// In a deadlock with a TRUNCATE, this call times out before the server would abort the application.
 		batch.ExecParams("SET LOCAL lock_timeout = '100ms'", nil, nil, nil, nil)
 	}
+	if c.lockTables {
+		batch.ExecParams("LOCK TABLE mercure_state, mercure_records, mercure_outbox IN ACCESS SHARE MODE", nil, nil, nil, nil)
+	}
 	batch.ExecParams(c.sql, values, nil, formats, []int16{pgtype.BinaryFormatCode})
+	if c.writes && sch.edition == 2 { // later editions do this themselves, in mercure_announce
+		batch.ExecParams("SET LOCAL lock_timeout = 0", nil, nil, nil, nil)
+	}
 	batch.ExecParams(end, nil, nil, nil, nil)
 
 	results := conn.ExecBatch(ctx, &batch)
@@ -119,40 +147,12 @@ func (s *Store) send(ctx context.Context, sch *schema, c call) error {
 	err = errors.Join(results.Close(), err)
 	switch sqlState(err) {
 	case "":
-	case internalError:
-		// This connection has compiled the functions for tables that a restore has since replaced.
+	case internalError, readOnlyTransaction:
+		// This connection may have compiled the functions for tables that a restore has since replaced, or be to
+		// a server that has been demoted.
 		_ = conn.Close(ctx)
 	default:
 		_ = conn.Exec(ctx, "ROLLBACK").Close() // otherwise the pool would discard the connection
 	}
 	return err
-}
-
-func (c call) parameters(types *pgtype.Map) (values [][]byte, formats []int16, err error) {
-	values, formats = c.scalars, make([]int16, len(c.scalars))
-	if !c.withRecords {
-		return values, formats, nil
-	}
-	n := len(c.records)
-	classes, ids, datas := make([]int32, n), make([][]byte, n), make([][]byte, n)
-	for i, r := range c.records {
-		classes[i], ids[i], datas[i] = updateClass, encodeID(r), []byte(r.Data)
-		if r.Presence {
-			classes[i] = presenceClass
-		}
-	}
-	const binary = pgtype.BinaryFormatCode
-	classArray, classErr := types.Encode(pgtype.Int4ArrayOID, binary, classes, nil)
-	idArray, idErr := types.Encode(pgtype.ByteaArrayOID, binary, ids, nil)
-	dataArray, dataErr := types.Encode(pgtype.ByteaArrayOID, binary, datas, nil)
-	return append(values, classArray, idArray, dataArray), append(formats, binary, binary, binary), errors.Join(classErr, idErr, dataErr)
-}
-
-// encodeID returns a record's id as the SQL functions take it. If the record sets or removes
-// a current value, a zero byte and that change come before the id.
-func encodeID(r mercure.Record) []byte {
-	if r.Key == "" {
-		return []byte(r.ID)
-	}
-	return []byte("\x00" + shared.ValueChange(r) + r.ID)
 }

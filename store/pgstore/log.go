@@ -2,9 +2,10 @@ package pgstore
 
 import (
 	"context"
+	"crypto/rand"
 	"encoding/binary"
-	"encoding/hex"
 	"errors"
+	"fmt"
 	"math"
 	"slices"
 	"strconv"
@@ -21,16 +22,17 @@ const (
 	presenceClass = 2
 )
 
+// The other values of that column in the result of mercure_fetch.
+const (
+	stateRow  = 0
+	outboxRow = -1
+)
+
 // A logState is the state of the log, as a call reports it.
 type logState struct {
 	extent     mercure.Extent // zero if the log is missing or needs a new epoch
 	needsWrite bool           // the outbox has rows to append, or the retention has records to drop
-}
-
-// stateArraySQL returns an SQL expression that converts the state row of edition 1
-// to the array that later editions return.
-func stateArraySQL(state, needsWrite string) string {
-	return "ARRAY[" + needsWrite + "::int, " + state + ".epoch, " + state + ".head, " + state + ".dropped[1], " + state + ".dropped[2], 0] || " + state + ".ancestors"
+	secret     string         // the secret of the announcements, or empty
 }
 
 func (state *logState) scan(types *pgtype.Map, value []byte) error {
@@ -48,37 +50,60 @@ func (state *logState) scan(types *pgtype.Map, value []byte) error {
 
 // observe records the state that a call reported. After a change of epoch it inspects the schema again.
 func (s *Store) observe(ctx context.Context, state logState) {
-	if before := s.epoch.Swap(state.extent.Epoch); before != 0 && before != state.extent.Epoch {
+	s.codec.SetSecret(state.secret)
+	if epochChanged := s.head.Set(state.extent.Epoch, state.extent.Head); epochChanged {
+		s.listener.Reconnect()
 		_ = s.reinspect(ctx) // if it fails, Check tries again
 	}
-	s.head.Set(state.extent.Epoch, state.extent.Head)
 	if state.needsWrite {
 		s.head.MarkStale() // so that the hub reads again, which does more of the pending work
 	}
 }
 
+// A writeRequest is what one write asks for.
+type writeRequest struct {
+	records []mercure.Record
+	// expectedOutbox is what a read has just seen in the outbox, so that it can be announced.
+	expectedOutbox []mercure.Record
+	dryRun         bool
+}
+
+// retentionParam returns the retention as the functions take it.
+func (s *Store) retentionParam() param {
+	r := s.settings.Retention
+	return textParam(fmt.Sprintf(`{"count":%d,"bytes":%d,"age_ms":%d,"values":%d,"value_bytes":%d}`, r.Count, r.Bytes, s.settings.MaxAgeMillis(), r.Values, r.ValueBytes))
+}
+
+func (s *Store) writeCall(sch *schema, w writeRequest) call {
+	if sch.edition < edition {
+		return s.olderWriteCall(sch, w)
+	}
+	ciphertext := ""
+	if s.usesNotify {
+		ciphertext = s.codec.Encrypt(slices.Concat(w.expectedOutbox, w.records))
+	}
+	c := call{writes: true}
+	arguments := c.list(slices.Concat(
+		[]param{textParam(s.settings.Name), s.retentionParam(), intParam(shared.NewEpoch()), textParam(rand.Text())},
+		recordParams(w.records),
+		[]param{textParam(strconv.FormatBool(s.usesNotify)), textParam(ciphertext), dataParam(w.expectedOutbox)},
+	)...)
+	c.sql = "SELECT state, secret FROM " + sch.name + ".mercure_commit(" + arguments + ")"
+	return c
+}
+
 // write makes one call, which does a bounded amount of work. If stored is false, the call
 // did not get as far as the records, and the caller must send them again.
-func (s *Store) write(ctx context.Context, records []mercure.Record, dryRun bool) (state logState, stored bool, err error) {
-	r := s.settings.Retention
+func (s *Store) write(ctx context.Context, w writeRequest) (state logState, stored bool, err error) {
 	err = s.run(ctx, func(sch *schema) call {
-		c := call{
-			sql: "SELECT " + stateArraySQL("s", "false") + " FROM " + sch.name + ".mercure_write($1, $2, $3, $4, $5, $6, $7, $8, $9) AS s",
-			scalars: [][]byte{
-				[]byte(s.settings.Name), intParam(shared.NewEpoch()), intParam(shared.MaxAncestors), intParam(r.Count), intParam(r.Bytes), intParam(s.settings.MaxAgeMillis()),
-			},
-			records: records, withRecords: true, dryRun: dryRun,
-			scanRow: func(types *pgtype.Map, values [][]byte) error {
-				stored = values[0] != nil
-				if !stored {
-					return nil
-				}
-				return state.scan(types, values[0])
-			},
-		}
-		if sch.edition > 1 {
-			c.sql = "SELECT " + sch.name + ".mercure_append($1, $2, $3, $4, $5, $6, $12, $13, $14, $7, $8, $9, $10, $11)"
-			c.scalars = append(c.scalars, intParam(shared.TrimRecords), intParam(shared.TrimBytes), strconv.AppendBool(nil, s.usesNotify), intParam(r.Values), intParam(r.ValueBytes))
+		c := s.writeCall(sch, w)
+		c.dryRun = w.dryRun
+		c.scanRow = func(types *pgtype.Map, values [][]byte) error {
+			stored, state.secret = values[0] != nil, string(values[1])
+			if !stored {
+				return nil
+			}
+			return state.scan(types, values[0])
 		}
 		return c
 	})
@@ -92,16 +117,21 @@ func (s *Store) Append(ctx context.Context, records []mercure.Record) (mercure.E
 			return mercure.Extent{}, err
 		}
 	}
+	return s.commit(ctx, writeRequest{records: records})
+}
+
+// commit writes until the records are stored, and sets their sequence numbers.
+func (s *Store) commit(ctx context.Context, w writeRequest) (mercure.Extent, error) {
 	for {
-		state, stored, err := s.write(ctx, records, false)
+		state, stored, err := s.write(ctx, w)
 		if err != nil {
 			return mercure.Extent{}, s.withAdvice(err)
 		}
 		if !stored {
 			continue
 		}
-		for i := range records {
-			records[i].Seq = state.extent.Head - uint64(len(records)-1-i)
+		for i := range w.records {
+			w.records[i].Seq = state.extent.Head - uint64(len(w.records)-1-i)
 		}
 		s.observe(ctx, state)
 		return state.extent, nil
@@ -113,15 +143,20 @@ type readResult struct {
 	logState
 	foundSeq uint64 // the sequence number of the record with the requested id, or 0
 	records  []mercure.Record
+	outbox   []mercure.Record // the data of the first rows in the outbox
 }
 
 func (result *readResult) scan(types *pgtype.Map, values [][]byte) error {
-	class, seq := binary.BigEndian.Uint32(values[0]), binary.BigEndian.Uint64(values[1])
-	if class == 0 { // this row holds the log's state, and not a record
-		result.foundSeq = seq
+	class, seq := int32(binary.BigEndian.Uint32(values[0])), binary.BigEndian.Uint64(values[1])
+	switch class {
+	case stateRow:
+		result.foundSeq, result.secret = seq, string(values[3])
 		return result.logState.scan(types, values[4])
+	case outboxRow:
+		result.outbox = append(result.outbox, mercure.Record{Data: string(values[3])})
+	default:
+		result.records = append(result.records, mercure.Record{Seq: seq, ID: string(values[2]), Data: string(values[3]), Presence: class == presenceClass})
 	}
-	result.records = append(result.records, mercure.Record{Seq: seq, ID: string(values[2]), Data: string(values[3]), Presence: class == presenceClass})
 	return nil
 }
 
@@ -132,29 +167,30 @@ type readRequest struct {
 	id     string // an id to look up, or empty
 }
 
-func (s *Store) readOnce(ctx context.Context, r readRequest) (result readResult, err error) {
-	var idParam []byte
+// params returns the parameters that every edition takes in a row: the range, and the id.
+func (r readRequest) params() []param {
+	var id param
 	if r.id != "" {
-		idParam = hex.AppendEncode([]byte(`\x`), []byte(r.id))
+		id = param{[]byte(r.id), pgtype.BinaryFormatCode}
 	}
+	return []param{intParam(min(r.After, math.MaxInt64)), intParam(min(max(r.Count, 0), math.MaxInt32)), intParam(r.Bytes), id}
+}
+
+func (s *Store) readCall(sch *schema, r readRequest) call {
+	if sch.edition < edition {
+		return s.olderReadCall(sch, r)
+	}
+	c := call{lockTables: true}
+	arguments := c.list(textParam(s.settings.Name), s.retentionParam()) + ", " + c.list(r.params()...) + ", " + strconv.FormatBool(r.values)
+	c.sql = "SELECT lane, seq, id, data, state FROM " + sch.name + ".mercure_fetch(" + arguments + ")"
+	return c
+}
+
+func (s *Store) readOnce(ctx context.Context, r readRequest) (result readResult, err error) {
 	err = s.run(ctx, func(sch *schema) call {
 		result = readResult{}
-		if r.values && sch.edition == 1 {
-			r.After = math.MaxInt64 // edition 1 has no current values
-		}
-		c := call{
-			sql: "WITH r AS (SELECT * FROM " + sch.name + ".mercure_read($1, $2, $3, $4, $5, $6)) " +
-				"SELECT 0, found_seq, NULL::bytea, NULL::bytea, " + stateArraySQL("(state)", "due") + " FROM r " +
-				"UNION ALL SELECT u.*, NULL FROM r, unnest(lanes, seqs, ids, datas) AS u ORDER BY 2",
-			scalars: [][]byte{
-				[]byte(s.settings.Name), intParam(s.settings.MaxAgeMillis()), intParam(min(r.After, math.MaxInt64)), intParam(min(max(r.Count, 0), math.MaxInt32)), intParam(r.Bytes), idParam,
-			},
-			scanRow: result.scan,
-		}
-		if sch.edition > 1 {
-			c.sql = "SELECT lane, seq, id, data, facts FROM " + sch.name + ".mercure_look($1, $7, $8, $2, $3, $4, $5, $6, $9)"
-			c.scalars = append(c.scalars, intParam(s.settings.Retention.Count), intParam(s.settings.Retention.Bytes), strconv.AppendBool(nil, r.values))
-		}
+		c := s.readCall(sch, r)
+		c.scanRow = result.scan
 		return c
 	})
 	return result, err
@@ -174,7 +210,7 @@ func (s *Store) query(ctx context.Context, r readRequest) (readResult, error) {
 	result, err := s.readOnce(ctx, r)
 	valid := result.extent.Epoch != 0
 	if err == nil && (!valid || result.needsWrite) {
-		_, err = s.Append(ctx, nil)
+		_, err = s.commit(ctx, writeRequest{expectedOutbox: result.outbox})
 		switch {
 		case err == nil:
 			result, err = s.readOnce(ctx, r)
@@ -213,10 +249,10 @@ func (s *Store) ReadValues(ctx context.Context, r mercure.Range) ([]mercure.Reco
 	return result.records, result.extent, err
 }
 
-// KeepsValues implements [mercure.ValueStore]. Current values need the newest edition of the functions.
+// KeepsValues implements [mercure.ValueStore]. Current values need at least edition 2 of the functions.
 func (s *Store) KeepsValues() error {
-	if s.schema.Load().edition < edition {
-		return errors.New("pgstore: the functions of format 1 keep no current values; " + migrationAdvice)
+	if s.schema.Load().edition < 2 {
+		return errors.New("pgstore: the functions of edition 1 keep no current values; " + migrationAdvice)
 	}
 	return nil
 }

@@ -6,6 +6,7 @@ package pgstore
 
 import (
 	"context"
+	"crypto/sha256"
 	"errors"
 	"fmt"
 	"sync/atomic"
@@ -14,6 +15,7 @@ import (
 	"github.com/jackc/pgx/v5/pgxpool"
 
 	"github.com/mercure/mercure"
+	"github.com/mercure/mercure/internal/core/journal"
 	"github.com/mercure/mercure/store/internal/shared"
 )
 
@@ -41,19 +43,21 @@ func WithPolling(interval time.Duration) Option {
 	return func(c *config) { c.pollInterval, c.usesNotify = interval, false }
 }
 
+type announcingStore = journal.AnnouncingStore
+
 // Store is a [mercure.Store] in PostgreSQL.
 type Store struct {
+	announcingStore
 	config
-	pool   *pgxpool.Pool
-	schema atomic.Pointer[schema]
-	epoch  atomic.Uint64 // the epoch that a call last reported
-	head   shared.Head
+	pool     *pgxpool.Pool
+	schema   atomic.Pointer[schema]
+	head     shared.Head
+	codec    shared.Codec
+	listener shared.Listener
 	// readSlots is a semaphore that limits reads to half of the pool, so that
 	// connections remain for the application.
 	readSlots    chan struct{}
 	outboxPoller outboxPoller
-	stop         context.CancelFunc // ends listen
-	listenDone   chan struct{}      // closed when listen returns
 }
 
 // New opens or creates a log, and migrates the tables if they need it and the database role
@@ -61,7 +65,7 @@ type Store struct {
 // connection of its own, beyond the pool's size, to listen on. Close it after
 // the hub, and the pool after the store.
 func New(ctx context.Context, pool *pgxpool.Pool, options ...Option) (*Store, error) {
-	s := &Store{pool: pool, config: config{pollInterval: 250 * time.Millisecond, usesNotify: true}, listenDone: make(chan struct{})}
+	s := &Store{pool: pool, config: config{pollInterval: 250 * time.Millisecond, usesNotify: true}}
 	for _, option := range options {
 		option(&s.config)
 	}
@@ -78,21 +82,22 @@ func New(ctx context.Context, pool *pgxpool.Pool, options ...Option) (*Store, er
 	if err != nil {
 		return nil, s.withAdvice(err)
 	}
+	s.announcingStore = journal.NewAnnouncingStore(s, &s.head.Announcer)
+	s.head.Announcer.PollInterval = s.pollInterval
+	s.codec.NewHash, s.codec.MaxBytes = sha256.New, 7500 // a notification takes under 8,000 bytes
 	s.readSlots = make(chan struct{}, max(pool.Stat().MaxConns()/2, 1))
 	s.outboxPoller.wake = s.head.MarkStale
 	s.outboxPoller.maxDelay = s.pollInterval
 	if _, err := s.Append(ctx, nil); err != nil {
 		return nil, err
 	}
-	ctx, s.stop = context.WithCancel(context.Background())
-	go s.listen(ctx)
+	s.listener.Start(s.listen)
 	return s, nil
 }
 
 // Close stops listening for other nodes' updates. It leaves the pool open.
 func (s *Store) Close() error {
 	s.outboxPoller.stop()
-	s.stop()
-	<-s.listenDone
+	s.listener.Stop()
 	return nil
 }

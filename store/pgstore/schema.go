@@ -8,14 +8,12 @@ import (
 	"fmt"
 
 	"github.com/jackc/pgx/v5"
-
-	"github.com/mercure/mercure"
 )
 
 // The versions of the tables and of the functions. docs/formats.md describes them.
 const (
 	format  = 1
-	edition = 2
+	edition = 3
 )
 
 //go:embed schema.sql
@@ -44,20 +42,22 @@ const unprepared = pgx.QueryExecModeExec
 // inspect reads the catalogue, and refuses tables of a later format.
 func (s *Store) inspect(ctx context.Context) (*schema, error) {
 	var (
-		sch               schema
-		tables            int  // the number of the store's tables that exist
-		firstEditionFuncs int  // the number of functions of edition 1
-		laterEditionFuncs int  // the number of functions that later editions add or replace
-		hasFormatTable    bool // the table mercure_format exists
+		sch                schema
+		tables             int  // the number of the store's tables that exist
+		firstEditionFuncs  int  // the number of functions of edition 1
+		secondEditionFuncs int  // the number of functions that edition 2 adds or replaces
+		hasCurrentFuncs    bool // the functions that this edition calls exist
+		hasFormatTable     bool // the table mercure_format exists
 	)
 	err := s.pool.QueryRow(ctx, `
 		SELECT quote_ident(schemaname), count(*), bool_or(tablename = 'mercure_format'),
 			(SELECT count(*) FROM pg_proc WHERE pronamespace = quote_ident(schemaname)::regnamespace AND proname IN ('mercure_write', 'mercure_read')),
 			(SELECT count(DISTINCT proname) FROM pg_proc WHERE pronamespace = quote_ident(schemaname)::regnamespace
 				AND (proname IN ('mercure_edition', 'mercure_seal', 'mercure_load', 'mercure_own_id', 'mercure_retain', 'mercure_append', 'mercure_look')
-					OR proname = 'mercure_write' AND prosrc LIKE '%mercure_append%')) -- which an older dump would have put back
+					OR proname = 'mercure_write' AND prosrc LIKE '%mercure_append%')), -- which an older dump would have put back
+			(SELECT count(DISTINCT proname) = 2 FROM pg_proc WHERE pronamespace = quote_ident(schemaname)::regnamespace AND proname IN ('mercure_commit', 'mercure_fetch'))
 		FROM pg_tables WHERE tablename IN ('mercure_format', 'mercure_state', 'mercure_records', 'mercure_outbox') AND schemaname = ANY (current_schemas(false))
-		GROUP BY schemaname ORDER BY array_position(current_schemas(false), schemaname) LIMIT 1`, unprepared).Scan(&sch.name, &tables, &hasFormatTable, &firstEditionFuncs, &laterEditionFuncs)
+		GROUP BY schemaname ORDER BY array_position(current_schemas(false), schemaname) LIMIT 1`, unprepared).Scan(&sch.name, &tables, &hasFormatTable, &firstEditionFuncs, &secondEditionFuncs, &hasCurrentFuncs)
 	if errors.Is(err, pgx.ErrNoRows) || err == nil && !hasFormatTable {
 		return &sch, nil
 	} else if err != nil {
@@ -66,8 +66,10 @@ func (s *Store) inspect(ctx context.Context) (*schema, error) {
 	editionSQL := "1"
 	if tables < 4 || firstEditionFuncs < 2 {
 		editionSQL = "0"
-	} else if laterEditionFuncs == 8 {
+	} else if secondEditionFuncs == 8 && hasCurrentFuncs {
 		editionSQL = sch.name + ".mercure_edition()"
+	} else if secondEditionFuncs == 8 {
+		editionSQL = "2"
 	}
 	// The table is empty after a test suite's clean-up, or a dump of the schema alone.
 	var storedFormat *int
@@ -96,7 +98,7 @@ func (s *Store) setUp(ctx context.Context) error {
 	return nil
 }
 
-// migrate runs the migration. If the database role is not allowed to, the store continues with the first edition.
+// migrate runs the migration. If the database role is not allowed to, the store continues with the edition that it finds.
 func (s *Store) migrate(ctx context.Context) error {
 	migrationErr := pgx.BeginTxFunc(ctx, s.pool, pgx.TxOptions{IsoLevel: pgx.ReadCommitted}, func(tx pgx.Tx) error {
 		return tx.Conn().PgConn().Exec(ctx, migration).Close()
@@ -124,45 +126,11 @@ func (s *Store) reinspect(ctx context.Context) error {
 	case latest.name != old.name || latest.edition == 0: // a restore may be under way
 	case latest.edition >= edition:
 		s.schema.Store(latest)
-	case old.edition >= edition:
+	case latest.edition < old.edition:
 		return s.migrate(ctx)
+	case latest.edition > old.edition:
+		latest.migrationErr = old.migrationErr
+		s.schema.Store(latest)
 	}
 	return nil
-}
-
-// withAdvice wraps an error, and adds how to fix it if that is known.
-func (s *Store) withAdvice(err error) error {
-	advice := ""
-	switch sqlState(err) {
-	case insufficientPrivilege:
-		advice = "; the role needs USAGE on the schema, and SELECT, INSERT and DELETE on its mercure_ tables"
-	case undefinedTable, undefinedType, undefinedFunction:
-		advice = "; " + migrationAdvice
-	}
-	return fmt.Errorf("pgstore: %w%s", err, advice)
-}
-
-// Check implements [mercure.StoreChecker]. It also notices a migration that was run by
-// someone else.
-func (s *Store) Check(ctx context.Context) (warnings []string, err error) {
-	_ = s.reinspect(ctx) // the dry run below gives a more useful error
-	if sch := s.schema.Load(); sch.edition < edition {
-		warnings = s.firstEditionWarnings(ctx, sch)
-	}
-	if _, _, err := s.write(ctx, []mercure.Record{{Data: "trial", Presence: true}}, true); err != nil {
-		return warnings, s.withAdvice(err)
-	}
-	return warnings, nil
-}
-
-func (s *Store) firstEditionWarnings(ctx context.Context, sch *schema) []string {
-	warnings := []string{fmt.Sprintf("pgstore: the functions are those of format 1, and could not be replaced (%v), "+
-		"so there are no current values, a restore may be no gap, and a large clean-up is one long statement; %s", sch.migrationErr, migrationAdvice)}
-	// The functions of edition 1 keep the search path that was in effect when they were created.
-	var usesOwnTables bool
-	err := s.pool.QueryRow(ctx, `SELECT split_part(`+sch.name+`.mercure_server(), ' ', 2) = $1::text::regclass::oid::text`, unprepared, sch.name+".mercure_state").Scan(&usesOwnTables)
-	if err == nil && !usesOwnTables {
-		warnings = append(warnings, "pgstore: the functions in "+sch.name+" work on the tables of another schema, from which they were copied; "+migrationAdvice)
-	}
-	return warnings
 }

@@ -40,7 +40,7 @@ IF NOT 'mercure_state' = ANY (existing) THEN
     CREATE TABLE mercure_state (
         log       text COLLATE "C",
         revision  bigint,
-        server    text     NOT NULL,
+        server    text     NOT NULL, -- the fingerprint of mercure_seal, and then the secret of the announcements
         epoch     bigint   NOT NULL,
         head      bigint   NOT NULL,
         ancestors bigint[] NOT NULL, -- epoch, head, epoch, head, ...
@@ -83,16 +83,26 @@ INSERT INTO mercure_format SELECT 1 WHERE NOT EXISTS (SELECT FROM mercure_format
 IF EXISTS (SELECT FROM pg_proc WHERE proname = 'mercure_edition' AND pronamespace = quote_ident(home)::regnamespace) THEN
     edition := mercure_edition();
 END IF;
-IF edition > 2 THEN
+IF edition > 3 THEN
     PERFORM set_config('search_path', caller_path, true);
     RETURN;
 END IF;
 
-CREATE OR REPLACE FUNCTION mercure_edition() RETURNS integer LANGUAGE sql AS 'SELECT 2';
+CREATE OR REPLACE FUNCTION mercure_edition() RETURNS integer LANGUAGE sql AS 'SELECT 3';
 
--- The next six functions take their search path from the caller, which sets it to their own
+-- PART 1: THE CURRENT EDITION. Nodes call mercure_commit and mercure_fetch.
+--
+-- These functions take their search path from the caller, which sets it to their own
 -- schema. So they still use their own tables if the schema is copied or renamed. Their
 -- signatures name no table, because the restore of an older dump could not then drop that table.
+--
+-- A retention is a JSON object with the numbers count, bytes, age_ms (0 for no limit), values and value_bytes.
+--
+-- A state array has: 1 if the outbox or the retention has work left and otherwise 0, the epoch, the head,
+-- the last sequence number dropped from each of the three lanes, and the ancestors.
+--
+-- The tables must be locked before a snapshot is taken. pg_repack, TRUNCATE and ALTER TABLE
+-- replace a table's rows with ones that an earlier snapshot cannot see.
 
 -- Returns a fingerprint of the server, the database and a transaction. A row of mercure_state
 -- stores the fingerprint of the transaction that wrote it. The stored one no longer matches
@@ -103,23 +113,81 @@ BEGIN
     RETURN extract(epoch FROM pg_postmaster_start_time())::text || ' ' || (SELECT oid FROM pg_database WHERE datname = current_database())::text || ' ' || writer;
 END $$;
 
--- Returns the revision of a log's state, or null if it has none or its records were deleted.
+-- Returns the revision of a log's state, or null if it has none or the records contradict it.
 -- sealed is true if the state's fingerprint still matches.
 CREATE OR REPLACE FUNCTION mercure_load(name text, OUT newest bigint, OUT sealed boolean) LANGUAGE plpgsql STABLE AS $$
 DECLARE
     s record;
+    consistent boolean := true;
 BEGIN
     SELECT revision, server, head, dropped, xmin::text AS writer INTO s FROM mercure_state WHERE log = name ORDER BY revision DESC LIMIT 1;
-    newest := s.revision;
     IF s.head > greatest(s.dropped[1], s.dropped[2]) THEN
         -- With "lane IN (1, 2)" the plan may walk the whole log.
-        PERFORM FROM mercure_records WHERE log = name AND lane = 1 AND seq = s.head
-        UNION ALL SELECT FROM mercure_records WHERE log = name AND lane = 2 AND seq = s.head;
-        IF NOT FOUND THEN
-            newest := NULL;
-        END IF;
+        consistent := EXISTS (SELECT FROM mercure_records WHERE log = name AND lane = 1 AND seq = s.head)
+            OR EXISTS (SELECT FROM mercure_records WHERE log = name AND lane = 2 AND seq = s.head);
+    ELSIF s.head = 0 THEN
+        consistent := NOT EXISTS (SELECT FROM mercure_records WHERE log = name);
     END IF;
-    sealed := newest IS NOT NULL AND s.server = mercure_seal(s.writer);
+    newest := CASE WHEN consistent THEN s.revision END;
+    sealed := newest IS NOT NULL AND starts_with(s.server || ' ', mercure_seal(s.writer) || ' ');
+END $$;
+
+-- Called when rows that must exist are not there. Raises an error if they may only be hidden.
+CREATE OR REPLACE FUNCTION mercure_check_not_hidden(table_name text) RETURNS void LANGUAGE plpgsql STABLE AS $$
+BEGIN
+    IF row_security_active(table_name) THEN
+        RAISE 'rows of % are missing, and row-level security may be hiding them; give the role % a policy for all of its rows', table_name, current_user
+            USING ERRCODE = 'object_not_in_prerequisite_state';
+    END IF;
+END $$;
+
+-- Works out the state of a log from its records, of which a new log has none. It deletes no record.
+-- Whatever is missing between them, a node reports as a gap.
+CREATE OR REPLACE FUNCTION mercure_recount(name text, OUT head bigint, OUT counts bigint[], OUT sizes bigint[], OUT dropped bigint[])
+LANGUAGE plpgsql AS $$
+DECLARE
+    r record;
+BEGIN
+    IF EXISTS (SELECT FROM mercure_state WHERE log = name) THEN
+        PERFORM mercure_check_not_hidden('mercure_records');
+    END IF;
+    head := coalesce((SELECT max(seq) FROM mercure_records WHERE log = name), 0);
+    -- mercure_load looks for the last record. If only its value is left, that is a copy of it.
+    INSERT INTO mercure_records SELECT log, 1, seq, at, NULL, data FROM mercure_records WHERE log = name AND lane = 3 AND seq = head
+        ON CONFLICT DO NOTHING;
+    counts := '{0,0,0}';
+    sizes := '{0,0,0}';
+    dropped := '{0,0,0}';
+    FOR r IN SELECT lane, count(*) AS n, sum(octet_length(data)) AS size, min(seq) AS first FROM mercure_records WHERE log = name GROUP BY lane LOOP
+        counts[r.lane] := r.n;
+        sizes[r.lane] := r.size;
+        IF r.lane = 1 THEN
+            dropped[1] := r.first - 1;
+        END IF;
+    END LOOP;
+END $$;
+
+-- Removes the oldest rows from the outbox, up to 1,000 or 8 MiB, and returns them. more is true if some are left.
+CREATE OR REPLACE FUNCTION mercure_drain(name text, OUT ids bytea[], OUT datas bytea[], OUT more boolean) LANGUAGE plpgsql AS $$
+DECLARE
+    r record;
+    size bigint := 0;
+BEGIN
+    ids := '{}';
+    datas := '{}';
+    more := false;
+    FOR r IN SELECT number, id, data FROM mercure_outbox WHERE log = name ORDER BY number LIMIT 1001 LOOP
+        more := cardinality(ids) >= 1000 OR size >= 8388608;
+        EXIT WHEN more;
+        DELETE FROM mercure_outbox WHERE log = name AND number = r.number;
+        IF NOT FOUND THEN
+            PERFORM mercure_check_not_hidden('mercure_outbox');
+            CONTINUE;
+        END IF;
+        ids := array_append(ids, r.id);
+        datas := array_append(datas, r.data);
+        size := size + octet_length(r.data);
+    END LOOP;
 END $$;
 
 -- Returns a record's id without the prefix that sets or removes a value, or null if it has no id.
@@ -145,179 +213,250 @@ BEGIN
     END IF;
 END $$;
 
--- Appends the outbox and then the given records, and applies the retention.
--- Sequence numbers are handed out under a lock that is held until the commit,
--- so they become visible in order and with none left out.
---
--- It does a bounded amount of work: most_rows and most_bytes, beyond what it is given.
--- It returns null if it did not get as far as the given records, and must then be called again.
--- Otherwise it returns the state array ("facts"): 1 if it has more to do or else 0, the epoch,
--- the head, the last sequence number dropped from each of the three lanes, and the ancestors.
-CREATE OR REPLACE FUNCTION mercure_append(
-    name text, spare_epoch bigint, max_ancestors integer, max_count bigint, max_bytes bigint, max_age_ms bigint,
-    lanes integer[], ids bytea[], datas bytea[], most_rows bigint, most_bytes bigint, announce boolean,
-    max_values bigint, max_value_bytes bigint
-) RETURNS bigint[] LANGUAGE plpgsql SET enable_seqscan = off SET enable_bitmapscan = off SET jit = off AS $$
+-- Inserts records after the head, and sets or removes their values. The arrays are updated as in mercure_state.
+CREATE OR REPLACE FUNCTION mercure_insert(
+    name text, lanes integer[], ids bytea[], datas bytea[], INOUT head bigint, INOUT counts bigint[], INOUT sizes bigint[], OUT changed_values boolean
+) LANGUAGE plpgsql AS $$
 DECLARE
-    s mercure_state;
-    old mercure_state;
-    stored boolean;
-    due boolean := false;
     r record;
-    grown record;
-    retains boolean := false;
-    rows_left bigint := most_rows;
-    bytes_left bigint := most_bytes;
-    patience text := current_setting('lock_timeout');
+    growth record;
+BEGIN
+    changed_values := false;
+    INSERT INTO mercure_records
+    SELECT name, u.lane, head + u.n, clock_timestamp(), mercure_own_id(u.id), u.data
+    FROM unnest(lanes, ids, datas) WITH ORDINALITY AS u(lane, id, data, n);
+    FOR r IN SELECT * FROM unnest(lanes, ids, datas) AS u(lane, id, data) LOOP
+        head := head + 1;
+        counts[r.lane] := counts[r.lane] + 1;
+        sizes[r.lane] := sizes[r.lane] + octet_length(r.data);
+        IF substr(r.id, 1, 1) = decode('00', 'hex') THEN
+            growth := mercure_retain(name, head, r.id, r.data);
+            counts[3] := counts[3] + growth.count;
+            sizes[3] := sizes[3] + growth.size;
+            changed_values := true;
+        END IF;
+    END LOOP;
+END $$;
+
+-- Returns whether a lane is over the retention's count or size. The last record of a lane never is.
+CREATE OR REPLACE FUNCTION mercure_is_over(retention jsonb, lane integer, count bigint, size bigint) RETURNS boolean LANGUAGE sql IMMUTABLE AS $$
+    SELECT count > 1 AND CASE WHEN lane = 3
+        THEN count > (retention -> 'values')::bigint OR size > (retention -> 'value_bytes')::bigint
+        ELSE count > (retention -> 'count')::bigint OR size > (retention -> 'bytes')::bigint END
+$$;
+
+-- Trims the history, or in lane 3 evicts values: deletes a lane's oldest records while the retention does not
+-- allow them. It stops after most_rows or most_bytes, and then sets more.
+CREATE OR REPLACE FUNCTION mercure_trim(
+    name text, retention jsonb, which_lane integer, most_rows bigint, most_bytes bigint,
+    INOUT count bigint, INOUT size bigint, INOUT dropped bigint, OUT more boolean
+) LANGUAGE plpgsql AS $$
+DECLARE
+    dropped_before CONSTANT bigint := dropped;
+    max_age_ms CONSTANT bigint := CASE WHEN which_lane = 3 THEN 0 ELSE (retention -> 'age_ms')::bigint END;
+    r record;
+BEGIN
+    more := false;
+    FOR r IN SELECT seq, at, octet_length(data) AS bytes FROM mercure_records WHERE log = name AND lane = which_lane AND seq > dropped_before ORDER BY seq LOOP
+        EXIT WHEN NOT mercure_is_over(retention, which_lane, count, size) AND (max_age_ms = 0 OR r.at >= clock_timestamp() - max_age_ms * interval '1 ms');
+        more := most_rows <= 0 OR most_bytes <= 0;
+        EXIT WHEN more;
+        most_rows := most_rows - 1;
+        most_bytes := most_bytes - r.bytes;
+        count := count - 1;
+        size := size - r.bytes;
+        dropped := r.seq;
+    END LOOP;
+    IF dropped > dropped_before THEN
+        DELETE FROM mercure_records WHERE log = name AND lane = which_lane AND seq > dropped_before AND seq <= dropped;
+    END IF;
+END $$;
+
+-- Takes a log's write lock, which is held until the commit. So sequence numbers become visible in order and with
+-- none left out.
+CREATE OR REPLACE FUNCTION mercure_lock(name text) RETURNS void LANGUAGE plpgsql AS $$
+DECLARE
+    caller_timeout CONSTANT text := current_setting('lock_timeout');
+    ignored text;
 BEGIN
     IF current_setting('synchronous_commit') = 'off' THEN
-        PERFORM set_config('synchronous_commit', 'on', true);
+        ignored := set_config('synchronous_commit', 'on', true);
     END IF;
     -- The caller's lock_timeout is for the application's locks, and not for its turn among the nodes.
-    PERFORM set_config('lock_timeout', '0', true);
+    ignored := set_config('lock_timeout', '0', true);
     PERFORM pg_advisory_xact_lock(hashtext('mercure'), hashtext(name));
-    PERFORM set_config('lock_timeout', patience, true);
+    ignored := set_config('lock_timeout', caller_timeout, true);
+    LOCK TABLE mercure_state, mercure_records, mercure_outbox IN ACCESS SHARE MODE;
+END $$;
 
-    r := mercure_load(name);
-    SELECT * INTO old FROM mercure_state WHERE log = name AND revision = r.newest;
-    s := old;
-    IF s.log IS NULL THEN
-        DELETE FROM mercure_state WHERE log = name;
-        DELETE FROM mercure_records WHERE log = name AND (lane, seq) IN (SELECT lane, seq FROM mercure_records WHERE log = name LIMIT most_rows);
-        IF FOUND THEN
-            RETURN NULL;
-        END IF;
-        s := ROW(name, 0, '', spare_epoch, 0, '{}', '{0,0}', '{0,0}', '{0,0}');
-    ELSIF NOT r.sealed THEN
-        DELETE FROM mercure_state WHERE log = name;
-        s.ancestors := (ARRAY[s.epoch, s.head] || s.ancestors)[1:2 * max_ancestors];
-        s.epoch := spare_epoch;
+-- Announces a log's state array, with the commit's encrypted records unless ciphertext is null.
+CREATE OR REPLACE FUNCTION mercure_announce(name text, state bigint[], secret text, ciphertext text) RETURNS void LANGUAGE plpgsql AS $$
+DECLARE
+    message text := state[2] || ' ' || state[3];
+    mac text;
+BEGIN
+    IF ciphertext <> '' AND secret <> '' THEN
+        message := message || ' 1 ' || array_to_string(state[4:6], ' ');
+        mac := encode(sha256(convert_to(secret || message || left(ciphertext, 32), 'UTF8')), 'hex');
+        mac := encode(sha256(convert_to(secret || mac, 'UTF8')), 'hex');
+        message := message || ' ' || mac || ' ' || ciphertext;
     END IF;
-    IF cardinality(s.counts) < 3 THEN
+    PERFORM pg_notify('mercure', name || ' ' || message);
+    -- The commit waits for its turn among all transactions that notify, which is no reason to give up.
+    PERFORM set_config('lock_timeout', '0', true);
+END $$;
+
+-- Appends the outbox and then the given records, applies the retention, and returns the state array and the secret.
+-- It does a bounded amount of work. state is null if it did not get as far as the given records, and it must then
+-- be called again.
+--
+-- new_epoch and new_secret are random, and are used if the log needs them. ciphertext has the records that the caller
+-- expects this call to append: expected_outbox, and then its own. It is announced only if that proves right.
+CREATE OR REPLACE FUNCTION mercure_commit(
+    name text, retention jsonb, new_epoch bigint, new_secret text, lanes integer[], ids bytea[], datas bytea[],
+    announce boolean, ciphertext text DEFAULT NULL, expected_outbox bytea[] DEFAULT '{}',
+    OUT state bigint[], OUT secret text
+) LANGUAGE plpgsql SET enable_seqscan = off SET enable_bitmapscan = off SET jit = off AS $$
+DECLARE
+    old mercure_state;
+    s mercure_state;
+    loaded record;
+    recounted record;
+    outbox record;
+    inserted record;
+    trimmed record;
+    more boolean;
+    postponed boolean;
+    changed_values boolean := false;
+    most_rows bigint := 1000; -- what may be dropped from a lane: this much more than is appended
+    most_bytes bigint := 8388608;
+BEGIN
+    PERFORM mercure_lock(name);
+
+    loaded := mercure_load(name);
+    SELECT * INTO old FROM mercure_state WHERE log = name AND revision = loaded.newest;
+    s := old;
+    IF old.log IS NULL THEN
+        recounted := mercure_recount(name);
+        s := ROW(name, 0, '', new_epoch, recounted.head, '{}', recounted.counts, recounted.sizes, recounted.dropped);
+    ELSIF NOT loaded.sealed THEN
+        s.ancestors := (ARRAY[s.epoch, s.head] || s.ancestors)[1:32];
+        s.epoch := new_epoch;
+    END IF;
+    IF cardinality(s.counts) < 3 THEN -- as edition 1 wrote it
         s.counts[3] := 0;
         s.sizes[3] := 0;
         s.dropped[3] := 0;
     END IF;
+    secret := CASE WHEN loaded.sealed THEN split_part(s.server, ' ', 4) ELSE '' END;
 
     -- New records must not overtake any transaction that has committed.
-    FOR r IN SELECT * FROM mercure_outbox WHERE log = name ORDER BY number LIMIT most_rows + 1 LOOP
-        due := rows_left <= 0 OR bytes_left <= 0;
-        EXIT WHEN due;
-        rows_left := rows_left - 1;
-        bytes_left := bytes_left - octet_length(r.data);
-        s.head := s.head + 1;
-        s.counts[1] := s.counts[1] + 1;
-        s.sizes[1] := s.sizes[1] + octet_length(r.data);
-        INSERT INTO mercure_records VALUES (name, 1, s.head, clock_timestamp(), mercure_own_id(r.id), r.data);
-        IF substr(r.id, 1, 1) = decode('00', 'hex') THEN
-            grown := mercure_retain(name, s.head, r.id, r.data);
-            s.counts[3] := s.counts[3] + grown.count;
-            s.sizes[3] := s.sizes[3] + grown.size;
-            retains := true;
+    outbox := mercure_drain(name);
+    more := outbox.more;
+    postponed := more AND cardinality(datas) > 0;
+    IF postponed THEN
+        lanes := '{}';
+        ids := '{}';
+        datas := '{}';
+    END IF;
+    IF postponed OR outbox.datas IS DISTINCT FROM expected_outbox THEN
+        ciphertext := NULL;
+    END IF;
+    IF cardinality(outbox.datas) > 0 THEN
+        lanes := array_fill(1, ARRAY[cardinality(outbox.datas)]) || lanes;
+        ids := outbox.ids || ids;
+        datas := outbox.datas || datas;
+    END IF;
+
+    IF cardinality(datas) > 0 THEN
+        inserted := mercure_insert(name, lanes, ids, datas, s.head, s.counts, s.sizes);
+        most_rows := most_rows + cardinality(datas);
+        most_bytes := most_bytes + inserted.sizes[1] + inserted.sizes[2] - s.sizes[1] - s.sizes[2];
+        s.head := inserted.head;
+        s.counts := inserted.counts;
+        s.sizes := inserted.sizes;
+        changed_values := inserted.changed_values;
+    END IF;
+
+    FOR l IN 1..(CASE WHEN changed_values THEN 3 ELSE 2 END) LOOP
+        IF mercure_is_over(retention, l, s.counts[l], s.sizes[l]) OR l < 3 AND s.counts[l] > 0 AND (retention -> 'age_ms')::bigint > 0 THEN
+            trimmed := mercure_trim(name, retention, l, most_rows, most_bytes, s.counts[l], s.sizes[l], s.dropped[l]);
+            s.counts[l] := trimmed.count;
+            s.sizes[l] := trimmed.size;
+            s.dropped[l] := trimmed.dropped;
+            more := more OR trimmed.more AND l < 3;
         END IF;
-        DELETE FROM mercure_outbox WHERE log = name AND number = r.number;
-    END LOOP;
-    most_rows := 2 * most_rows - rows_left;
-    most_bytes := 2 * most_bytes - bytes_left;
-
-    stored := NOT due OR coalesce(cardinality(datas), 0) = 0;
-    IF NOT due THEN
-        INSERT INTO mercure_records
-        SELECT name, u.lane, s.head + u.n, clock_timestamp(), mercure_own_id(u.id), u.data
-        FROM unnest(lanes, ids, datas) WITH ORDINALITY AS u(lane, id, data, n);
-        FOR r IN SELECT * FROM unnest(ids, datas) WITH ORDINALITY AS u(id, data, n) WHERE substr(u.id, 1, 1) = decode('00', 'hex') ORDER BY u.n LOOP
-            grown := mercure_retain(name, s.head + r.n, r.id, r.data);
-            s.counts[3] := s.counts[3] + grown.count;
-            s.sizes[3] := s.sizes[3] + grown.size;
-            retains := true;
-        END LOOP;
-        FOR r IN SELECT u.lane, count(*) AS n, sum(octet_length(u.data)) AS size FROM unnest(lanes, datas) AS u(lane, data) GROUP BY 1 LOOP
-            s.head := s.head + r.n;
-            s.counts[r.lane] := s.counts[r.lane] + r.n;
-            s.sizes[r.lane] := s.sizes[r.lane] + r.size;
-            most_rows := most_rows + r.n;
-            most_bytes := most_bytes + r.size;
-        END LOOP;
-    END IF;
-
-    FOR l IN 1..2 LOOP
-        CONTINUE WHEN s.counts[l] = 0 OR s.counts[l] <= max_count AND s.sizes[l] <= max_bytes AND max_age_ms = 0;
-        rows_left := most_rows;
-        bytes_left := most_bytes;
-        FOR r IN SELECT seq, at, octet_length(data) AS size FROM mercure_records WHERE log = name AND lane = l AND seq > s.dropped[l] ORDER BY seq LOOP
-            EXIT WHEN (s.counts[l] = 1 OR s.counts[l] <= max_count AND s.sizes[l] <= max_bytes)
-                AND (max_age_ms = 0 OR r.at >= clock_timestamp() - max_age_ms * interval '1 ms');
-            IF rows_left <= 0 OR bytes_left <= 0 THEN
-                due := true;
-                EXIT;
-            END IF;
-            rows_left := rows_left - 1;
-            bytes_left := bytes_left - r.size;
-            s.counts[l] := s.counts[l] - 1;
-            s.sizes[l] := s.sizes[l] - r.size;
-            s.dropped[l] := r.seq;
-        END LOOP;
-        DELETE FROM mercure_records WHERE log = name AND lane = l AND seq > coalesce(old.dropped[l], 0) AND seq <= s.dropped[l];
     END LOOP;
 
-    IF retains AND (s.counts[3] > max_values OR s.sizes[3] > max_value_bytes) THEN
-        FOR r IN SELECT seq, octet_length(data) AS size FROM mercure_records WHERE log = name AND lane = 3 AND seq > s.dropped[3] ORDER BY seq LIMIT most_rows LOOP
-            EXIT WHEN s.counts[3] = 1 OR s.counts[3] <= max_values AND s.sizes[3] <= max_value_bytes;
-            s.counts[3] := s.counts[3] - 1;
-            s.sizes[3] := s.sizes[3] - r.size;
-            s.dropped[3] := r.seq;
-        END LOOP;
-        DELETE FROM mercure_records WHERE log = name AND lane = 3 AND seq > coalesce(old.dropped[3], 0) AND seq <= s.dropped[3];
-    END IF;
-
+    state := ARRAY[more::int, s.epoch, s.head] || s.dropped || s.ancestors;
     IF s IS DISTINCT FROM old THEN
+        secret := coalesce(nullif(secret, ''), new_secret);
         s.revision := s.revision + 1;
-        s.server := mercure_seal((txid_current() % 4294967296)::text);
-        INSERT INTO mercure_state VALUES (s.*);
-        DELETE FROM mercure_state WHERE log = name AND revision = old.revision;
+        s.server := mercure_seal((txid_current() % 4294967296)::text) || ' ' || secret;
+        IF loaded.sealed THEN
+            DELETE FROM mercure_state WHERE log = name AND revision = old.revision;
+        ELSE
+            DELETE FROM mercure_state WHERE log = name;
+        END IF;
+        -- RETURNING makes this fail if row-level security hides the log's state.
+        INSERT INTO mercure_state VALUES (s.*) RETURNING revision INTO s.revision;
         IF announce THEN
-            PERFORM pg_notify('mercure', name || ' ' || s.epoch || ' ' || s.head);
+            PERFORM mercure_announce(name, state, secret, ciphertext);
         END IF;
     END IF;
-    RETURN CASE WHEN stored THEN ARRAY[due::int, s.epoch, s.head, s.dropped[1], s.dropped[2], s.dropped[3]] || s.ancestors END;
+    IF postponed THEN
+        state := NULL;
+    END IF;
 END $$;
 
--- Reads a range, of the log or of its values, and looks up an id.
--- It is STABLE, so all of it sees one snapshot. It
--- returns no row if mercure_append must run first, to create the log or start a new epoch.
+-- Reads a range, of the log or of its values, and looks up the id wanted. It is STABLE, so all of it sees one
+-- snapshot, and the caller must lock the tables first. It returns no row if mercure_commit must run first, to
+-- create the log or start a new epoch.
 --
--- The first row has lane 0, the sequence number of the record with the id, and the state array
--- as mercure_append returns it. Each other row is a record.
-CREATE OR REPLACE FUNCTION mercure_look(
-    name text, max_count bigint, max_bytes bigint, max_age_ms bigint, after bigint, most_rows integer, most_bytes bigint, wanted bytea,
-    of_values boolean
-) RETURNS TABLE (lane integer, seq bigint, id bytea, data bytea, facts bigint[])
+-- The first row has lane 0, the sequence number of the record with the id, the secret as its data, and the state array.
+-- Rows with lane -1 have the data of the first few small rows in the outbox. Each other row is a record.
+CREATE OR REPLACE FUNCTION mercure_fetch(name text, retention jsonb, after bigint, most_rows integer, most_bytes bigint, wanted bytea, of_values boolean)
+RETURNS TABLE (lane integer, seq bigint, id bytea, data bytea, state bigint[])
 LANGUAGE plpgsql STABLE SET enable_seqscan = off SET enable_bitmapscan = off SET jit = off AS $$
 #variable_conflict use_column
 DECLARE
+    max_age_ms CONSTANT bigint := (retention -> 'age_ms')::bigint;
     s mercure_state;
     r record;
-    due boolean;
+    has_outbox boolean;
+    more boolean;
 BEGIN
     r := mercure_load(name);
     IF NOT r.sealed THEN
         RETURN;
     END IF;
     SELECT * INTO s FROM mercure_state WHERE log = name AND revision = r.newest;
-    due := EXISTS (SELECT FROM mercure_outbox WHERE log = name);
+    IF of_values AND s.counts[3] > 0 THEN
+        IF NOT EXISTS (SELECT FROM mercure_records WHERE log = name AND lane = 3) THEN
+            PERFORM mercure_check_not_hidden('mercure_records');
+        END IF;
+    END IF;
+    has_outbox := EXISTS (SELECT FROM mercure_outbox WHERE log = name);
+    more := has_outbox;
     FOR l IN 1..2 LOOP
-        due := due OR s.counts[l] > 1 AND (s.counts[l] > max_count OR s.sizes[l] > max_bytes);
-        CONTINUE WHEN due OR max_age_ms = 0;
+        more := more OR mercure_is_over(retention, l, s.counts[l], s.sizes[l]);
+        CONTINUE WHEN more OR max_age_ms = 0;
         SELECT at INTO r FROM mercure_records WHERE log = name AND lane = l AND seq > s.dropped[l] ORDER BY seq LIMIT 1;
-        due := FOUND AND r.at < clock_timestamp() - max_age_ms * interval '1 ms';
+        more := FOUND AND r.at < clock_timestamp() - max_age_ms * interval '1 ms';
     END LOOP;
     lane := 0;
     seq := 0;
-    facts := ARRAY[due::int, s.epoch, s.head, s.dropped[1], s.dropped[2], coalesce(s.dropped[3], 0)] || s.ancestors;
+    data := convert_to(split_part(s.server, ' ', 4), 'UTF8');
+    state := ARRAY[more::int, s.epoch, s.head, s.dropped[1], s.dropped[2], coalesce(s.dropped[3], 0)] || s.ancestors;
     IF wanted IS NOT NULL THEN
         seq := coalesce((SELECT seq FROM mercure_records WHERE id = wanted AND log = name ORDER BY seq LIMIT 1), 0);
     END IF;
     RETURN NEXT;
+    IF has_outbox THEN
+        RETURN QUERY SELECT -1, number, NULL::bytea, data, NULL::bigint[] FROM (
+            SELECT number, data FROM mercure_outbox WHERE log = name ORDER BY number LIMIT 32
+        ) AS oldest WHERE octet_length(data) < 6000 ORDER BY number;
+    END IF;
     IF after < s.head THEN
         RETURN QUERY SELECT lane, seq, coalesce(id, ''), data, NULL::bigint[] FROM (
             SELECT *, sum(octet_length(data)) OVER (ORDER BY seq ROWS UNBOUNDED PRECEDING) - octet_length(data) AS before FROM (
@@ -330,6 +469,33 @@ BEGIN
             ) AS oldest
         ) AS counted WHERE before < most_bytes ORDER BY seq;
     END IF;
+END $$;
+
+-- PART 2: WHAT NODES OF EARLIER EDITIONS CALL.
+--
+-- Nodes of edition 2 call mercure_append and mercure_look. They also check that mercure_seal, mercure_load,
+-- mercure_own_id and mercure_retain exist, and that the source of mercure_write names mercure_append.
+
+CREATE OR REPLACE FUNCTION mercure_append(
+    name text, spare_epoch bigint, max_ancestors integer, max_count bigint, max_bytes bigint, max_age_ms bigint,
+    lanes integer[], ids bytea[], datas bytea[], most_rows bigint, most_bytes bigint, announce boolean,
+    max_values bigint, max_value_bytes bigint
+) RETURNS bigint[] LANGUAGE plpgsql AS $$
+DECLARE
+    retention CONSTANT jsonb := jsonb_build_object('count', max_count, 'bytes', max_bytes, 'age_ms', max_age_ms, 'values', max_values, 'value_bytes', max_value_bytes);
+BEGIN
+    RETURN (mercure_commit(name, retention, spare_epoch, '', coalesce(lanes, '{}'), coalesce(ids, '{}'), coalesce(datas, '{}'), announce)).state;
+END $$;
+
+CREATE OR REPLACE FUNCTION mercure_look(
+    name text, max_count bigint, max_bytes bigint, max_age_ms bigint, after bigint, most_rows integer, most_bytes bigint, wanted bytea,
+    of_values boolean
+) RETURNS TABLE (lane integer, seq bigint, id bytea, data bytea, facts bigint[]) LANGUAGE plpgsql AS $$
+DECLARE
+    retention CONSTANT jsonb := jsonb_build_object('count', max_count, 'bytes', max_bytes, 'age_ms', max_age_ms);
+BEGIN
+    LOCK TABLE mercure_state, mercure_records, mercure_outbox IN ACCESS SHARE MODE;
+    RETURN QUERY SELECT * FROM mercure_fetch(name, retention, after, most_rows, most_bytes, wanted, of_values) AS f WHERE f.lane >= 0;
 END $$;
 
 -- Nodes of edition 1 call the last two functions, with whatever search path they have.
@@ -351,7 +517,7 @@ END $$;
 
 CREATE OR REPLACE FUNCTION mercure_read(name text, max_age_ms bigint, after bigint, max_count integer, max_bytes bigint, wanted bytea)
 RETURNS TABLE (state mercure_state, due boolean, found_seq bigint, seqs bigint[], lanes integer[], ids bytea[], datas bytea[])
-LANGUAGE plpgsql STABLE SET search_path FROM CURRENT AS $$
+LANGUAGE plpgsql SET search_path FROM CURRENT AS $$
 DECLARE
     r record;
     unlimited CONSTANT bigint := 9223372036854775807;
@@ -378,7 +544,9 @@ END $$;
 FOR routine IN
     SELECT p.oid::regprocedure AS name, p.proowner, c.relowner FROM pg_proc p, pg_class c
     WHERE c.oid = 'mercure_state'::regclass AND p.pronamespace = c.relnamespace
-        AND p.proname IN ('mercure_edition', 'mercure_seal', 'mercure_load', 'mercure_own_id', 'mercure_retain', 'mercure_append', 'mercure_look', 'mercure_write', 'mercure_read')
+        AND p.proname IN ('mercure_edition', 'mercure_seal', 'mercure_load', 'mercure_check_not_hidden', 'mercure_recount', 'mercure_drain', 'mercure_own_id',
+            'mercure_retain', 'mercure_insert', 'mercure_is_over', 'mercure_trim', 'mercure_lock', 'mercure_announce', 'mercure_commit', 'mercure_fetch',
+            'mercure_append', 'mercure_look', 'mercure_write', 'mercure_read')
 LOOP
     EXECUTE format('GRANT EXECUTE ON FUNCTION %s TO PUBLIC', routine.name);
     IF routine.proowner <> routine.relowner AND (SELECT rolsuper FROM pg_roles WHERE rolname = current_user) THEN

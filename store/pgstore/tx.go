@@ -15,7 +15,7 @@ import (
 // store's log, and tx must be on the store's database.
 func (s *Store) InTx(hub *mercure.Hub, tx pgx.Tx) mercure.Publisher {
 	return txPublisher{s, hub, func(ctx context.Context, r mercure.Record) error {
-		_, err := tx.Exec(ctx, s.outboxInsertSQL(), unprepared, s.settings.Name, encodeID(r), []byte(r.Data))
+		_, err := tx.Exec(ctx, s.outboxInsertSQL(), unprepared, s.settings.Name, []byte(encodeID(r)), []byte(r.Data))
 		return err
 	}}
 }
@@ -23,7 +23,7 @@ func (s *Store) InTx(hub *mercure.Hub, tx pgx.Tx) mercure.Publisher {
 // InSQLTx is [Store.InTx] for a database/sql transaction.
 func (s *Store) InSQLTx(hub *mercure.Hub, tx *sql.Tx) mercure.Publisher {
 	return txPublisher{s, hub, func(ctx context.Context, r mercure.Record) error {
-		_, err := tx.ExecContext(ctx, s.outboxInsertSQL(), s.settings.Name, encodeID(r), []byte(r.Data))
+		_, err := tx.ExecContext(ctx, s.outboxInsertSQL(), s.settings.Name, []byte(encodeID(r)), []byte(r.Data))
 		return err
 	}}
 }

@@ -15,7 +15,9 @@ import (
 const commands = "+@connection +eval +evalsha +subscribe +publish +info +time +hmget +hset +get +set +unlink " +
 	"+xadd +xlen +xrange +xtrim +zadd +zrem +zrangebylex +hdel +hlen +zcard"
 
-func (s *Store) aclRule() string { return "~" + s.prefix() + "* &" + s.prefix() + "* " + commands }
+func (s *Store) aclRule() string {
+	return "~" + s.prefix() + "* resetchannels &" + s.prefix() + "* " + commands
+}
 
 // aclDenied matches the ACL errors of the various Redis versions, inside or outside a script.
 var aclDenied = regexp.MustCompile(`NOPERM|ACL failure|no permissions|user executing the script`)
@@ -36,7 +38,13 @@ func (s *Store) withAdvice(err error) error {
 
 // Check implements [mercure.StoreChecker].
 func (s *Store) Check(ctx context.Context) (warnings []string, err error) {
-	out, err := s.run(ctx, "check")
+	// A request counts toward the server's memory, so a small one may fit where real appends do not. After a
+	// refusal, the check is padded to more than that append needed.
+	refused, padding := s.refusedBytes.Load(), ""
+	if refused > 0 {
+		padding = strings.Repeat(" ", int(3*refused)+128<<10)
+	}
+	out, err := s.run(ctx, "check", padding)
 	if err != nil {
 		return nil, err
 	}
@@ -45,7 +53,7 @@ func (s *Store) Check(ctx context.Context) (warnings []string, err error) {
 	}
 	writeFailure, publishFailure, replicationID, memory := out.rest[0], out.rest[1], out.rest[2], out.rest[3]
 	warn := func(text string) { warnings = append(warnings, "redisstore: "+text) }
-	if publishFailure != "" || s.subscribeErr.Load() != nil {
+	if publishFailure != "" || s.subscribeRefused.Load() {
 		warn("the server refuses PUBLISH or SUBSCRIBE, so updates take up to a second between nodes; " +
 			"give the Redis user the ACL rule &" + s.prefix() + "* +publish +subscribe")
 	}
@@ -64,9 +72,10 @@ func (s *Store) Check(ctx context.Context) (warnings []string, err error) {
 		}
 	}
 	if writeFailure != "" {
-		err = s.withAdvice(errors.New(writeFailure))
+		return warnings, s.withAdvice(errors.New(writeFailure))
 	}
-	return warnings, err
+	s.refusedBytes.CompareAndSwap(refused, 0)
+	return warnings, nil
 }
 
 func infoField(info, name string) string {

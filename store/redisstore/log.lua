@@ -12,13 +12,16 @@ local seen_head, now, max_ancestors = argument(4), argument(5), argument(6)
 local max_count, max_bytes, max_age = argument(7), argument(8), argument(9)
 local trim_records, trim_bytes = argument(10), argument(11)
 local max_values, max_value_bytes = argument(12), argument(13)
-local first_argument = 14
+local new_secret, accept_replica = ARGV[14], ARGV[15] == '1'
+local first_argument = 16
+local first_record = first_argument + 2 -- an append has its batch number and its ciphertext first
 
 -- The log's state. Tables are indexed by retention class: 1 for updates and 2 for presence records.
-local epoch, server, ancestors, head, count, bytes, dropped
+local epoch, server, ancestors, head, count, bytes, dropped, secret
 -- The state of the current values. value_epoch is the last epoch in which this script saw them.
 local value_count, value_bytes, evicted, value_epoch
 local changed = false -- the state has changes that are not saved yet
+local ciphertext = '' -- the records that this call has appended, encrypted for the announcement
 local needs_trim = false -- the retention has more to drop
 
 local function error_of(reply) return type(reply) == 'table' and reply.err end
@@ -47,12 +50,42 @@ local function clear_values()
   value_count, value_bytes, evicted, value_epoch, changed = 0, 0, 0, epoch, true
 end
 
+local function start_epoch(kept_ancestors)
+  epoch, ancestors, secret, changed = new_epoch, kept_ancestors, new_secret, true
+end
+
+-- start_afresh is for a log that is new, flushed or partly evicted. A script sees all keys at one moment, so
+-- what is missing is really gone. The history starts empty and with no ancestors. Intact values are kept.
+local function start_afresh()
+  call('UNLINK', streams[1], streams[2], ids_key)
+  start_epoch('')
+  if value_count == 0 or not values_intact() then
+    head = 0
+    clear_values()
+  end
+  count, bytes, dropped = { 0, 0 }, { 0, 0 }, { head, head }
+end
+
+-- continue_in_new_epoch is for a log that may have gone back in time.
+local function continue_in_new_epoch()
+  local kept = { epoch .. ':' .. decimal(head) }
+  for ancestor in string.gmatch(ancestors, '%S+') do
+    if #kept < max_ancestors then kept[#kept + 1] = ancestor end
+  end
+  start_epoch(table.concat(kept, ' '))
+end
+
+local function probe_save() call('HSET', state_key, 'format', '1') end
+
 local function load()
+  local replication = call('INFO', 'replication')
+  if not accept_replica and string.find(replication, 'role:slave', 1, true) then error('READONLY the server is a replica', 0) end
+
   local f = call('HMGET', state_key, 'format', 'epoch', 'server', 'ancestors', 'head', 'count1', 'count2', 'bytes1', 'bytes2', 'dropped1', 'dropped2',
-    'count3', 'bytes3', 'dropped3', 'epoch3')
+    'count3', 'bytes3', 'dropped3', 'epoch3', 'secret')
   if f[1] and f[1] ~= '1' then error('ERR the log has format ' .. f[1] .. ', and this release reads format 1; upgrade', 0) end
   local function number(i) return tonumber(f[i]) or 0 end
-  epoch, ancestors, head = f[2], f[4], number(5)
+  epoch, server, ancestors, head, secret = f[2], f[3], f[4], number(5), f[16]
   count, bytes, dropped = { number(6), number(7) }, { number(8), number(9) }, { number(10), number(11) }
   value_count, value_bytes, evicted, value_epoch = number(12), number(13), number(14), f[15]
   -- The first release starts a log afresh without knowing of its values.
@@ -60,19 +93,16 @@ local function load()
 
   -- The replication id changes with every restart and every failover, which are
   -- the moments when Redis can go back in time.
-  server = string.match(call('INFO', 'replication'), 'master_replid:(%x+)') or ''
+  local replication_id = string.match(replication, 'master_replid:(%x+)') or ''
+  local went_back = epoch == seen_epoch and head < seen_head
   if not epoch or call('XLEN', streams[1]) ~= count[1] or call('XLEN', streams[2]) ~= count[2] or not values_intact() then
-    -- The log is new, flushed or partly evicted, so it starts empty and with no ancestors.
-    call('UNLINK', streams[1], streams[2], ids_key)
-    epoch, ancestors, head, changed = new_epoch, '', 0, true
-    count, bytes, dropped = { 0, 0 }, { 0, 0 }, { 0, 0 }
-    clear_values()
-  elseif server ~= f[3] or epoch == seen_epoch and head < seen_head then
-    local kept = { epoch .. ':' .. decimal(head) }
-    for ancestor in string.gmatch(ancestors, '%S+') do
-      if #kept < max_ancestors then kept[#kept + 1] = ancestor end
-    end
-    epoch, ancestors, changed = new_epoch, table.concat(kept, ' '), true
+    start_afresh()
+    server = replication_id
+  elseif went_back or server ~= replication_id and (operation == 'append' or pcall(probe_save)) then
+    -- A server that takes no writes is read in the old epoch. What it has is a true prefix of that epoch, and
+    -- nothing can be appended without starting the new one.
+    continue_in_new_epoch()
+    server = replication_id
   end
 
   -- The server's clock is the same for all nodes. Some services forbid TIME, and then the
@@ -81,10 +111,21 @@ local function load()
   if not error_of(time) then now = time[1] * 1000 + math.floor(time[2] / 1000) end
 end
 
-local function announce() return redis.pcall('PUBLISH', state_key, epoch .. ' ' .. decimal(head)) end
+-- announce publishes the log's position, and any records that this call has appended. The MAC covers the
+-- position and the nonce, which is the start of the ciphertext.
+local function announce()
+  local text = epoch .. ' ' .. decimal(head)
+  if ciphertext ~= '' then
+    text = string.format('%s 1 %.0f %.0f %.0f', text, dropped[1], dropped[2], evicted)
+    local mac = redis.sha1hex(secret .. redis.sha1hex(secret .. text .. string.sub(ciphertext, 1, 32)))
+    text = text .. ' ' .. mac .. ' ' .. ciphertext
+  end
+  return redis.pcall('PUBLISH', state_key, text)
+end
 
 local function save()
-  call('HSET', state_key, 'format', '1', 'epoch', epoch, 'server', server, 'ancestors', ancestors, 'head', decimal(head),
+  secret = secret or new_secret
+  call('HSET', state_key, 'format', '1', 'epoch', epoch, 'server', server, 'ancestors', ancestors, 'secret', secret, 'head', decimal(head),
     'count1', decimal(count[1]), 'count2', decimal(count[2]), 'bytes1', decimal(bytes[1]), 'bytes2', decimal(bytes[2]),
     'dropped1', decimal(dropped[1]), 'dropped2', decimal(dropped[2]))
   if value_epoch then
@@ -98,18 +139,16 @@ local function probe_trim()
   call('ZREM', ids_key, '')
   call('XRANGE', streams[1], '0', '0')
   call('XTRIM', streams[1], 'MAXLEN', count[1])
-  call('HSET', state_key, 'format', '1')
+  probe_save()
 end
 
 -- SET comes first, as Redis checks its memory limit only on a script's first write. XADD
 -- needs no probe, since it makes the first change.
 local function probe_append(last_batch)
-  call('SET', writer_key, last_batch, 'EX', 3600)
+  call('SET', writer_key, last_batch or '0 0 0', 'EX', 3600)
   call('ZADD', ids_key, 'XX', 0, '')
   probe_trim()
 end
-
-local function last_batch() return call('GET', writer_key) or '0 0 0' end
 
 local function probe_values()
   call('HDEL', values_key, '')
@@ -151,29 +190,48 @@ end
 -- Each record is three arguments: its class, id and data. The class's digit is followed by
 -- + or - and a key, if the record sets or removes a value.
 local function has_values()
-  for i = first_argument + 1, #ARGV, 3 do
+  for i = first_record, #ARGV, 3 do
     if #ARGV[i] > 1 then return true end
   end
   return false
 end
 
--- append returns the sequence number of the batch's last record. A client may
--- send a batch again after an unclear failure, so each writer numbers its batches.
+-- find_batch returns the sequence number of the batch's last record, if an earlier attempt stored it. Each
+-- entry has the random number of the call that stored it, which a retry repeats.
+local function find_batch()
+  for i = first_record, #ARGV, 3 do
+    local class, id = tonumber(string.sub(ARGV[i], 1, 1)), ARGV[i + 1]
+    if id ~= '' then
+      local after = epoch == seen_epoch and seen_head or 0
+      for _, member in ipairs(call('ZRANGEBYLEX', ids_key, '(' .. id_member(id, after), '(' .. id .. '\1', 'LIMIT', 0, 1000)) do
+        local seq = decimal(tonumber(string.sub(member, -16)))
+        local entry = call('XRANGE', streams[class], seq, seq)[1]
+        if entry and entry[2][8] == new_epoch then return seq + (#ARGV - i - 2) / 3 end
+      end
+      return nil
+    end
+  end
+end
+
+-- append returns the sequence number of the batch's last record. A client may send a batch again after an
+-- unclear failure, so each writer numbers its batches. Redis may have evicted that number, as it has an expiry.
 local function append()
-  local batch, last = argument(first_argument), last_batch()
-  local last_number, last_seq, last_epoch = string.match(last, '(%d+) (%d+) (%d+)')
+  local batch, last = argument(first_argument), call('GET', writer_key)
+  local last_number, last_seq, last_epoch = string.match(last or '0 0 0', '(%d+) (%d+) (%d+)')
   if batch <= tonumber(last_number) then
     return batch == tonumber(last_number) and continues_epoch(last_epoch) and tonumber(last_seq) or 0
   end
+  local stored = last_number == '0' and find_batch()
+  if stored then return stored end
   probe_append(last)
   local at, changes_values = decimal(now), has_values()
   if changes_values then probe_values() end
-  for i = first_argument + 1, #ARGV, 3 do
+  for i = first_record, #ARGV, 3 do
     local class, id, data = tonumber(string.sub(ARGV[i], 1, 1)), ARGV[i + 1], ARGV[i + 2]
     head = head + 1
     count[class], bytes[class] = count[class] + 1, bytes[class] + #data
     trim_records, trim_bytes = trim_records + 1, trim_bytes + #data
-    call('XADD', streams[class], decimal(head) .. '-0', 'at', at, 'id', id, 'data', data)
+    call('XADD', streams[class], decimal(head) .. '-0', 'at', at, 'id', id, 'data', data, 'call', new_epoch)
     if id ~= '' then call('ZADD', ids_key, 0, id_member(id, head)) end
     if #ARGV[i] > 1 then
       local key = string.sub(ARGV[i], 3)
@@ -183,7 +241,7 @@ local function append()
   end
   if changes_values then evict_values() end
   call('SET', writer_key, decimal(batch) .. ' ' .. decimal(head) .. ' ' .. epoch, 'EX', 3600)
-  changed = true
+  changed, ciphertext = true, ARGV[first_argument + 1]
   return head
 end
 
@@ -275,7 +333,7 @@ end
 -- replication id, and the output of INFO memory. Each is empty if there is none.
 local function check(out)
   local can_append, append_error = pcall(function()
-    probe_append(last_batch())
+    probe_append(call('GET', writer_key))
     call('XADD', probe_key, 'MAXLEN', 0, '*', 'trial', '')
   end)
   local memory = redis.pcall('INFO', 'memory')
@@ -293,7 +351,7 @@ local function run()
     trim(2)
   end
   if changed then save() end
-  local out = { epoch, decimal(head), decimal(dropped[1]), decimal(dropped[2]), ancestors, needs_trim and 'due' or '', '', decimal(evicted) }
+  local out = { epoch, decimal(head), decimal(dropped[1]), decimal(dropped[2]), ancestors, needs_trim and 'due' or '', '', decimal(evicted), secret or '' }
   local handler = ({ read = read, values = read_values, find = find, check = check })[operation]
   out[7] = decimal(handler and handler(out) or number)
   return out

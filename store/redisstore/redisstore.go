@@ -10,6 +10,7 @@ import (
 	"cmp"
 	"context"
 	"crypto/rand"
+	"crypto/sha1" //nolint:gosec // see New
 	"errors"
 	"fmt"
 	"slices"
@@ -20,6 +21,7 @@ import (
 	"github.com/redis/go-redis/v9"
 
 	"github.com/mercure/mercure"
+	"github.com/mercure/mercure/internal/core/journal"
 	"github.com/mercure/mercure/store/internal/shared"
 )
 
@@ -34,18 +36,26 @@ func WithName(name string) Option { return func(s *shared.Settings) { s.Name = n
 // Give every node the same retention, since the strictest one applies to all.
 func WithRetention(r mercure.Retention) Option { return func(s *shared.Settings) { s.Retention = r } }
 
+type announcingStore = journal.AnnouncingStore
+
 // Store is a [mercure.Store] in Redis.
 type Store struct {
+	announcingStore
 	settings shared.Settings
 	client   redis.UniversalClient
 	script   *redis.Script
 	keys     []string // in the order that the script takes them
 	head     shared.Head
 
-	pubsub     *redis.PubSub
-	listenDone chan struct{} // closed when listen returns
-	// subscribeErr is the error with which the server refused SUBSCRIBE. It is cleared when a subscription succeeds.
-	subscribeErr atomic.Pointer[error]
+	codec    shared.Codec
+	listener shared.Listener
+	// subscribeRefused is true from when the server refuses SUBSCRIBE until a subscription succeeds.
+	subscribeRefused atomic.Bool
+
+	// readReplicaUntil is the time until which reads accept a replica without looking for a primary first.
+	readReplicaUntil atomic.Pointer[time.Time]
+	// refusedBytes is the size of the last append that the server had no memory for. It is 0 once as much has fitted.
+	refusedBytes atomic.Int64
 
 	appendLock chan struct{} // a lock that guards lastBatch; batches must reach Redis in order
 	lastBatch  uint64        // the number of the last batch sent, by which the script detects a retry
@@ -54,7 +64,10 @@ type Store struct {
 // New opens or creates a log. ctx applies only to this call. Close the store after the
 // hub, and the client after the store.
 func New(ctx context.Context, client redis.UniversalClient, options ...Option) (*Store, error) {
-	s := &Store{client: client, script: redis.NewScript(scriptSource), listenDone: make(chan struct{}), appendLock: make(chan struct{}, 1)}
+	s := &Store{client: client, script: redis.NewScript(scriptSource), appendLock: make(chan struct{}, 1)}
+	s.announcingStore = journal.NewAnnouncingStore(s, &s.head.Announcer)
+	// SHA-1 is the only hash that a script has. The MAC does not depend on its collision resistance.
+	s.codec.NewHash, s.codec.MaxBytes = sha1.New, 64<<10
 	for _, option := range options {
 		option(&s.settings)
 	}
@@ -70,45 +83,17 @@ func New(ctx context.Context, client redis.UniversalClient, options ...Option) (
 	if _, _, err := s.Read(ctx, mercure.Range{}); err != nil {
 		return nil, err
 	}
-	s.subscribe(ctx)
-	go s.listen()
+	s.startListening(ctx)
 	return s, nil
 }
 
 // prefix starts every key. The braces put them all in one Cluster slot.
 func (s *Store) prefix() string { return "mercure:{" + s.settings.Name + "}:" }
 
-// subscribe subscribes to the log's channel. It records a refusal by the server, which
-// go-redis would not otherwise report. After any other failure go-redis tries again.
-func (s *Store) subscribe(ctx context.Context) {
-	s.pubsub = s.client.Subscribe(ctx, s.keys[0])
-	_, err := s.pubsub.ReceiveTimeout(ctx, time.Second)
-	if _, refused := errors.AsType[redis.Error](err); refused {
-		s.subscribeErr.Store(&err)
-	}
-}
-
-func (s *Store) listen() {
-	defer close(s.listenDone)
-	for event := range s.pubsub.ChannelWithSubscriptions() {
-		var epoch, head uint64
-		if m, ok := event.(*redis.Message); !ok {
-			s.subscribeErr.Store(nil)
-			s.head.MarkStale() // the client has just subscribed, and may have missed a message
-		} else if _, err := fmt.Sscan(m.Payload, &epoch, &head); err == nil {
-			s.head.Set(epoch, head)
-		}
-	}
-}
-
 // Close stops listening for other nodes' updates. It leaves the client open.
 func (s *Store) Close() error {
-	err := s.pubsub.Close()
-	<-s.listenDone
-	if errors.Is(err, redis.ErrClosed) {
-		return nil
-	}
-	return err
+	s.listener.Stop()
+	return nil
 }
 
 // Append implements [mercure.Store].
@@ -120,15 +105,22 @@ func (s *Store) Append(ctx context.Context, records []mercure.Record) (mercure.E
 		return mercure.Extent{}, fmt.Errorf("redisstore: %w", ctx.Err())
 	}
 	s.lastBatch++
-	arguments := []string{strconv.FormatUint(s.lastBatch, 10)}
+	arguments := []string{strconv.FormatUint(s.lastBatch, 10), s.codec.Encrypt(records)}
+	var size int64
 	for _, r := range records {
 		class := "1"
 		if r.Presence {
 			class = "2"
 		}
 		arguments = append(arguments, class+shared.ValueChange(r), r.ID, r.Data)
+		size += int64(len(r.Data))
 	}
 	out, err := s.run(ctx, "append", arguments...)
+	if redis.HasErrorPrefix(err, "OOM") {
+		s.refusedBytes.Store(size)
+	} else if err == nil && size >= s.refusedBytes.Load() {
+		s.refusedBytes.Store(0)
+	}
 	if err == nil && out.number < uint64(len(records)) {
 		err = errors.New("redisstore: the log was lost while an append was being retried")
 	}

@@ -2,6 +2,7 @@ package redisstore
 
 import (
 	"context"
+	"crypto/rand"
 	_ "embed"
 	"errors"
 	"fmt"
@@ -21,7 +22,8 @@ var scriptSource string
 // A reply is what every operation of the script returns.
 type reply struct {
 	extent    mercure.Extent
-	needsTrim bool // the retention has more to drop
+	needsTrim bool   // the retention has more to drop
+	secret    string // the secret of the announcements, or empty
 	// number depends on the operation. For an append it is the sequence number of the last record,
 	// and for a find that of the record found. For a read it is the number of updates, which come
 	// before the presence records.
@@ -29,12 +31,37 @@ type reply struct {
 	rest   []string // the fields that are specific to the operation
 }
 
+// run runs an operation of the script.
+//
+// The script answers READONLY on a replica, and go-redis then closes the connection. So repeating the call
+// works through the pooled connections to a demoted server, and reaches the server that now has its address.
+// If that is a replica too, it can still be read.
 func (s *Store) run(ctx context.Context, operation string, arguments ...string) (reply, error) {
+	isRead := operation != "append" && operation != "check"
+	until := s.readReplicaUntil.Load()
+	out, err := s.runOnce(ctx, operation, isRead && until != nil && time.Now().Before(*until), arguments)
+	if !redis.HasErrorPrefix(err, "READONLY") {
+		return out, err
+	}
+	for range s.client.PoolStats().TotalConns {
+		if out, err = s.runOnce(ctx, operation, false, arguments); !redis.HasErrorPrefix(err, "READONLY") {
+			return out, err
+		}
+	}
+	if !isRead {
+		return out, err
+	}
+	s.readReplicaUntil.Store(new(time.Now().Add(5 * time.Second)))
+	return s.runOnce(ctx, operation, true, arguments)
+}
+
+func (s *Store) runOnce(ctx context.Context, operation string, acceptReplica bool, arguments []string) (reply, error) {
 	epoch, head := s.head.Get()
 	r := s.settings.Retention
 	all := []any{
 		operation, shared.NewEpoch(), epoch, head, time.Now().UnixMilli(), shared.MaxAncestors,
 		r.Count, r.Bytes, s.settings.MaxAgeMillis(), shared.TrimRecords, shared.TrimBytes, r.Values, r.ValueBytes,
+		rand.Text(), acceptReplica,
 	}
 	for _, argument := range arguments {
 		all = append(all, argument)
@@ -56,13 +83,21 @@ func (s *Store) run(ctx context.Context, operation string, arguments ...string) 
 		if err != nil {
 			return reply{}, err
 		}
-		s.head.Set(out.extent.Epoch, out.extent.Head)
-		if out.needsTrim {
-			s.head.MarkStale() // so that the hub reads again, which drops some more
-		}
+		s.observe(out)
 		return out, nil
 	case <-ctx.Done():
 		return reply{}, fmt.Errorf("redisstore: %w", ctx.Err())
+	}
+}
+
+// observe records the state of the log that a reply shows.
+func (s *Store) observe(out reply) {
+	s.codec.SetSecret(out.secret)
+	if epochChanged := s.head.Set(out.extent.Epoch, out.extent.Head); epochChanged {
+		s.listener.Reconnect()
+	}
+	if out.needsTrim {
+		s.head.MarkStale() // so that the hub reads again, which drops some more
 	}
 }
 
@@ -90,7 +125,7 @@ func (numbers *numberParser) parse(text string) uint64 {
 var errReplyLength = errors.New("redisstore: the script's reply has the wrong length")
 
 func parseReply(fields []string) (reply, error) {
-	if len(fields) < 8 {
+	if len(fields) < 9 {
 		return reply{}, errReplyLength
 	}
 	var numbers numberParser
@@ -100,7 +135,7 @@ func parseReply(fields []string) (reply, error) {
 		x.Ancestors[numbers.parse(epoch)] = numbers.parse(head)
 	}
 	x.Evicted = numbers.parse(fields[7])
-	r := reply{extent: x, needsTrim: fields[5] != "", number: numbers.parse(fields[6]), rest: fields[8:]}
+	r := reply{extent: x, needsTrim: fields[5] != "", number: numbers.parse(fields[6]), secret: fields[8], rest: fields[9:]}
 	return r, numbers.err
 }
 

@@ -3,15 +3,22 @@ package shared
 import (
 	"context"
 	"sync"
+
+	"github.com/mercure/mercure/internal/core/journal"
+	"github.com/mercure/mercure/internal/core/position"
 )
 
-// Head is the newest position that a store knows of. It implements
-// Store.Wait. The zero value is ready to use.
+// Head is the newest position that a store knows of. It implements Store.Wait, and tells the hubs that
+// follow the store's announcements. The zero value is ready to use.
 type Head struct {
-	mu         sync.Mutex
-	epoch, seq uint64
-	stale      bool          // the log may have changed since the last read began
-	changed    chan struct{} // closed at the next update; nil until Wait needs it
+	Announcer journal.Announcer
+
+	mu      sync.Mutex
+	replied position.Position // from the store's replies, and so certain
+	// announced is from announcements since the last read began, which anyone may have sent.
+	announced position.Position
+	stale     bool          // the log may have changed since the last read began
+	changed   chan struct{} // closed at the next update; nil until Wait needs it
 }
 
 func (h *Head) update(apply func()) {
@@ -24,36 +31,57 @@ func (h *Head) update(apply func()) {
 	}
 }
 
-// Set records a position, from a reply or a notification.
-func (h *Head) Set(epoch, seq uint64) {
-	h.update(func() {
-		if epoch != h.epoch || seq > h.seq {
-			h.epoch, h.seq = epoch, seq
-		}
-	})
+// later returns q, unless p is a later position in the same epoch.
+func later(p, q position.Position) position.Position {
+	if p.Epoch == q.Epoch && p.Seq > q.Seq {
+		return p
+	}
+	return q
 }
 
-// Get returns the position.
+// Set records the position in a reply. It reports whether the reply before it had another epoch.
+func (h *Head) Set(epoch, seq uint64) (epochChanged bool) {
+	p := position.Position{Epoch: epoch, Seq: seq}
+	h.update(func() {
+		epochChanged = h.replied.Epoch != 0 && h.replied.Epoch != epoch
+		h.replied = later(h.replied, p)
+	})
+	h.Announcer.Replied(p)
+	return epochChanged
+}
+
+// Get returns the position that replies have reached.
 func (h *Head) Get() (epoch, seq uint64) {
 	h.mu.Lock()
 	defer h.mu.Unlock()
-	return h.epoch, h.seq
+	return h.replied.Epoch, h.replied.Seq
+}
+
+// Announce takes an announcement.
+func (h *Head) Announce(a journal.Announcement) {
+	h.update(func() {
+		h.stale = h.stale || a.Extent.Epoch == 0
+		h.announced = later(h.announced, a.Extent.End())
+	})
+	h.Announcer.Announce(a)
 }
 
 // MarkStale records that the log may have changed. Wait then returns at once, until ClearStale is called.
-func (h *Head) MarkStale() { h.update(func() { h.stale = true }) }
+func (h *Head) MarkStale() { h.Announce(journal.Announcement{}) }
 
-// ClearStale undoes MarkStale. A store calls it just before a read, which will see any change.
-func (h *Head) ClearStale() { h.update(func() { h.stale = false }) }
+// ClearStale forgets announcements and MarkStale. A store calls it just before a read, which will see any change.
+func (h *Head) ClearStale() { h.update(func() { h.stale, h.announced = false, position.Position{} }) }
 
 // Wait implements mercure.Store.
 func (h *Head) Wait(ctx context.Context, epoch, seq uint64) error {
+	isNews := func(p position.Position) bool { return p.Epoch != epoch || p.Seq > seq }
 	for {
 		h.mu.Lock()
 		if h.changed == nil {
 			h.changed = make(chan struct{})
 		}
-		changed, moved := h.changed, h.stale || h.epoch != epoch || h.seq > seq
+		changed := h.changed
+		moved := h.stale || isNews(h.replied) || h.announced.Epoch != 0 && isNews(h.announced)
 		h.mu.Unlock()
 		if moved {
 			return nil

@@ -99,6 +99,7 @@ func TestFixturesOpen(t *testing.T) {
 	for name, c := range map[string]format{
 		"format1.bolt": bolt, "format1.rdb": redis, "format1.sql": postgres,
 		"format2.bolt": bolt, "format2.rdb": redis, "format2.sql": postgres,
+		"format3.rdb": redis, "format3.sql": postgres,
 	} {
 		t.Run(name, func(t *testing.T) {
 			path := filepath.Join("testdata", name)

@@ -1,6 +1,7 @@
 package store_test
 
 import (
+	"os"
 	"strconv"
 	"strings"
 	"testing"
@@ -18,6 +19,8 @@ func TestPostgresAroundAMigration(t *testing.T) {
 	for name, test := range map[string]func(*testing.T, database){
 		"ValuesAreReadBeforeTheMigrationIsNoticed": valuesBeforeTheMigrationIsNoticed,
 		"AnOldDumpUnderAMixedCluster":              oldDumpUnderAMixedCluster,
+		"ARoleThatMayNotMigrateTheSecondEdition":   secondEditionWithoutMigration,
+		"ASecondEditionDumpUnderARunningNode":      secondEditionDumpUnderARunningNode,
 		"ALaterFormatWithOtherTables":              laterFormatWithOtherTables,
 		"AnOldNodeStillWaitsForALock":              oldNodeWaitsForALock,
 	} {
@@ -66,6 +69,33 @@ func oldDumpUnderAMixedCluster(t *testing.T, d database) {
 		t.Errorf("an old node saw %d epochs", len(epochs))
 	}
 	expect(t, replay(t, hub, cursor), strings.Join(want, " "))
+}
+
+func secondEditionWithoutMigration(t *testing.T, d database) {
+	d.exec(string(must(os.ReadFile("testdata/format2.sql"))))
+	url := d.urlAs(d.newRole())
+	expect(t, currentValues(t, checkFixture(t, url, string(must(os.ReadFile("testdata/format2.sql.cursor"))))), "current")
+	hub, log := loggedHub(t, open(t, url, "", mercure.Retention{}))
+	expectLogged(t, log, "those of edition 2", 1)
+	sub := subscribe(t, hub)
+	retain(t, hub, "/v/c", "1")
+	d.exec(pgstore.MigrationSQL())
+	retain(t, hub, "/v/c", "2")
+	publishRetrying(t, newHub(t, open(t, url, "", mercure.Retention{})), "3")
+	expect(t, receive(t, sub, 3), "1 2 3")
+}
+
+func secondEditionDumpUnderARunningNode(t *testing.T, d database) {
+	d.exec(string(must(os.ReadFile("testdata/format2.sql"))))
+	dump := d.runTool("pg_dump", nil, "-Fc")
+	hub, log := loggedHub(t, open(t, d.url(), "", mercure.Retention{}))
+	d.runTool("pg_restore", dump, "--clean", "--single-transaction")
+	expect(t, replay(t, hub, publishRetrying(t, hub, "1", "2")), "")
+	expect(t, currentValues(t, hub), "current")
+	expectLogged(t, log, "could not be replaced", 0)
+	var edition int
+	check(t, d.conn(t).QueryRow(t.Context(), "SELECT mercure_edition()").Scan(&edition))
+	expect(t, strconv.Itoa(edition), "3")
 }
 
 func laterFormatWithOtherTables(t *testing.T, d database) {

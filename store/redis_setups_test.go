@@ -41,7 +41,7 @@ func connectAsUser(t *testing.T, server *testkit.Server, extraRules string) *red
 
 func TestRedisUsers(t *testing.T) {
 	t.Parallel()
-	server := testkit.Redis(t).Start()
+	server := testkit.Redis(t, "--acl-pubsub-default", "allchannels").Start() // the default until Redis 7
 	rule := strings.Join(strings.Fields(strings.SplitAfter(manualCodeBlock("redis"), ">PASSWORD")[1]), " ")
 
 	t.Run("TheManualsRuleIsEnough", func(t *testing.T) {

@@ -1,6 +1,7 @@
 package store_test
 
 import (
+	"context"
 	"crypto/rand"
 	"errors"
 	"os"
@@ -56,6 +57,37 @@ func TestRedisRetryDoesNotPublishTwice(t *testing.T) {
 		t.Errorf("Append gave %d, %v", records[0].Seq, err)
 	}
 	expect(t, replay(t, hub, "earliest"), "once")
+}
+
+// A retryAfterEviction is a client hook that sends each script twice, and between the two evicts the keys that
+// have an expiry, as a volatile policy may.
+type retryAfterEviction struct{ admin *redis.Client }
+
+func (retryAfterEviction) DialHook(next redis.DialHook) redis.DialHook { return next }
+
+func (retryAfterEviction) ProcessPipelineHook(next redis.ProcessPipelineHook) redis.ProcessPipelineHook {
+	return next
+}
+
+func (h retryAfterEviction) ProcessHook(next redis.ProcessHook) redis.ProcessHook {
+	return func(ctx context.Context, cmd redis.Cmder) error {
+		if err := next(ctx, cmd); err != nil || cmd.Name() != "evalsha" {
+			return err
+		}
+		h.admin.Del(ctx, h.admin.Keys(ctx, "*:writer:*").Val()...)
+		return next(ctx, cmd)
+	}
+}
+
+func TestRedisRetryAfterAnEvictionDoesNotPublishTwice(t *testing.T) {
+	server := testkit.Redis(t).Start()
+	client := adminClient(t, server)
+	client.AddHook(retryAfterEviction{adminClient(t, server)})
+	hub := newHub(t, redisStore(t, client))
+	for range 2 {
+		must(hub.PublishAll(t.Context(), mercure.Update{Topic: "a", ID: "same", Data: "1"}, mercure.Update{Topic: "a", Data: "2"}))
+	}
+	expect(t, replay(t, hub, mercure.Earliest), "1 2 1 2")
 }
 
 func TestRedisFlushOrEvictionIsAGap(t *testing.T) {

@@ -16,13 +16,11 @@ import (
 	"github.com/mercure/mercure/internal/testkit"
 )
 
-const firstRelease = "749e90a"
-
-// buildFirstRelease compiles examples/cluster as the first release had it.
-func buildFirstRelease(t *testing.T) string {
-	archive, err := exec.Command(testkit.Need(t, "git"), "-C", "..", "archive", firstRelease).Output()
+// buildRelease compiles examples/cluster as a release had it.
+func buildRelease(t *testing.T, commit string) string {
+	archive, err := exec.Command(testkit.Need(t, "git"), "-C", "..", "archive", commit).Output()
 	if err != nil {
-		testkit.Missing(t, "the commit "+firstRelease)
+		testkit.Missing(t, "the commit "+commit)
 	}
 	dir := t.TempDir()
 	unpack := exec.Command(testkit.Need(t, "tar"), "-x", "-C", dir)
@@ -37,24 +35,26 @@ func buildFirstRelease(t *testing.T) string {
 
 func TestReleasedNodesGoOnBesideNewOnes(t *testing.T) {
 	t.Parallel()
-	program := sync.OnceValue(func() string { return buildFirstRelease(t) })
-	t.Run("redis", func(t *testing.T) {
-		addr := testkit.Redis(t).Start().Addr
-		testUpgrade(t, program(), "redis://"+addr, addr)
-	})
-	t.Run("postgres", func(t *testing.T) {
-		url := testkit.Postgres(t).URL()
-		testUpgrade(t, program(), url, url)
-	})
+	programs := sync.OnceValue(func() [2]string { return [2]string{buildRelease(t, "749e90a"), buildRelease(t, "de6c777")} })
+	for name, order := range map[string][2]int{"FromTheFirstRelease": {0, 1}, "FromTheSecondRelease": {1, 0}} {
+		t.Run(name+"/redis", func(t *testing.T) {
+			addr := testkit.Redis(t).Start().Addr
+			testUpgrade(t, programs()[order[0]], programs()[order[1]], "redis://"+addr, addr)
+		})
+		t.Run(name+"/postgres", func(t *testing.T) {
+			url := testkit.Postgres(t).URL()
+			testUpgrade(t, programs()[order[0]], programs()[order[1]], url, url)
+		})
+	}
 }
 
-// testUpgrade starts a new node while a released one is publishing, and then another
-// released one, as a rollback would.
-func testUpgrade(t *testing.T, program, oldLocation, location string) {
-	startOld := func() testkit.Client {
+// testUpgrade starts a new node while a released one is publishing, and then one of another
+// release, as a rollback would.
+func testUpgrade(t *testing.T, running, rolledBack, oldLocation, location string) {
+	startOld := func(program string) testkit.Client {
 		return testkit.Client{T: t, HTTP: client, URL: testkit.StartServer(t, exec.Command(program, "-store", oldLocation))}
 	}
-	old := startOld()
+	old := startOld(running)
 	const query = mercure.Path + "?topic=news&gap_events&cursor_events"
 	stream := old.Listen(query)
 	start := must(stream.Block()).ID
@@ -81,7 +81,7 @@ func testUpgrade(t *testing.T, program, oldLocation, location string) {
 	keepPublishing(func(data string) {
 		must(hub.Publish(t.Context(), mercure.Update{Topic: "news", Data: data, Retain: true}))
 	})
-	restarted := startOld()
+	restarted := startOld(rolledBack)
 	keepPublishing(through(restarted))
 	stop.Store(true)
 	wg.Wait()

@@ -78,11 +78,16 @@ func (w replyWriter) Write(b []byte) (int, error) {
 	return w.to.Write(b)
 }
 
+// Redirect forwards new connections to another address, and leaves the others open, as when a name moves.
+func (p *Proxy) Redirect(target string) {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	p.target = target
+}
+
 // SetTarget closes every connection, and forwards new ones to another address.
 func (p *Proxy) SetTarget(target string) {
-	p.mu.Lock()
-	p.target = target
-	p.mu.Unlock()
+	p.Redirect(target)
 	p.SetDown(false)
 }
 

@@ -1,6 +1,7 @@
 package testkit
 
 import (
+	"fmt"
 	"net"
 	"os"
 	"os/exec"
@@ -97,6 +98,15 @@ func PostgresProgram(t testing.TB, name string) string {
 	return path
 }
 
+// PostgresExtension skips the test, or fails it in CI, if the server lacks an extension that has a program of the same name.
+// Another version of the server is not expected to have it.
+func PostgresExtension(t testing.TB, name string) {
+	if os.Getenv("MERCURE_TEST_POSTGRES") != "" {
+		t.Skip(name + " is tested only with the system's PostgreSQL")
+	}
+	PostgresProgram(t, name)
+}
+
 // Postgres starts a PostgreSQL server with an empty cluster.
 func Postgres(t testing.TB, arguments ...string) *Server {
 	return postgres(t, exec.Command(PostgresProgram(t, "initdb"), "-D", "data", "-U", "test", "-A", "trust", "-E", "UTF8", "--locale=C", "--no-sync"), arguments)
@@ -133,6 +143,34 @@ func PgBouncer(t testing.TB, postgres *Server) *Server {
 		"\n[pgbouncer]\nlisten_addr = 127.0.0.1\nunix_socket_dir =\nauth_type = any\npool_mode = transaction\nlisten_port = " + s.Port() + "\n"
 	Check(t, os.WriteFile(filepath.Join(s.Dir, "pgbouncer.ini"), []byte(config), 0o644))
 	s.command = func() *exec.Cmd { return unprivileged(s.Dir, exec.Command(program, "pgbouncer.ini")) }
+	s.ready = func() bool { return listening(s.Addr) }
+	return s.Start()
+}
+
+// Pgpool starts Pgpool-II in front of a port on loopback.
+func Pgpool(t testing.TB, backendPort string) *Server {
+	program, s := Need(t, "pgpool", "/usr/sbin/pgpool"), newServer(t, syscall.SIGQUIT)
+	_, managementPort, _ := net.SplitHostPort(FreeAddr())
+	config := fmt.Sprintf(`backend_clustering_mode = 'raw'
+listen_addresses = '127.0.0.1'
+port = %[1]s
+pcp_listen_addresses = '127.0.0.1'
+pcp_port = %[2]s
+backend_hostname0 = '127.0.0.1'
+backend_port0 = %[3]s
+failover_on_backend_error = off
+num_init_children = 8
+pool_passwd = ''
+socket_dir = '%[4]s'
+pcp_socket_dir = '%[4]s'
+logdir = '%[4]s'
+pid_file_name = '%[4]s/pgpool.pid'
+`, s.Port(), managementPort, backendPort, s.Dir)
+	Check(t, os.WriteFile(filepath.Join(s.Dir, "pgpool.conf"), []byte(config), 0o644))
+	Check(t, os.WriteFile(filepath.Join(s.Dir, "pcp.conf"), nil, 0o644))
+	s.command = func() *exec.Cmd {
+		return unprivileged(s.Dir, exec.Command(program, "-n", "-f", filepath.Join(s.Dir, "pgpool.conf"), "-F", filepath.Join(s.Dir, "pcp.conf")))
+	}
 	s.ready = func() bool { return listening(s.Addr) }
 	return s.Start()
 }

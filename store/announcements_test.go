@@ -1,0 +1,138 @@
+package store_test
+
+import (
+	"context"
+	"encoding/base64"
+	"strconv"
+	"strings"
+	"sync/atomic"
+	"testing"
+	"time"
+
+	"github.com/jackc/pgx/v5"
+
+	"github.com/mercure/mercure"
+	"github.com/mercure/mercure/internal/testkit"
+	"github.com/mercure/mercure/store/pgstore"
+	"github.com/mercure/mercure/store/redisstore"
+)
+
+// An outsider has the rights to a store's channel, and to nothing else.
+type outsider struct {
+	next func() string
+	send func(string)
+}
+
+func TestAnnouncements(t *testing.T) {
+	t.Parallel()
+	t.Run("redis", func(t *testing.T) {
+		server := testkit.Redis(t).Start()
+		const channel = "mercure:{default}:state"
+		client := adminClient(t, server)
+		pubsub := client.Subscribe(t.Context(), channel)
+		defer pubsub.Close()
+		must(pubsub.Receive(t.Context()))
+		testAnnouncements(t, server.Addr, outsider{
+			next: func() string { return must(pubsub.ReceiveMessage(t.Context())).Payload },
+			send: func(text string) { check(t, client.Publish(t.Context(), channel, text).Err()) },
+		})
+	})
+	t.Run("postgres", func(t *testing.T) {
+		d := newDatabase(t, testkit.Postgres(t, "-c", "fsync=off"), "")
+		conn := d.conn(t)
+		must(conn.Exec(t.Context(), "LISTEN mercure"))
+		testAnnouncements(t, d.url(), outsider{
+			next: func() string {
+				return strings.TrimPrefix(must(conn.WaitForNotification(t.Context())).Payload, "default ")
+			},
+			send: func(text string) { must(conn.Exec(t.Context(), "SELECT pg_notify('mercure', $1)", "default "+text)) },
+		})
+
+		store := pgStore(t, newPool(t, d.url()), pgstore.WithName("outbox"))
+		writer := newHub(t, store)
+		expectFewReads(t, open(t, d.url(), "outbox", mercure.Retention{}), func(data string) {
+			check(t, pgx.BeginFunc(t.Context(), conn, func(tx pgx.Tx) error {
+				_, err := store.InTx(writer, tx).Publish(t.Context(), mercure.Update{Topic: "a", Data: data})
+				return err
+			}))
+		})
+	})
+}
+
+// expectFewReads checks that a hub on a store receives updates, one at a time, without reading for each.
+func expectFewReads(t *testing.T, store mercure.Store, publish func(data string)) {
+	t.Helper()
+	var reads atomic.Int64
+	sub := subscribe(t, newHub(t, store, mercure.WithObserver(mercure.Observer{Store: func(operation string, _ time.Duration, _ error) {
+		if operation == "read" {
+			reads.Add(1)
+		}
+	}})))
+	const updates = 100
+	for n := range updates {
+		publish(strconv.Itoa(n))
+		expect(t, receive(t, sub, 1), strconv.Itoa(n))
+	}
+	if n := reads.Load(); n == 0 || n > updates/2 {
+		t.Errorf("%d updates took %d reads", updates, n)
+	}
+}
+
+func testAnnouncements(t *testing.T, location string, o outsider) {
+	writer := newHub(t, open(t, location, "", mercure.Retention{}))
+	reader, log := loggedHub(t, open(t, location, "", mercure.Retention{}))
+	sub := subscribe(t, reader)
+	must(writer.Publish(t.Context(), mercure.Update{Topic: "confidential", Data: "confidential"}))
+	var fields []string
+	for len(fields) < 8 {
+		fields = strings.Fields(o.next())
+	}
+	if seen := string(must(base64.RawStdEncoding.DecodeString(fields[7]))); strings.Contains(seen, "confidential") {
+		t.Errorf("an outsider saw %q", seen)
+	}
+	epoch, rest := fields[0], strings.Join(fields[2:], " ")
+	for _, forged := range []string{epoch + " 1 " + rest, epoch + " 2 " + rest, epoch + " 99999", "5 5", "", "é \n"} {
+		o.send(forged)
+	}
+	large := strings.Repeat("x", 100_000) // too large to be announced
+	publishRetrying(t, writer, "next", large)
+	publishRetrying(t, reader, "own")
+	if got := strings.Replace(receive(t, sub, 4), large, "large", 1); got != "confidential next large own" {
+		t.Errorf("got %.100q", got)
+	}
+	expectNoWarning(t, log)
+
+	expectFewReads(t, open(t, location, "", mercure.Retention{}), func(data string) { must(writer.Publish(t.Context(), mercure.Update{Topic: "a", Data: data})) })
+}
+
+// A reversingStore is an application's own store, which embeds one of ours and changes what it stores.
+type reversingStore struct{ *redisstore.Store }
+
+func reverseData(records []mercure.Record) {
+	for i, r := range records {
+		reversed := make([]byte, len(r.Data))
+		for j := range reversed {
+			reversed[j] = r.Data[len(r.Data)-1-j]
+		}
+		records[i].Data = string(reversed)
+	}
+}
+
+func (s reversingStore) Append(ctx context.Context, records []mercure.Record) (mercure.Extent, error) {
+	reverseData(records)
+	defer reverseData(records)
+	return s.Store.Append(ctx, records)
+}
+
+func (s reversingStore) Read(ctx context.Context, r mercure.Range) ([]mercure.Record, mercure.Extent, error) {
+	records, x, err := s.Store.Read(ctx, r)
+	reverseData(records)
+	return records, x, err
+}
+
+func TestAnnouncementsDoNotBypassAStoreThatEmbedsOneOfOurs(t *testing.T) {
+	a, b := openPair(t, testkit.Redis(t).Start().Addr, mercure.Retention{})
+	sub := subscribe(t, newHub(t, reversingStore{a.(*redisstore.Store)}))
+	publishRetrying(t, newHub(t, reversingStore{b.(*redisstore.Store)}), "one", "two")
+	expect(t, receive(t, sub, 2), "one two")
+}

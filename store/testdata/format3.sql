@@ -1,0 +1,463 @@
+SET statement_timeout = 0;
+SET lock_timeout = 0;
+SET idle_in_transaction_session_timeout = 0;
+SET client_encoding = 'UTF8';
+SET standard_conforming_strings = on;
+SELECT pg_catalog.set_config('search_path', '', false);
+SET check_function_bodies = false;
+SET xmloption = content;
+SET client_min_messages = warning;
+SET row_security = off;
+CREATE FUNCTION public.mercure_announce(name text, state bigint[], secret text, ciphertext text) RETURNS void
+    LANGUAGE plpgsql
+    AS $$
+DECLARE
+    message text := state[2] || ' ' || state[3];
+    mac text;
+BEGIN
+    IF ciphertext <> '' AND secret <> '' THEN
+        message := message || ' 1 ' || array_to_string(state[4:6], ' ');
+        mac := encode(sha256(convert_to(secret || message || left(ciphertext, 32), 'UTF8')), 'hex');
+        mac := encode(sha256(convert_to(secret || mac, 'UTF8')), 'hex');
+        message := message || ' ' || mac || ' ' || ciphertext;
+    END IF;
+    PERFORM pg_notify('mercure', name || ' ' || message);
+    -- The commit waits for its turn among all transactions that notify, which is no reason to give up.
+    PERFORM set_config('lock_timeout', '0', true);
+END $$;
+CREATE FUNCTION public.mercure_append(name text, spare_epoch bigint, max_ancestors integer, max_count bigint, max_bytes bigint, max_age_ms bigint, lanes integer[], ids bytea[], datas bytea[], most_rows bigint, most_bytes bigint, announce boolean, max_values bigint, max_value_bytes bigint) RETURNS bigint[]
+    LANGUAGE plpgsql
+    AS $$
+DECLARE
+    retention CONSTANT jsonb := jsonb_build_object('count', max_count, 'bytes', max_bytes, 'age_ms', max_age_ms, 'values', max_values, 'value_bytes', max_value_bytes);
+BEGIN
+    RETURN (mercure_commit(name, retention, spare_epoch, '', coalesce(lanes, '{}'), coalesce(ids, '{}'), coalesce(datas, '{}'), announce)).state;
+END $$;
+CREATE FUNCTION public.mercure_check_not_hidden(table_name text) RETURNS void
+    LANGUAGE plpgsql STABLE
+    AS $$
+BEGIN
+    IF row_security_active(table_name) THEN
+        RAISE 'rows of % are missing, and row-level security may be hiding them; give the role % a policy for all of its rows', table_name, current_user
+            USING ERRCODE = 'object_not_in_prerequisite_state';
+    END IF;
+END $$;
+CREATE FUNCTION public.mercure_commit(name text, retention jsonb, new_epoch bigint, new_secret text, lanes integer[], ids bytea[], datas bytea[], announce boolean, ciphertext text DEFAULT NULL::text, expected_outbox bytea[] DEFAULT '{}'::bytea[], OUT state bigint[], OUT secret text) RETURNS record
+    LANGUAGE plpgsql
+    SET enable_seqscan TO 'off'
+    SET enable_bitmapscan TO 'off'
+    SET jit TO 'off'
+    AS $$
+DECLARE
+    old mercure_state;
+    s mercure_state;
+    loaded record;
+    recounted record;
+    outbox record;
+    inserted record;
+    trimmed record;
+    more boolean;
+    postponed boolean;
+    changed_values boolean := false;
+    most_rows bigint := 1000; -- what may be dropped from a lane: this much more than is appended
+    most_bytes bigint := 8388608;
+BEGIN
+    PERFORM mercure_lock(name);
+    loaded := mercure_load(name);
+    SELECT * INTO old FROM mercure_state WHERE log = name AND revision = loaded.newest;
+    s := old;
+    IF old.log IS NULL THEN
+        recounted := mercure_recount(name);
+        s := ROW(name, 0, '', new_epoch, recounted.head, '{}', recounted.counts, recounted.sizes, recounted.dropped);
+    ELSIF NOT loaded.sealed THEN
+        s.ancestors := (ARRAY[s.epoch, s.head] || s.ancestors)[1:32];
+        s.epoch := new_epoch;
+    END IF;
+    IF cardinality(s.counts) < 3 THEN -- as edition 1 wrote it
+        s.counts[3] := 0;
+        s.sizes[3] := 0;
+        s.dropped[3] := 0;
+    END IF;
+    secret := CASE WHEN loaded.sealed THEN split_part(s.server, ' ', 4) ELSE '' END;
+    -- New records must not overtake any transaction that has committed.
+    outbox := mercure_drain(name);
+    more := outbox.more;
+    postponed := more AND cardinality(datas) > 0;
+    IF postponed THEN
+        lanes := '{}';
+        ids := '{}';
+        datas := '{}';
+    END IF;
+    IF postponed OR outbox.datas IS DISTINCT FROM expected_outbox THEN
+        ciphertext := NULL;
+    END IF;
+    IF cardinality(outbox.datas) > 0 THEN
+        lanes := array_fill(1, ARRAY[cardinality(outbox.datas)]) || lanes;
+        ids := outbox.ids || ids;
+        datas := outbox.datas || datas;
+    END IF;
+    IF cardinality(datas) > 0 THEN
+        inserted := mercure_insert(name, lanes, ids, datas, s.head, s.counts, s.sizes);
+        most_rows := most_rows + cardinality(datas);
+        most_bytes := most_bytes + inserted.sizes[1] + inserted.sizes[2] - s.sizes[1] - s.sizes[2];
+        s.head := inserted.head;
+        s.counts := inserted.counts;
+        s.sizes := inserted.sizes;
+        changed_values := inserted.changed_values;
+    END IF;
+    FOR l IN 1..(CASE WHEN changed_values THEN 3 ELSE 2 END) LOOP
+        IF mercure_is_over(retention, l, s.counts[l], s.sizes[l]) OR l < 3 AND s.counts[l] > 0 AND (retention -> 'age_ms')::bigint > 0 THEN
+            trimmed := mercure_trim(name, retention, l, most_rows, most_bytes, s.counts[l], s.sizes[l], s.dropped[l]);
+            s.counts[l] := trimmed.count;
+            s.sizes[l] := trimmed.size;
+            s.dropped[l] := trimmed.dropped;
+            more := more OR trimmed.more AND l < 3;
+        END IF;
+    END LOOP;
+    state := ARRAY[more::int, s.epoch, s.head] || s.dropped || s.ancestors;
+    IF s IS DISTINCT FROM old THEN
+        secret := coalesce(nullif(secret, ''), new_secret);
+        s.revision := s.revision + 1;
+        s.server := mercure_seal((txid_current() % 4294967296)::text) || ' ' || secret;
+        IF loaded.sealed THEN
+            DELETE FROM mercure_state WHERE log = name AND revision = old.revision;
+        ELSE
+            DELETE FROM mercure_state WHERE log = name;
+        END IF;
+        -- RETURNING makes this fail if row-level security hides the log's state.
+        INSERT INTO mercure_state VALUES (s.*) RETURNING revision INTO s.revision;
+        IF announce THEN
+            PERFORM mercure_announce(name, state, secret, ciphertext);
+        END IF;
+    END IF;
+    IF postponed THEN
+        state := NULL;
+    END IF;
+END $$;
+CREATE FUNCTION public.mercure_drain(name text, OUT ids bytea[], OUT datas bytea[], OUT more boolean) RETURNS record
+    LANGUAGE plpgsql
+    AS $$
+DECLARE
+    r record;
+    size bigint := 0;
+BEGIN
+    ids := '{}';
+    datas := '{}';
+    more := false;
+    FOR r IN SELECT number, id, data FROM mercure_outbox WHERE log = name ORDER BY number LIMIT 1001 LOOP
+        more := cardinality(ids) >= 1000 OR size >= 8388608;
+        EXIT WHEN more;
+        DELETE FROM mercure_outbox WHERE log = name AND number = r.number;
+        IF NOT FOUND THEN
+            PERFORM mercure_check_not_hidden('mercure_outbox');
+            CONTINUE;
+        END IF;
+        ids := array_append(ids, r.id);
+        datas := array_append(datas, r.data);
+        size := size + octet_length(r.data);
+    END LOOP;
+END $$;
+CREATE FUNCTION public.mercure_edition() RETURNS integer
+    LANGUAGE sql
+    AS $$SELECT 3$$;
+CREATE FUNCTION public.mercure_fetch(name text, retention jsonb, after bigint, most_rows integer, most_bytes bigint, wanted bytea, of_values boolean) RETURNS TABLE(lane integer, seq bigint, id bytea, data bytea, state bigint[])
+    LANGUAGE plpgsql STABLE
+    SET enable_seqscan TO 'off'
+    SET enable_bitmapscan TO 'off'
+    SET jit TO 'off'
+    AS $$
+#variable_conflict use_column
+DECLARE
+    max_age_ms CONSTANT bigint := (retention -> 'age_ms')::bigint;
+    s mercure_state;
+    r record;
+    has_outbox boolean;
+    more boolean;
+BEGIN
+    r := mercure_load(name);
+    IF NOT r.sealed THEN
+        RETURN;
+    END IF;
+    SELECT * INTO s FROM mercure_state WHERE log = name AND revision = r.newest;
+    IF of_values AND s.counts[3] > 0 THEN
+        IF NOT EXISTS (SELECT FROM mercure_records WHERE log = name AND lane = 3) THEN
+            PERFORM mercure_check_not_hidden('mercure_records');
+        END IF;
+    END IF;
+    has_outbox := EXISTS (SELECT FROM mercure_outbox WHERE log = name);
+    more := has_outbox;
+    FOR l IN 1..2 LOOP
+        more := more OR mercure_is_over(retention, l, s.counts[l], s.sizes[l]);
+        CONTINUE WHEN more OR max_age_ms = 0;
+        SELECT at INTO r FROM mercure_records WHERE log = name AND lane = l AND seq > s.dropped[l] ORDER BY seq LIMIT 1;
+        more := FOUND AND r.at < clock_timestamp() - max_age_ms * interval '1 ms';
+    END LOOP;
+    lane := 0;
+    seq := 0;
+    data := convert_to(split_part(s.server, ' ', 4), 'UTF8');
+    state := ARRAY[more::int, s.epoch, s.head, s.dropped[1], s.dropped[2], coalesce(s.dropped[3], 0)] || s.ancestors;
+    IF wanted IS NOT NULL THEN
+        seq := coalesce((SELECT seq FROM mercure_records WHERE id = wanted AND log = name ORDER BY seq LIMIT 1), 0);
+    END IF;
+    RETURN NEXT;
+    IF has_outbox THEN
+        RETURN QUERY SELECT -1, number, NULL::bytea, data, NULL::bigint[] FROM (
+            SELECT number, data FROM mercure_outbox WHERE log = name ORDER BY number LIMIT 32
+        ) AS oldest WHERE octet_length(data) < 6000 ORDER BY number;
+    END IF;
+    IF after < s.head THEN
+        RETURN QUERY SELECT lane, seq, coalesce(id, ''), data, NULL::bigint[] FROM (
+            SELECT *, sum(octet_length(data)) OVER (ORDER BY seq ROWS UNBOUNDED PRECEDING) - octet_length(data) AS before FROM (
+                (SELECT lane, seq, id, data FROM mercure_records WHERE NOT of_values AND log = name AND lane = 1 AND seq > greatest(after, s.dropped[1]) ORDER BY seq LIMIT most_rows)
+                UNION ALL
+                (SELECT lane, seq, id, data FROM mercure_records WHERE NOT of_values AND log = name AND lane = 2 AND seq > greatest(after, s.dropped[2]) ORDER BY seq LIMIT most_rows)
+                UNION ALL
+                (SELECT lane, seq, NULL::bytea, data FROM mercure_records WHERE of_values AND log = name AND lane = 3 AND seq > after ORDER BY seq LIMIT most_rows)
+                ORDER BY seq LIMIT most_rows
+            ) AS oldest
+        ) AS counted WHERE before < most_bytes ORDER BY seq;
+    END IF;
+END $$;
+CREATE FUNCTION public.mercure_insert(name text, lanes integer[], ids bytea[], datas bytea[], INOUT head bigint, INOUT counts bigint[], INOUT sizes bigint[], OUT changed_values boolean) RETURNS record
+    LANGUAGE plpgsql
+    AS $$
+DECLARE
+    r record;
+    growth record;
+BEGIN
+    changed_values := false;
+    INSERT INTO mercure_records
+    SELECT name, u.lane, head + u.n, clock_timestamp(), mercure_own_id(u.id), u.data
+    FROM unnest(lanes, ids, datas) WITH ORDINALITY AS u(lane, id, data, n);
+    FOR r IN SELECT * FROM unnest(lanes, ids, datas) AS u(lane, id, data) LOOP
+        head := head + 1;
+        counts[r.lane] := counts[r.lane] + 1;
+        sizes[r.lane] := sizes[r.lane] + octet_length(r.data);
+        IF substr(r.id, 1, 1) = decode('00', 'hex') THEN
+            growth := mercure_retain(name, head, r.id, r.data);
+            counts[3] := counts[3] + growth.count;
+            sizes[3] := sizes[3] + growth.size;
+            changed_values := true;
+        END IF;
+    END LOOP;
+END $$;
+CREATE FUNCTION public.mercure_is_over(retention jsonb, lane integer, count bigint, size bigint) RETURNS boolean
+    LANGUAGE sql IMMUTABLE
+    AS $$
+    SELECT count > 1 AND CASE WHEN lane = 3
+        THEN count > (retention -> 'values')::bigint OR size > (retention -> 'value_bytes')::bigint
+        ELSE count > (retention -> 'count')::bigint OR size > (retention -> 'bytes')::bigint END
+$$;
+CREATE FUNCTION public.mercure_load(name text, OUT newest bigint, OUT sealed boolean) RETURNS record
+    LANGUAGE plpgsql STABLE
+    AS $$
+DECLARE
+    s record;
+    consistent boolean := true;
+BEGIN
+    SELECT revision, server, head, dropped, xmin::text AS writer INTO s FROM mercure_state WHERE log = name ORDER BY revision DESC LIMIT 1;
+    IF s.head > greatest(s.dropped[1], s.dropped[2]) THEN
+        -- With "lane IN (1, 2)" the plan may walk the whole log.
+        consistent := EXISTS (SELECT FROM mercure_records WHERE log = name AND lane = 1 AND seq = s.head)
+            OR EXISTS (SELECT FROM mercure_records WHERE log = name AND lane = 2 AND seq = s.head);
+    ELSIF s.head = 0 THEN
+        consistent := NOT EXISTS (SELECT FROM mercure_records WHERE log = name);
+    END IF;
+    newest := CASE WHEN consistent THEN s.revision END;
+    sealed := newest IS NOT NULL AND starts_with(s.server || ' ', mercure_seal(s.writer) || ' ');
+END $$;
+CREATE FUNCTION public.mercure_lock(name text) RETURNS void
+    LANGUAGE plpgsql
+    AS $$
+DECLARE
+    caller_timeout CONSTANT text := current_setting('lock_timeout');
+    ignored text;
+BEGIN
+    IF current_setting('synchronous_commit') = 'off' THEN
+        ignored := set_config('synchronous_commit', 'on', true);
+    END IF;
+    -- The caller's lock_timeout is for the application's locks, and not for its turn among the nodes.
+    ignored := set_config('lock_timeout', '0', true);
+    PERFORM pg_advisory_xact_lock(hashtext('mercure'), hashtext(name));
+    ignored := set_config('lock_timeout', caller_timeout, true);
+    LOCK TABLE mercure_state, mercure_records, mercure_outbox IN ACCESS SHARE MODE;
+END $$;
+CREATE FUNCTION public.mercure_look(name text, max_count bigint, max_bytes bigint, max_age_ms bigint, after bigint, most_rows integer, most_bytes bigint, wanted bytea, of_values boolean) RETURNS TABLE(lane integer, seq bigint, id bytea, data bytea, facts bigint[])
+    LANGUAGE plpgsql
+    AS $$
+DECLARE
+    retention CONSTANT jsonb := jsonb_build_object('count', max_count, 'bytes', max_bytes, 'age_ms', max_age_ms);
+BEGIN
+    LOCK TABLE mercure_state, mercure_records, mercure_outbox IN ACCESS SHARE MODE;
+    RETURN QUERY SELECT * FROM mercure_fetch(name, retention, after, most_rows, most_bytes, wanted, of_values) AS f WHERE f.lane >= 0;
+END $$;
+CREATE FUNCTION public.mercure_own_id(id bytea) RETURNS bytea
+    LANGUAGE sql IMMUTABLE
+    AS $$
+    SELECT nullif(CASE WHEN substr(id, 1, 1) = decode('00', 'hex') THEN substr(id, 35) ELSE id END, '')
+$$;
+SET default_tablespace = '';
+SET default_table_access_method = heap;
+CREATE TABLE public.mercure_state (
+    log text NOT NULL COLLATE pg_catalog."C",
+    revision bigint NOT NULL,
+    server text NOT NULL,
+    epoch bigint NOT NULL,
+    head bigint NOT NULL,
+    ancestors bigint[] NOT NULL,
+    counts bigint[] NOT NULL,
+    sizes bigint[] NOT NULL,
+    dropped bigint[] NOT NULL
+);
+CREATE FUNCTION public.mercure_read(name text, max_age_ms bigint, after bigint, max_count integer, max_bytes bigint, wanted bytea) RETURNS TABLE(state public.mercure_state, due boolean, found_seq bigint, seqs bigint[], lanes integer[], ids bytea[], datas bytea[])
+    LANGUAGE plpgsql
+    SET search_path TO 'public', 'pg_temp'
+    AS $$
+DECLARE
+    r record;
+    unlimited CONSTANT bigint := 9223372036854775807;
+BEGIN
+    FOR r IN SELECT * FROM mercure_look(name, unlimited, unlimited, max_age_ms, after, max_count, max_bytes, wanted, false) LOOP
+        IF r.lane = 0 THEN
+            state := ROW(name, NULL, NULL, r.facts[2], r.facts[3], r.facts[7:], NULL, NULL, r.facts[4:5])::mercure_state;
+            due := r.facts[1] = 1;
+            found_seq := r.seq;
+        ELSE
+            seqs := seqs || r.seq;
+            lanes := lanes || r.lane;
+            ids := ids || r.id;
+            datas := datas || r.data;
+        END IF;
+    END LOOP;
+    IF FOUND THEN
+        RETURN NEXT;
+    END IF;
+END $$;
+CREATE FUNCTION public.mercure_recount(name text, OUT head bigint, OUT counts bigint[], OUT sizes bigint[], OUT dropped bigint[]) RETURNS record
+    LANGUAGE plpgsql
+    AS $$
+DECLARE
+    r record;
+BEGIN
+    IF EXISTS (SELECT FROM mercure_state WHERE log = name) THEN
+        PERFORM mercure_check_not_hidden('mercure_records');
+    END IF;
+    head := coalesce((SELECT max(seq) FROM mercure_records WHERE log = name), 0);
+    -- mercure_load looks for the last record. If only its value is left, that is a copy of it.
+    INSERT INTO mercure_records SELECT log, 1, seq, at, NULL, data FROM mercure_records WHERE log = name AND lane = 3 AND seq = head
+        ON CONFLICT DO NOTHING;
+    counts := '{0,0,0}';
+    sizes := '{0,0,0}';
+    dropped := '{0,0,0}';
+    FOR r IN SELECT lane, count(*) AS n, sum(octet_length(data)) AS size, min(seq) AS first FROM mercure_records WHERE log = name GROUP BY lane LOOP
+        counts[r.lane] := r.n;
+        sizes[r.lane] := r.size;
+        IF r.lane = 1 THEN
+            dropped[1] := r.first - 1;
+        END IF;
+    END LOOP;
+END $$;
+CREATE FUNCTION public.mercure_retain(name text, place bigint, marked_id bytea, content bytea, OUT count bigint, OUT size bigint) RETURNS record
+    LANGUAGE plpgsql
+    AS $$
+DECLARE
+    key bytea := decode('00', 'hex') || substr(marked_id, 3, 32);
+BEGIN
+    DELETE FROM mercure_records WHERE log = name AND lane = 3
+        AND seq = (SELECT seq FROM mercure_records WHERE id = key AND log = name ORDER BY seq DESC LIMIT 1)
+        RETURNING -1, -octet_length(data) INTO count, size;
+    count := coalesce(count, 0);
+    size := coalesce(size, 0);
+    IF substr(marked_id, 2, 1) = '+' THEN
+        INSERT INTO mercure_records VALUES (name, 3, place, clock_timestamp(), key, content);
+        count := count + 1;
+        size := size + octet_length(content);
+    END IF;
+END $$;
+CREATE FUNCTION public.mercure_seal(writer text) RETURNS text
+    LANGUAGE plpgsql STABLE
+    AS $$
+BEGIN
+    RETURN extract(epoch FROM pg_postmaster_start_time())::text || ' ' || (SELECT oid FROM pg_database WHERE datname = current_database())::text || ' ' || writer;
+END $$;
+CREATE FUNCTION public.mercure_trim(name text, retention jsonb, which_lane integer, most_rows bigint, most_bytes bigint, INOUT count bigint, INOUT size bigint, INOUT dropped bigint, OUT more boolean) RETURNS record
+    LANGUAGE plpgsql
+    AS $$
+DECLARE
+    dropped_before CONSTANT bigint := dropped;
+    max_age_ms CONSTANT bigint := CASE WHEN which_lane = 3 THEN 0 ELSE (retention -> 'age_ms')::bigint END;
+    r record;
+BEGIN
+    more := false;
+    FOR r IN SELECT seq, at, octet_length(data) AS bytes FROM mercure_records WHERE log = name AND lane = which_lane AND seq > dropped_before ORDER BY seq LOOP
+        EXIT WHEN NOT mercure_is_over(retention, which_lane, count, size) AND (max_age_ms = 0 OR r.at >= clock_timestamp() - max_age_ms * interval '1 ms');
+        more := most_rows <= 0 OR most_bytes <= 0;
+        EXIT WHEN more;
+        most_rows := most_rows - 1;
+        most_bytes := most_bytes - r.bytes;
+        count := count - 1;
+        size := size - r.bytes;
+        dropped := r.seq;
+    END LOOP;
+    IF dropped > dropped_before THEN
+        DELETE FROM mercure_records WHERE log = name AND lane = which_lane AND seq > dropped_before AND seq <= dropped;
+    END IF;
+END $$;
+CREATE FUNCTION public.mercure_write(name text, spare_epoch bigint, max_ancestors integer, max_count bigint, max_bytes bigint, max_age_ms bigint, lanes integer[], ids bytea[], datas bytea[]) RETURNS public.mercure_state
+    LANGUAGE plpgsql
+    SET search_path TO 'public', 'pg_temp'
+    AS $$
+DECLARE
+    f bigint[];
+    unlimited CONSTANT bigint := 9223372036854775807;
+BEGIN
+    WHILE f IS NULL LOOP
+        f := mercure_append(name, spare_epoch, max_ancestors, max_count, max_bytes, max_age_ms, lanes, ids, datas, 1000, 8388608, true, unlimited, unlimited);
+    END LOOP;
+    RETURN ROW(name, NULL, NULL, f[2], f[3], f[7:], NULL, NULL, f[4:5])::mercure_state;
+END $$;
+CREATE TABLE public.mercure_format (
+    version integer NOT NULL
+);
+CREATE TABLE public.mercure_outbox (
+    log text NOT NULL COLLATE pg_catalog."C",
+    number bigint NOT NULL,
+    id bytea NOT NULL,
+    data bytea NOT NULL
+);
+ALTER TABLE public.mercure_outbox ALTER COLUMN number ADD GENERATED ALWAYS AS IDENTITY (
+    SEQUENCE NAME public.mercure_outbox_number_seq
+    START WITH 1
+    INCREMENT BY 1
+    NO MINVALUE
+    NO MAXVALUE
+    CACHE 1
+);
+CREATE TABLE public.mercure_records (
+    log text NOT NULL COLLATE pg_catalog."C",
+    lane integer NOT NULL,
+    seq bigint NOT NULL,
+    at timestamp with time zone NOT NULL,
+    id bytea,
+    data bytea NOT NULL
+);
+INSERT INTO public.mercure_format VALUES (1);
+INSERT INTO public.mercure_records VALUES ('default', 1, 1, '2026-12-24 10:16:27.405945+00', '\x6669727374', '\x0101008094ebdc0305666972737404626f6f6b082f626f6f6b732f3104c3a90d0a0001072f6973626e2f3100');
+INSERT INTO public.mercure_records VALUES ('default', 1, 2, '2026-12-24 10:16:27.414093+00', '\x7365636f6e64', '\x01010100067365636f6e6400082f626f6f6b732f320770726976617465000000');
+INSERT INTO public.mercure_records VALUES ('default', 1, 3, '2026-12-24 10:16:27.419764+00', '\x7468697264', '\x0101000005746869726400082f626f6f6b732f3308746172676574656400000103616e6e');
+INSERT INTO public.mercure_records VALUES ('default', 1, 4, '2026-12-24 10:16:27.422321+00', NULL, '\x010200000000000003626f620000');
+INSERT INTO public.mercure_records VALUES ('default', 1, 5, '2026-12-24 10:16:27.429023+00', '\x75726e3a756c69643a30314d414b52544e48344857595047454859355445444b515634', '\x010106002375726e3a756c69643a30314d414b52544e48344857595047454859355445444b51563400042f762f61087265706c61636564000000');
+INSERT INTO public.mercure_records VALUES ('default', 1, 6, '2026-12-24 10:16:27.433269+00', '\x75726e3a756c69643a30314d414b52544e48384d4e3143585651524e50534232383432', '\x010106002375726e3a756c69643a30314d414b52544e48384d4e3143585651524e5053423238343200042f762f620772656d6f766564000000');
+INSERT INTO public.mercure_records VALUES ('default', 1, 7, '2026-12-24 10:16:27.437306+00', '\x75726e3a756c69643a30314d414b52544e48435232513057325a344448563552543057', '\x010106002375726e3a756c69643a30314d414b52544e48435232513057325a34444856355254305700042f762f610763757272656e74000000');
+INSERT INTO public.mercure_records VALUES ('default', 3, 7, '2026-12-24 10:16:27.437555+00', '\x003336643830316130353034373864663331346536353730353161393238623430', '\x010106002375726e3a756c69643a30314d414b52544e48435232513057325a34444856355254305700042f762f610763757272656e74000000');
+INSERT INTO public.mercure_records VALUES ('default', 1, 8, '2026-12-24 10:16:27.440094+00', '\x75726e3a756c69643a30314d414b52544e4846463241584a4351574250414d54364245', '\x010106002375726e3a756c69643a30314d414b52544e4846463241584a4351574250414d5436424500042f762f6200000000');
+INSERT INTO public.mercure_records VALUES ('default', 2, 9, '2026-12-24 10:16:27.443618+00', '\x75726e3a756c69643a30314d414b52544e484a39465a374e4342583351383358353739', '\x010303002375726e3a756c69643a30314d414b52544e484a39465a374e4342583351383358353739005e2f2e77656c6c2d6b6e6f776e2f6d6572637572652f737562736372697074696f6e732f75726e253341756c696425334130314d414b52544e48484a34484b34575734385a4b42334b45372f253246726f6f6d732532462537426964253744c5017b22406964223a222f2e77656c6c2d6b6e6f776e2f6d6572637572652f737562736372697074696f6e732f75726e253341756c696425334130314d414b52544e48484a34484b34575734385a4b42334b45372f253246726f6f6d732532462537426964253744222c224074797065223a2268747470733a2f2f6d6572637572652e726f636b732f537562736372697074696f6e222c22746f706963223a222f726f6f6d732f7b69647d222c22616374697665223a747275652c227061796c6f6164223a317dcd017b226f70223a226a6f696e222c2266726f6d223a224551503548554552543342444950354e55465054423544353332222c2273756273223a5b7b226e6f6465223a224551503548554552543342444950354e55465054423544353332222c2273756273637269626572223a2275726e3a756c69643a30314d414b52544e48484a34484b34575734385a4b42334b4537222c227375626a656374223a22616e6e222c226b696e64223a322c2274657874223a222f726f6f6d732f7b69647d222c227061796c6f6164223a317d5d7d0000');
+INSERT INTO public.mercure_state VALUES ('default', 10, '1798107387.202015 5 735 NP6UK2ZLQ24TUZZGBNXMVC5GJN', 6104116602401852469, 9, '{}', '{8,1,1}', '{348,544,57}', '{0,0,0}');
+SELECT pg_catalog.setval('public.mercure_outbox_number_seq', 1, false);
+ALTER TABLE ONLY public.mercure_outbox
+    ADD CONSTRAINT mercure_outbox_pkey PRIMARY KEY (log, number);
+ALTER TABLE ONLY public.mercure_records
+    ADD CONSTRAINT mercure_records_pkey PRIMARY KEY (log, lane, seq);
+ALTER TABLE ONLY public.mercure_state
+    ADD CONSTRAINT mercure_state_pkey PRIMARY KEY (log, revision);
+CREATE INDEX mercure_records_id ON public.mercure_records USING btree (id, log, seq) WHERE (id IS NOT NULL);

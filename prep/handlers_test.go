@@ -207,3 +207,75 @@ func TestWritesKeepTheirOrderHoweverSlowTheStoreButNotBehindASlowHandler(t *test
 		}
 	})
 }
+
+func TestPOSTNotifiesItsETagOnlyIfThatDescribesTheResource(t *testing.T) {
+	for _, test := range []struct {
+		target                    string
+		status                    int
+		location, contentLocation string
+		hasETag                   bool
+	}{
+		{"/a/foo", 200, "", "", true},
+		{"/a/foo", 200, "", "/a/foo", true},
+		{"/a/foo", 200, "", "foo", true},
+		{"/a/foo", 200, "", "../a/./foo", true},
+		{"/a/foo", 200, "", "/a/%66o%6f", true},
+		{"/a/%66oo", 200, "", "/a/foo", true},
+		{"/a/caf%c3%a9?q=%c3%a9", 200, "", "café?q=é", true},
+		{"/a/x%2fy", 200, "", "x%2Fy", true},
+		{"/a/foo?v=1", 200, "", "?v=%31", true},
+		{"/a/foo", 200, "", "http://example.com/a/foo", true},
+		{"/a/foo", 200, "", "HTTP://EXAMPLE.com:80/a/foo", true},
+		{"/a/foo", 200, "", "https://example.com:443/a/foo", true},
+		{"/a/foo", 200, "", "//example.com/a/foo", true},
+		{"/a/foo", 201, "/a/foo#new", "", true},
+		{"/a/foo", 201, "/a/foo", "/receipts/1", true},
+		{"/a/foo", 200, "/a/bar", "/a/foo", true},
+
+		{"/a/foo", 201, "/a/bar", "/a/foo", false},
+		{"/a/foo", 200, "/a/bar", "", false},
+		{"/a/foo", 200, "", "/a/bar", false},
+		{"/a/foo", 200, "", "/foo", false}, // the path that the handler sees is not the client's
+		{"/a/foo", 200, "", "/a/foo/", false},
+		{"/a/foo", 200, "", "/a/FOO", false},
+		{"/a/foo", 200, "", "/a%2Ffoo", false},
+		{"/a/foo", 200, "", "/a/foo?v=1", false},
+		{"/a/foo?v=1", 200, "", "/a/foo", false},
+		{"/a/foo", 200, "", "http://other.example/a/foo", false},
+		{"/a/foo", 200, "", "http://example.com:8080/a/foo", false},
+		{"/a/foo", 200, "", "ftp://example.com/a/foo", false},
+		{"/a/foo", 200, "", "urn:foo", false},
+		{"/a/foo", 200, "", "/a/%zz", false},
+	} {
+		hub := must(mercure.New(mercure.WithAnonymous()))
+		var got prep.Notification
+		notifier := prep.New(hub, prep.WithUpdates(func(change prep.Notification) (mercure.Update, bool) {
+			got = change
+			return mercure.Update{}, false
+		}))
+		handler := http.StripPrefix("/a", notifier.Middleware(http.HandlerFunc(func(w http.ResponseWriter, _ *http.Request) {
+			w.Header().Set("ETag", `"v2"`)
+			w.Header().Set("Location", test.location)
+			w.Header().Set("Content-Location", test.contentLocation)
+			w.WriteHeader(test.status)
+		})))
+		handler.ServeHTTP(httptest.NewRecorder(), httptest.NewRequestWithContext(t.Context(), http.MethodPost, test.target, nil))
+		if got.Method != http.MethodPost || (got.ETag == `"v2"`) != test.hasETag {
+			t.Errorf("%+v gave %+v", test, got)
+		}
+		testkit.Check(t, hub.Close())
+	}
+}
+
+func TestListenerGetsTheETagOfAPOSTToTheResourceItself(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		s := start(t, func(w http.ResponseWriter, _ *http.Request) {
+			w.Header().Set("ETag", `"v2"`)
+			w.Header().Set("Content-Location", "/foo")
+		}, nil)
+		l := s.listen("/foo", acceptDraft00)
+		s.Do("POST", "/foo", "")
+		h, _ := l.next()
+		equal(t, h.Get("ETag")+h.Get("Content-Location"), `"v2"/foo`)
+	})
+}

@@ -25,7 +25,8 @@ type Notification struct {
 	Method string
 	// ETag is that of the new representation, if known.
 	ETag string
-	// ContentLocation is the other resource that a POST made or changed.
+	// ContentLocation is the resource that a POST made or changed, if its reply
+	// names one. It may be this resource.
 	ContentLocation string
 	// Deltas describe the change, by media type, for listeners that ask.
 	Deltas map[string][]byte

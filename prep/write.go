@@ -61,7 +61,7 @@ func (n *Notifier) serveWrite(w http.ResponseWriter, r *http.Request, next http.
 			return
 		}
 		wr.takeTicket(wr.reply.Status)
-		wr.completeChange(w.Header())
+		wr.completeChange(r, w.Header())
 		if wr.change.Deltas != nil && isPrivate(w.Header()) {
 			n.warnOfSharedDeltas(resource)
 		}
@@ -91,12 +91,21 @@ func (w *writeRequest) onFlush() {
 }
 
 // completeChange fills in the notification from the reply's header.
-func (w *writeRequest) completeChange(h http.Header) {
+func (w *writeRequest) completeChange(r *http.Request, h http.Header) {
 	w.change.Date = time.Now()
-	if w.change.Method == http.MethodPost {
-		w.change.ContentLocation = cmp.Or(h.Get("Location"), h.Get("Content-Location"))
+	w.change.ETag = h.Get("ETag")
+	if w.change.Method != http.MethodPost {
+		return
 	}
-	if w.change.ContentLocation == "" { // otherwise the reply's ETag describes the other resource
-		w.change.ETag = h.Get("ETag")
+	location, contentLocation := h.Get("Location"), h.Get("Content-Location")
+	w.change.ContentLocation = cmp.Or(location, contentLocation)
+
+	// The ETag of a 201 describes what was created, and that of any other reply describes its content.
+	described := cmp.Or(contentLocation, location)
+	if w.reply.Status == http.StatusCreated {
+		described = cmp.Or(location, contentLocation)
+	}
+	if described != "" && !refersToTarget(described, r) {
+		w.change.ETag = ""
 	}
 }

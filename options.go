@@ -278,8 +278,9 @@ func WithStreamLifetime(lifetime time.Duration) Option {
 
 // WithDetachedStreams takes plain HTTP/1 connections over from net/http on
 // Linux, and serves them with no goroutine or buffer for each. Other streams are
-// served as usual. To middleware, a detached request ends as its stream begins,
-// and Server.Shutdown does not wait for it: [Hub.Shutdown] does.
+// served as usual, and [WithLogger] gets one warning for each cause. To
+// middleware, a detached request ends as its stream begins, and Server.Shutdown
+// does not wait for it: [Hub.Shutdown] does.
 func WithDetachedStreams() Option { return set(func(c *config) { c.detached = true }) }
 
 // WithLogger logs refusals, and the end of streams that were too slow, at the Info level. At

@@ -19,6 +19,7 @@ import (
 
 	"github.com/mercure/mercure"
 	"github.com/mercure/mercure/internal/testkit"
+	"github.com/mercure/mercure/prep"
 )
 
 // These tests use real sockets and the real clock, with short settings. They
@@ -107,6 +108,86 @@ func TestDetachedStreamLeavesItsHandlerAndKeepsHeaders(t *testing.T) {
 	s.say("a", "1")
 	stream.Expect("1")
 	expectHeader(t, stream.Header, "X-Request-Id", "7")
+}
+
+func TestStreamsThatCannotBeDetachedLogEachCauseOnce(t *testing.T) {
+	if runtime.GOOS != "linux" {
+		t.Skip("streams are detached on Linux only")
+	}
+	behind := func(middleware func(http.Handler) http.Handler) func(*httptest.Server) {
+		return func(s *httptest.Server) { s.Config.Handler = middleware(s.Config.Handler) }
+	}
+	costly := "&topic=/b" + strings.Repeat("{x}-", 60)
+	for name, test := range map[string]struct {
+		setUp func(*httptest.Server)
+		cause string // empty if an ordinary subscriber's stream is detached
+	}{
+		"plain": {func(*httptest.Server) {}, ""},
+		"TLS":   {(*httptest.Server).StartTLS, "uses TLS"},
+		"HTTP/2": {func(s *httptest.Server) {
+			s.EnableHTTP2 = true
+			s.StartTLS()
+		}, "not HTTP/1"},
+		"compression":      {behind(middleware.Compress(5, "text/event-stream")), "encodes the body"},
+		"no Hijack":        {behind(wrapWriter(func(w http.ResponseWriter) http.ResponseWriter { return flushOnly{w} })), "flushOnly"},
+		"Hijack panics":    {behind(wrapWriter(func(w http.ResponseWriter) http.ResponseWriter { return noHijack{unwrapOnly{w}} })), "this wrapper cannot hijack"},
+		"wrapped listener": {func(s *httptest.Server) { s.Listener = netutil.LimitListener(s.Listener, 10) }, "listener wraps"},
+	} {
+		t.Run(name, func(t *testing.T) {
+			s := startWith(t, func(s *httptest.Server, hub *mercure.Hub) {
+				s.Config.Handler = hub
+				test.setUp(s)
+			}, open()...)
+			streams := []*testkit.Stream{s.Listen("?topic=a"), s.Listen("?topic=a"), s.Listen("?topic=a" + costly), s.Listen("?topic=a" + costly)}
+			s.say("a", "1")
+			for _, stream := range streams {
+				stream.Expect("1")
+			}
+			var want []string
+			if detached {
+				want = append(want, "selectors are too costly")
+			}
+			if detached && test.cause != "" {
+				want = append(want, test.cause)
+			}
+			expectDetachWarnings(t, s.log, want)
+		})
+	}
+}
+
+func TestCustomStreamsSayOnceThatTheyAreNotDetached(t *testing.T) {
+	s := startWith(t, func(s *httptest.Server, hub *mercure.Hub) {
+		s.Config.Handler = prep.New(hub).Middleware(http.HandlerFunc(func(http.ResponseWriter, *http.Request) {}))
+	}, open()...)
+	streams := []*testkit.Stream{s.Listen("", "Accept-Events: PREP"), s.Listen("", "Accept-Events: PREP")}
+	check(t, s.hub.Shutdown(t.Context()))
+	for _, stream := range streams {
+		must(io.ReadAll(stream.Body))
+	}
+	var want []string
+	if detached {
+		want = append(want, "Hub.OpenStream")
+	}
+	expectDetachWarnings(t, s.log, want)
+}
+
+// expectDetachWarnings checks that there is one warning for each of the causes, and no other.
+func expectDetachWarnings(t *testing.T, log *testkit.Log, causes []string) {
+	t.Helper()
+	var warnings []string
+	for line := range strings.Lines(log.String()) {
+		if strings.Contains(line, "could not be detached") {
+			warnings = append(warnings, line)
+		}
+	}
+	if len(warnings) != len(causes) {
+		t.Errorf("got %q, want %q", warnings, causes)
+	}
+	for _, cause := range causes {
+		if !strings.Contains(strings.Join(warnings, ""), cause) {
+			t.Errorf("no warning has %q: %q", cause, warnings)
+		}
+	}
 }
 
 func TestWrappedListener(t *testing.T) {

@@ -1,12 +1,18 @@
 package interop
 
 import (
+	"bufio"
 	"compress/gzip"
 	"context"
+	"errors"
 	"fmt"
 	"io"
 	"log"
+	"net"
 	"net/http"
+	"net/http/httptest"
+	"runtime"
+	"sync/atomic"
 	"testing"
 	"time"
 
@@ -113,15 +119,45 @@ func exercise(t *testing.T, hub *mercure.Hub, c testkit.Client) *testkit.Stream 
 	return stream
 }
 
+const notDetached = "could not be detached"
+
+// serveCountingHijacks serves a hub's stack, and counts the connections that are taken from net/http.
+func serveCountingHijacks(t *testing.T, handler http.Handler) (testkit.Client, *atomic.Int32) {
+	hijacked := new(atomic.Int32)
+	server := httptest.NewUnstartedServer(handler)
+	server.Config.ConnState = func(_ net.Conn, state http.ConnState) {
+		if state == http.StateHijacked {
+			hijacked.Add(1)
+		}
+	}
+	server.Start()
+	t.Cleanup(func() {
+		server.CloseClientConnections()
+		server.Close()
+	})
+	return testkit.Client{T: t, HTTP: server.Client(), URL: server.URL + mercure.Path}, hijacked
+}
+
 func TestFrameworks(t *testing.T) {
 	for name, stack := range stacks {
 		for _, compress := range []bool{false, true} {
 			t.Run(fmt.Sprint(name, " compress=", compress), func(t *testing.T) {
 				onBothPaths(t, func(t *testing.T, detached bool) {
-					hub := newHub(t, detached)
-					server := serve(t, stack(hub, time.Hour, compress))
-					if stream := exercise(t, hub, testkit.Client{T: t, HTTP: server.Client(), URL: server.URL + mercure.Path}); stream.Uncompressed != compress {
+					var logged testkit.Log
+					hub := newHub(t, detached, mercure.WithLogger(logged.Logger()))
+					c, hijacked := serveCountingHijacks(t, stack(hub, time.Hour, compress))
+					if stream := exercise(t, hub, c); stream.Uncompressed != compress {
 						t.Errorf("compressed: %v", stream.Uncompressed)
+					}
+					var wantHijacked, wantWarnings int
+					switch {
+					case detached && !compress && runtime.GOOS == "linux":
+						wantHijacked = 1
+					case detached:
+						wantWarnings = 1
+					}
+					if n := int(hijacked.Load()); n != wantHijacked || logged.Count(notDetached) != wantWarnings {
+						t.Errorf("%d streams were detached, want %d, and %d warnings:\n%s", n, wantHijacked, wantWarnings, &logged)
 					}
 				})
 			})
@@ -142,6 +178,57 @@ func TestFrameworks(t *testing.T) {
 			c.Listen("?topic=a", "Last-Event-ID: "+cursor).Expect("meanwhile")
 			if n := logged.Count("a timeout middleware"); n != 1 {
 				t.Errorf("%d warnings:\n%s", n, &logged)
+			}
+		})
+	}
+}
+
+// These are writers that gin middleware puts around gin's own.
+type (
+	opaqueGinWriter     struct{ gin.ResponseWriter }
+	unwrappingGinWriter struct{ gin.ResponseWriter }
+	refusingGinWriter   struct{ unwrappingGinWriter }
+)
+
+func (w unwrappingGinWriter) Unwrap() http.ResponseWriter { return w.ResponseWriter }
+
+func (w unwrappingGinWriter) Write(p []byte) (int, error) {
+	w.Header().Set("X-Late", "set at the first write")
+	return w.ResponseWriter.Write(p)
+}
+
+func (refusingGinWriter) Hijack() (net.Conn, *bufio.ReadWriter, error) {
+	return nil, nil, errors.New("this middleware must see every byte")
+}
+
+func TestDetachingThroughGinMiddleware(t *testing.T) {
+	if runtime.GOOS != "linux" {
+		t.Skip("streams are detached on Linux only")
+	}
+	for name, test := range map[string]struct {
+		wrap    func(gin.ResponseWriter) gin.ResponseWriter
+		refusal string // empty if the stream is detached
+	}{
+		"with Unwrap":    {func(w gin.ResponseWriter) gin.ResponseWriter { return unwrappingGinWriter{w} }, ""},
+		"without Unwrap": {func(w gin.ResponseWriter) gin.ResponseWriter { return opaqueGinWriter{unwrappingGinWriter{w}} }, "opaqueGinWriter needs an Unwrap method"},
+		"that refuses":   {func(w gin.ResponseWriter) gin.ResponseWriter { return refusingGinWriter{unwrappingGinWriter{w}} }, "must see every byte"},
+	} {
+		t.Run(name, func(t *testing.T) {
+			var logged testkit.Log
+			hub := newHub(t, true, mercure.WithLogger(logged.Logger()))
+			gin.SetMode(gin.ReleaseMode)
+			router := gin.New()
+			router.Use(func(c *gin.Context) { c.Writer = test.wrap(c.Writer) })
+			router.Any(mercure.Path, gin.WrapH(hub))
+			c, hijacked := serveCountingHijacks(t, router)
+			if stream := exercise(t, hub, c); stream.Header.Get("X-Late") == "" {
+				t.Error("the middleware's header is missing")
+			}
+			if detached := hijacked.Load() == 1; detached != (test.refusal == "") {
+				t.Errorf("detached: %v\n%s", detached, &logged)
+			}
+			if test.refusal != "" && logged.Count(test.refusal) != 1 {
+				t.Errorf("the cause is not logged once:\n%s", &logged)
 			}
 		})
 	}

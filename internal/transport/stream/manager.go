@@ -39,6 +39,7 @@ type Manager struct {
 	sockets   *socketPool   // nil unless streams can be detached
 
 	warnNoDeadlines, warnTimeout, warnHidden sync.Once
+	warnedObstacles                          sync.Map // the set of detachObstacles that have been logged
 
 	mu        sync.Mutex
 	streams   map[*Stream]struct{}

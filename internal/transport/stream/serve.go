@@ -39,7 +39,7 @@ func (s *Stream) ServeEvents(w http.ResponseWriter, r *http.Request, format draf
 		s.framer, s.pendingBytes = events, events.open(s.subscriber.Position(0), s.StartsWithGap)
 	}
 	s.manager.clearDeadlines(w)
-	if s.manager.sockets != nil && !s.subscriber.Costly() {
+	if s.manager.Detach {
 		if detached := s.detach(w, r); detached {
 			return
 		}
@@ -51,6 +51,7 @@ func (s *Stream) ServeEvents(w http.ResponseWriter, r *http.Request, format draf
 // the stream.
 func (s *Stream) ServeCustom(w http.ResponseWriter, r *http.Request, framer CustomFramer, first []byte) {
 	s.framer, s.pendingBytes = framer, first
+	s.manager.warnNotDetached(obstacleCustom)
 	s.manager.clearDeadlines(w)
 	s.serveInHandler(w, r)
 }

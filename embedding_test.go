@@ -79,6 +79,22 @@ func TestHTTP2WithTLS(t *testing.T) {
 	stream.ExpectEnd()
 }
 
+// A recorder shows what the hub sets. net/http's HTTP/2 server would remove the header, but others do not.
+func TestOnlyHTTP1RepliesAskToCloseTheConnection(t *testing.T) {
+	hub := newHub(t, open()...)
+	check(t, hub.Shutdown(t.Context()))
+	for major, want := range map[int]string{1: "close", 2: "", 3: ""} {
+		r := httptest.NewRequestWithContext(t.Context(), http.MethodGet, mercure.Path+"?topic=a", nil)
+		r.ProtoMajor = major
+		r.Header.Set("Accept", "text/event-stream")
+		r.Header.Set("Pragma", "no-cache")
+		reply := httptest.NewRecorder()
+		hub.ServeHTTP(reply, r)
+		expectHeader(t, reply.Header(), "Content-Type", "text/event-stream")
+		expectHeader(t, reply.Header(), "Connection", want)
+	}
+}
+
 type unwrapOnly struct{ http.ResponseWriter }
 
 func (w unwrapOnly) Unwrap() http.ResponseWriter { return w.ResponseWriter }

@@ -190,7 +190,9 @@ func (h *SubscribeHandler) askToReconnect(w http.ResponseWriter, r *http.Request
 	}
 	h.Errors.Record(r, cause)
 	draft.SetStreamHeaders(w.Header())
-	w.Header().Set("Connection", "close")
+	if r.ProtoMajor == 1 { // the header makes a reply malformed in HTTP/2 and HTTP/3
+		w.Header().Set("Connection", "close")
+	}
 	_, _ = w.Write(events.End(at, feed.Closed))
 	return nil
 }

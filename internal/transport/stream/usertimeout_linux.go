@@ -9,7 +9,7 @@ import (
 )
 
 // swapUserTimeout sets TCP_USER_TIMEOUT and returns its previous value. It ignores errors, which come from
-// a socket that is closed or not TCP.
+// a socket that is closed or not TCP, or that uses Multipath TCP.
 func swapUserTimeout(socket syscall.Conn, limit time.Duration) (previous time.Duration) {
 	raw, err := socket.SyscallConn()
 	if err != nil {

@@ -58,3 +58,19 @@ func TestLimitLastsUntilTheLastStreamEnds(t *testing.T) {
 	c.releaseTimeout()
 	expectLimit(t, conn, time.Hour)
 }
+
+// docs/deployment.md tells users to turn Multipath TCP off, since its sockets refuse the timeout.
+func TestMultipathClientGetsTheLimitOnceTheListenerTurnsMultipathOff(t *testing.T) {
+	var config net.ListenConfig
+	config.SetMultipathTCP(false)
+	listener := testkit.Must(config.Listen(t.Context(), "tcp", "127.0.0.1:0"))
+	defer listener.Close()
+	var dialer net.Dialer
+	dialer.SetMultipathTCP(true)
+	client := testkit.Must(dialer.DialContext(t.Context(), "tcp", listener.Addr().String()))
+	defer client.Close()
+	conn := testkit.Must(listener.Accept())
+	defer conn.Close()
+	testkit.Must(setUserTimeout(conn, time.Second))
+	expectLimit(t, conn, time.Second)
+}

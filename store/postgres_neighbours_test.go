@@ -12,6 +12,7 @@ import (
 	"time"
 
 	"github.com/jackc/pgx/v5"
+	"github.com/jackc/pgx/v5/pgxpool"
 
 	"github.com/mercure/mercure"
 	"github.com/mercure/mercure/internal/testkit"
@@ -162,8 +163,15 @@ func testGrantsToOthers(t *testing.T, d database) {
 			t.Errorf("after the cure: %q", warnings)
 		}
 	}
-	d.exec("CREATE SCHEMA mercure")
-	_, log := loggedHub(t, open(t, d.url()+"&search_path=mercure", "", mercure.Retention{}))
+
+	// The manual's way to a schema of its own.
+	withHub(t, d.url(), func(hub *mercure.Hub) { publishRetrying(t, hub, "moved") })
+	d.exec("GRANT ALL ON " + allTables + " TO " + anon + "; CREATE SCHEMA mercure")
+	for table := range strings.SplitSeq(allTables, ",") {
+		d.exec("ALTER TABLE " + table + " SET SCHEMA mercure")
+	}
+	hub, log := loggedHub(t, open(t, d.url()+"&search_path=mercure", "", mercure.Retention{}))
+	expect(t, replay(t, hub, mercure.Earliest), "moved")
 	expectNoWarning(t, log)
 }
 
@@ -199,10 +207,15 @@ func testNotifyWaitsItsTurn(t *testing.T, _ database) {
 func testConnectionsToADemotedServer(t *testing.T, d database) {
 	pool := newPool(t, d.url())
 	hub := newHub(t, pgStore(t, pool))
-	for _, conn := range pool.AcquireAllIdle(t.Context()) {
+	var conns []*pgxpool.Conn
+	for range pool.Stat().MaxConns() {
+		conns = append(conns, must(pool.Acquire(t.Context())))
+	}
+	for _, conn := range conns {
 		must(conn.Exec(t.Context(), "SET default_transaction_read_only = on"))
 		conn.Release()
 	}
+	testkit.Eventually(t, "the node is healthy", func() bool { return hub.Health(t.Context()) == nil })
 	publishRetrying(t, hub, "after")
 }
 

@@ -64,11 +64,12 @@ func (s *Store) inspect(ctx context.Context) (*schema, error) {
 		return nil, err
 	}
 	editionSQL := "1"
-	if tables < 4 || firstEditionFuncs < 2 {
+	switch {
+	case tables < 4 || firstEditionFuncs < 2:
 		editionSQL = "0"
-	} else if secondEditionFuncs == 8 && hasCurrentFuncs {
+	case secondEditionFuncs == 8 && hasCurrentFuncs:
 		editionSQL = sch.name + ".mercure_edition()"
-	} else if secondEditionFuncs == 8 {
+	case secondEditionFuncs == 8:
 		editionSQL = "2"
 	}
 	// The table is empty after a test suite's clean-up, or a dump of the schema alone.

@@ -41,8 +41,8 @@ func runListener(t *testing.T, test func(l *listener)) {
 func (l *listener) expectNow(want string, reads int64) {
 	l.t.Helper()
 	synctest.Wait()
-	l.node.mu.Lock()
-	defer l.node.mu.Unlock()
+	l.mu.Lock()
+	defer l.mu.Unlock()
 	if got, gotReads := strings.Join(l.received, " "), l.link.Reads.Swap(0); got != want || gotReads != reads {
 		l.t.Errorf("the sink had %q after %d reads, want %q after %d", got, gotReads, want, reads)
 	}

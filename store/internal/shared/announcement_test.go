@@ -22,13 +22,14 @@ var (
 )
 
 // announce does what a server does with a ciphertext.
-func announce(secret, header, ciphertext string) string {
+func announce(header, ciphertext string) string {
+	const secret = "secret"
 	c := newCodec(secret)
 	return header + " " + c.hash(secret+c.hash(secret+header+ciphertext[:nonceLength])) + " " + ciphertext
 }
 
 func TestOnlyTheSecretOpensAnAnnouncement(t *testing.T) {
-	text := announce("secret", "7 9 1 2 3 4", newCodec("secret").Encrypt(committed))
+	text := announce("7 9 1 2 3 4", newCodec("secret").Encrypt(committed))
 	a := newCodec("secret").Decode(text)
 	if x := a.Extent; !reflect.DeepEqual(a.Records, decoded) || x.Epoch != 7 || x.Head != 9 || x.Dropped != 2 || x.DroppedPresence != 3 || x.Evicted != 4 {
 		t.Errorf("got %+v", a)
@@ -36,8 +37,8 @@ func TestOnlyTheSecretOpensAnAnnouncement(t *testing.T) {
 	for name, a := range map[string]journal.Announcement{
 		"another secret":                newCodec("other").Decode(text),
 		"no secret":                     newCodec("").Decode(text),
-		"a writer with an older secret": newCodec("secret").Decode(announce("secret", "7 9 1 2 3 4", newCodec("older").Encrypt(committed))),
-		"a later version":               newCodec("secret").Decode(announce("secret", "7 9 2 2 3 4", newCodec("secret").Encrypt(committed))),
+		"a writer with an older secret": newCodec("secret").Decode(announce("7 9 1 2 3 4", newCodec("older").Encrypt(committed))),
+		"a later version":               newCodec("secret").Decode(announce("7 9 2 2 3 4", newCodec("secret").Encrypt(committed))),
 		"an earlier release":            newCodec("secret").Decode("7 9"),
 	} {
 		if a.Records != nil || a.Extent.Epoch != 7 || a.Extent.Head != 9 || a.Extent.Dropped != 0 {
@@ -49,7 +50,7 @@ func TestOnlyTheSecretOpensAnAnnouncement(t *testing.T) {
 func TestACiphertextCannotBeMovedToAnotherPosition(t *testing.T) {
 	c := newCodec("secret")
 	first, second := c.Encrypt(committed), c.Encrypt(committed)
-	if a := c.Decode(strings.Replace(announce("secret", "7 11 1 0 0 0", second), second, first, 1)); a.Records != nil {
+	if a := c.Decode(strings.Replace(announce("7 11 1 0 0 0", second), second, first, 1)); a.Records != nil {
 		t.Errorf("got %+v", a)
 	}
 }
@@ -66,7 +67,7 @@ func TestCiphertextsKeepToTheLimit(t *testing.T) {
 
 func FuzzDecode(f *testing.F) {
 	c := newCodec("secret")
-	text := announce("secret", "7 9 1 2 3 4", c.Encrypt(committed))
+	text := announce("7 9 1 2 3 4", c.Encrypt(committed))
 	authentic := c.Decode(text)
 	for i := range text {
 		f.Add(i, 1, "5")

@@ -53,7 +53,7 @@ func (p *Process) request(topic string, pattern bool) (query, token string) {
 	case pattern:
 		claims := fmt.Sprintf(`{"sub":%q,"exp":%d,"mercure":{"subscribe":[%q]}}`, topic, time.Now().Add(time.Hour).Unix(), topic+"/{id}")
 		return "topic=" + url.QueryEscape(topic+"/{id}"), testkit.SignWith([]byte(server.Secret), `{"alg":"HS256"}`, claims)
-	case p.Name == server.Hub || p.Name == server.Detached || p.Name == server.Reference:
+	case p.Name == server.Hub || p.Name == server.Detached || p.Name == server.Release || p.Name == server.Reference:
 		query = "match=" + topic
 	case p.Name == server.Centrifuge:
 		query = "cf_connect=" + url.QueryEscape(`{"id":1,"connect":{}}`) + "&topic=" + topic
@@ -176,6 +176,11 @@ func (c *crowd) expect(deliveries int, publish func() error) error {
 	if err := publish(); err != nil {
 		return err
 	}
+	return c.wait()
+}
+
+// wait returns when the deliveries have reached the goal.
+func (c *crowd) wait() error {
 	select {
 	case <-c.reached:
 		return nil

@@ -21,8 +21,6 @@ import (
 	"syscall"
 	"time"
 
-	"golang.org/x/sys/unix"
-
 	"github.com/mercure/mercure/bench/internal/server"
 	"github.com/mercure/mercure/internal/testkit"
 )
@@ -55,8 +53,17 @@ http {
 	}
 }`
 
-// Start starts a server on loopback. durable gives it a bbolt file.
-func Start(name string, durable bool) (_ *Process, err error) {
+// boltFile is the store of a server that has a bbolt file of its own.
+const boltFile = "hub.db"
+
+// start starts a server on loopback. store is empty, a shared store's address or boltFile.
+func start(name, store string) (_ *Process, err error) {
+	program := testkit.Must(os.Executable())
+	if name == server.Release {
+		if program, err = releaseProgram(); err != nil {
+			return nil, err
+		}
+	}
 	p := &Process{Name: name, Addr: testkit.FreeAddr(), tlsAddr: testkit.FreeAddr(), dir: testkit.Must(os.MkdirTemp("", "bench"))}
 	p.client = &http.Client{Transport: &http.Transport{MaxIdleConnsPerHost: 16}, Timeout: time.Minute}
 	defer func() {
@@ -64,11 +71,11 @@ func Start(name string, durable bool) (_ *Process, err error) {
 			p.Stop()
 		}
 	}()
-	certificate, file := p.writeCertificate(), ""
-	if durable {
-		file = filepath.Join(p.dir, "hub.db")
+	certificate := p.writeCertificate()
+	if store == boltFile {
+		store = filepath.Join(p.dir, boltFile)
 	}
-	cmd := exec.Command(testkit.Must(os.Executable()), "serve", name, file, p.Addr, p.tlsAddr, certificate)
+	cmd := exec.Command(program, "serve", name, store, p.Addr, p.tlsAddr, certificate)
 	if name == server.Nchan {
 		if _, err := os.Stat(nchanModule); err != nil {
 			return nil, ErrMissing
@@ -126,10 +133,10 @@ func (p *Process) Stop() {
 
 // cost returns the CPU time, in microseconds, that the server spends on work.
 func (p *Process) cost(work func() error) (float64, error) {
-	var before, after unix.Timespec
-	clock := int32(^p.cmd.Process.Pid<<3 | 2) // what clock_getcpuclockid gives
-	err := errors.Join(unix.ClockGettime(clock, &before), work(), unix.ClockGettime(clock, &after))
-	return float64(after.Nano()-before.Nano()) / 1000, err
+	before, errBefore := processCPU(p.cmd.Process.Pid)
+	err := work()
+	after, errAfter := processCPU(p.cmd.Process.Pid)
+	return microseconds(after - before), errors.Join(errBefore, err, errAfter)
 }
 
 // resident returns the server's resident set in KiB, after garbage is returned.

@@ -17,29 +17,55 @@ type Workload struct {
 	Name    string
 	Rows    []string
 	Servers []string
-	Run     func(*Process) ([]float64, error)
+	Run     func(Options) ([]float64, error)
 }
 
-// Servers lists them all, in the order of the table.
+// Options says how to run a workload once.
+type Options struct {
+	Server string
+	// Profile, if not empty, is the file in which a fleet saves a CPU profile of one node.
+	Profile string
+}
+
+// single runs a workload on one server process, which has no store.
+func single(run func(*Process) ([]float64, error)) func(Options) ([]float64, error) {
+	return singleOn("", run)
+}
+
+// singleOn runs a workload on one server process, which has that store.
+func singleOn(store string, run func(*Process) ([]float64, error)) func(Options) ([]float64, error) {
+	return func(o Options) ([]float64, error) {
+		p, err := start(o.Server, store)
+		if err != nil {
+			return nil, err
+		}
+		defer p.Stop()
+		return run(p)
+	}
+}
+
+// Servers lists all but the release, which runs only in a fleet, in the order of the table.
 var Servers = []string{server.Hub, server.Detached, server.Reference, server.Centrifuge, server.GoSSE, server.Nchan, server.Floor, server.FloorHijack}
 
 var (
 	hubs = []string{server.Hub, server.Reference}
 	// Workloads lists them all, in the order of the table.
 	Workloads = []Workload{
-		{"idle", []string{"KiB a subscriber"}, Servers, idle},
-		{"paced", []string{"µs a delivery"}, Servers, func(p *Process) ([]float64, error) { return fanOut(p, audience{size: 5000}, 40, 1) }},
-		{"burst", []string{"µs a delivery"}, Servers, func(p *Process) ([]float64, error) { return fanOut(p, audience{size: 1000}, 5, 200) }},
-		{"connect", []string{"µs a subscriber"}, Servers, connect},
-		{"fresh", []string{"µs an update"}, hubs, fresh},
-		{"ingest", []string{"µs a POST"}, hubs, ingest},
-		{"durable", []string{"updates a second"}, hubs, durable},
-		{"storm on Redis", []string{"seconds"}, []string{server.Hub, server.Centrifuge}, storm(onRedis)},
-		{"storm on PostgreSQL", []string{"seconds"}, []string{server.Hub}, storm(onPostgres)},
-		{"delay", []string{"median ms", "99th percentile ms"}, Servers, delay},
+		{"idle", []string{"KiB a subscriber"}, Servers, single(idle)},
+		{"paced", []string{"µs a delivery"}, Servers, single(func(p *Process) ([]float64, error) { return fanOut(p, audience{size: 5000}, 40, 1) })},
+		{"burst", []string{"µs a delivery"}, Servers, single(func(p *Process) ([]float64, error) { return fanOut(p, audience{size: 1000}, 5, 200) })},
+		{"connect", []string{"µs a subscriber"}, Servers, single(connect)},
+		{"fresh", []string{"µs an update"}, hubs, single(fresh)},
+		{"ingest", []string{"µs a POST"}, hubs, single(ingest)},
+		{"durable", []string{"updates a second"}, hubs, singleOn(boltFile, durable)},
+		{"storm on Redis", []string{"seconds"}, []string{server.Hub, server.Centrifuge}, single(storm(onRedis))},
+		{"storm on PostgreSQL", []string{"seconds"}, []string{server.Hub}, single(storm(onPostgres))},
+		{"fleet on Redis", fleetRows, redisFleet.servers, redisFleet.steady(8)},
+		{"fleet on PostgreSQL", fleetRows, postgresFleet.servers, postgresFleet.steady(8)},
+		{"delay", []string{"median ms", "99th percentile ms"}, Servers, single(delay)},
 		{
 			"http2", []string{"µs a delivery"}, []string{server.Hub, server.Reference, server.Centrifuge, server.GoSSE, server.Nchan, server.Floor},
-			func(p *Process) ([]float64, error) { return fanOut(p, audience{size: 2000, h2: true}, 40, 1) },
+			single(func(p *Process) ([]float64, error) { return fanOut(p, audience{size: 2000, h2: true}, 40, 1) }),
 		},
 	}
 )
@@ -188,7 +214,15 @@ func delay(p *Process) ([]float64, error) {
 	if err != nil {
 		return nil, err
 	}
-	all := slices.Concat(p.crowd.delays...)
-	slices.Sort(all)
-	return []float64{all[len(all)/2].Seconds() * 1000, all[len(all)*99/100].Seconds() * 1000}, nil
+	return percentiles(slices.Concat(p.crowd.delays...)), nil
+}
+
+// percentiles returns the median and the 99th percentile in milliseconds, or zeros if
+// there are no delays.
+func percentiles(delays []time.Duration) []float64 {
+	if len(delays) == 0 {
+		return []float64{0, 0}
+	}
+	slices.Sort(delays)
+	return []float64{delays[len(delays)/2].Seconds() * 1000, delays[len(delays)*99/100].Seconds() * 1000}
 }

@@ -4,6 +4,7 @@ import (
 	"context"
 	"log/slog"
 	"net/http"
+	"path/filepath"
 	"time"
 
 	"github.com/centrifugal/centrifuge"
@@ -14,13 +15,20 @@ import (
 	"github.com/mercure/mercure/store/boltstore"
 )
 
-func newHub(detached bool, file string) (server, error) {
+func newHub(detached bool, where string) (server, error) {
 	options := []mercure.Option{mercure.WithSecret([]byte(Secret)), mercure.WithURL(Audience)}
 	if detached {
 		options = append(options, mercure.WithDetachedStreams())
 	}
-	if file != "" {
-		store, err := boltstore.Open(file)
+	switch {
+	case filepath.IsAbs(where):
+		store, err := boltstore.Open(where)
+		if err != nil {
+			return server{}, err
+		}
+		options = append(options, mercure.WithStore(store))
+	case where != "":
+		store, _, err := openStore(context.Background(), where)
 		if err != nil {
 			return server{}, err
 		}
@@ -53,21 +61,37 @@ func newReference(file string) (_ server, err error) {
 
 type topicKey struct{}
 
-func newCentrifuge() (server, error) {
+// newCentrifuge returns a Centrifuge node. Given the address of Redis, the node uses it
+// as its broker, keeps a history of 20 per topic and enables recovery on subscriptions.
+func newCentrifuge(redisAddr string) (server, error) {
 	node, err := centrifuge.New(centrifuge.Config{})
 	if err != nil {
 		return server{}, err
 	}
+	var (
+		subscribing centrifuge.SubscribeOptions
+		publishing  []centrifuge.PublishOption
+	)
+	if redisAddr != "" {
+		if _, err := useRedisBroker(node, redisAddr); err != nil {
+			return server{}, err
+		}
+		subscribing.EnableRecovery = true
+		publishing = append(publishing, centrifuge.WithHistory(20, time.Hour))
+	}
 	node.OnConnecting(func(ctx context.Context, _ centrifuge.ConnectEvent) (centrifuge.ConnectReply, error) {
 		topic, _ := ctx.Value(topicKey{}).(string)
-		return centrifuge.ConnectReply{Credentials: &centrifuge.Credentials{}, Subscriptions: map[string]centrifuge.SubscribeOptions{topic: {}}}, nil
+		return centrifuge.ConnectReply{Credentials: &centrifuge.Credentials{}, Subscriptions: map[string]centrifuge.SubscribeOptions{topic: subscribing}}, nil
 	})
 	handler := centrifuge.NewSSEHandler(node, centrifuge.SSEConfig{PingPongConfig: centrifuge.PingPongConfig{PingInterval: 25 * time.Second, PongTimeout: -1}}) // our clients only listen
 	return server{
 		http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
 			handler.ServeHTTP(w, r.WithContext(context.WithValue(r.Context(), topicKey{}, r.URL.Query().Get("topic"))))
 		}),
-		func(topic, data string, _ bool) error { _, err := node.Publish(topic, []byte(data)); return err },
+		func(topic, data string, _ bool) error {
+			_, err := node.Publish(topic, []byte(data), publishing...)
+			return err
+		},
 	}, node.Run()
 }
 

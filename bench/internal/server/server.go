@@ -1,5 +1,8 @@
 // Package server has every server that the benchmark measures. Each runs in a
 // process of its own, and publishes in that process when a request tells it to.
+//
+// The package is also compiled against the commit that [Release] names, so it may use
+// only the public API of that commit.
 package server
 
 import (
@@ -24,6 +27,7 @@ import (
 const (
 	Hub         = "this hub"
 	Detached    = "this hub, detached"
+	Release     = "de6c777" // This hub as it was at that commit.
 	Reference   = "reference"
 	Centrifuge  = "Centrifuge"
 	GoSSE       = "go-sse"
@@ -45,14 +49,14 @@ type server struct {
 	publish func(topic, data string, private bool) error
 }
 
-func open(name, file string) (server, error) {
+func open(name, store string) (server, error) {
 	switch name {
-	case Hub, Detached:
-		return newHub(name == Detached, file)
+	case Hub, Detached, Release:
+		return newHub(name == Detached, store)
 	case Reference:
-		return newReference(file)
+		return newReference(store)
 	case Centrifuge:
-		return newCentrifuge()
+		return newCentrifuge(store)
 	case GoSSE:
 		return newGoSSE(), nil
 	case Floor, FloorHijack:
@@ -68,16 +72,18 @@ func Payload(number, sent int64) string {
 	return head + strings.Repeat("x", 199-len(head)) + `"`
 }
 
-// Run serves until standard input closes. file, if not empty, is a bbolt file to
-// keep history in. With a certificate it listens for TLS at a second address.
-func Run(name, file, addr, tlsAddr, certificate string) error {
-	s, err := open(name, file)
+// Run serves until standard input closes. store, if not empty, is where history is
+// kept: the absolute path of a bbolt file, the address of Redis or a PostgreSQL URL.
+// With a certificate it listens for TLS at a second address.
+func Run(name, store, addr, tlsAddr, certificate string) error {
+	s, err := open(name, store)
 	if err != nil {
 		return err
 	}
 	mux := http.NewServeMux()
 	mux.Handle(Path, s)
 	mux.HandleFunc("/publish", s.servePublish)
+	mux.HandleFunc("/schedule", s.serveSchedule)
 	mux.HandleFunc("/durable", s.serveDurable)
 	mux.HandleFunc("/storm", serveStorm(name))
 	mux.HandleFunc("/free", func(http.ResponseWriter, *http.Request) {
@@ -103,7 +109,7 @@ func Run(name, file, addr, tlsAddr, certificate string) error {
 		return err
 	}
 	plain := &http.Server{Handler: mux}
-	if name == Hub || name == Detached {
+	if name == Hub || name == Detached || name == Release {
 		plain.ConnContext = mercure.ConnContext // as the manual advises
 	}
 	go func() { _ = plain.Serve(listener) }()

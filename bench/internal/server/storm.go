@@ -7,17 +7,12 @@ import (
 	"net/http"
 	"runtime"
 	"strconv"
-	"strings"
 	"sync"
 	"time"
 
 	"github.com/centrifugal/centrifuge"
-	"github.com/jackc/pgx/v5/pgxpool"
-	"github.com/redis/go-redis/v9"
 
 	"github.com/mercure/mercure"
-	"github.com/mercure/mercure/store/pgstore"
-	"github.com/mercure/mercure/store/redisstore"
 )
 
 const stormTopics, stormUpdates = 5000, 20
@@ -102,20 +97,6 @@ func eachTopic(do func(i int, topic string) error) error {
 	return errors.Join(errs...)
 }
 
-func openStore(ctx context.Context, where string) (_ mercure.Store, closeAll func(), _ error) {
-	if !strings.HasPrefix(where, "postgres:") {
-		client := redis.NewClient(&redis.Options{Addr: where})
-		store, err := redisstore.New(ctx, client)
-		return store, func() { _, _ = store.Close(), client.Close() }, err
-	}
-	pool, err := pgxpool.New(ctx, where)
-	if err != nil {
-		return nil, nil, err
-	}
-	store, err := pgstore.New(ctx, pool)
-	return store, func() { _ = store.Close(); pool.Close() }, err
-}
-
 func startHubNode(ctx context.Context, where string) (stormNode, error) {
 	store, closeStore, err := openStore(ctx, where)
 	if err != nil {
@@ -149,15 +130,10 @@ func startCentrifugeNode(ctx context.Context, where string) (stormNode, error) {
 	if err != nil {
 		return stormNode{}, err
 	}
-	shard, err := centrifuge.NewRedisShard(node, centrifuge.RedisShardConfig{Address: where})
+	shard, err := useRedisBroker(node, where)
 	if err != nil {
 		return stormNode{}, err
 	}
-	broker, err := centrifuge.NewRedisBroker(node, centrifuge.RedisBrokerConfig{Shards: []*centrifuge.RedisShard{shard}})
-	if err != nil {
-		return stormNode{}, err
-	}
-	node.SetBroker(broker)
 	return stormNode{
 		publish: func(topic, data string) (string, error) {
 			at, err := node.Publish(topic, []byte(data), centrifuge.WithHistory(stormUpdates, time.Hour))

@@ -64,7 +64,7 @@ type Store struct {
 // New opens or creates a log. ctx applies only to this call. Close the store after the
 // hub, and the client after the store.
 func New(ctx context.Context, client redis.UniversalClient, options ...Option) (*Store, error) {
-	s := &Store{client: client, script: redis.NewScript(scriptSource), appendLock: make(chan struct{}, 1)}
+	s := &Store{client: client, script: redis.NewScript(stateSource + trimSource + appendSource + checkSource + readSource), appendLock: make(chan struct{}, 1)}
 	s.announcingStore = journal.NewAnnouncingStore(s, &s.head.Announcer)
 	// SHA-1 is the only hash that a script has. The MAC does not depend on its collision resistance.
 	s.codec.NewHash, s.codec.MaxBytes = sha1.New, 64<<10

@@ -16,8 +16,19 @@ import (
 	"github.com/mercure/mercure/store/internal/shared"
 )
 
-//go:embed log.lua
-var scriptSource string
+// The parts of the script, in their order.
+var (
+	//go:embed lua/state.lua
+	stateSource string
+	//go:embed lua/trim.lua
+	trimSource string
+	//go:embed lua/append.lua
+	appendSource string
+	//go:embed lua/check.lua
+	checkSource string
+	//go:embed lua/read.lua
+	readSource string
+)
 
 // A reply is what every operation of the script returns.
 type reply struct {
@@ -59,9 +70,8 @@ func (s *Store) runOnce(ctx context.Context, operation string, acceptReplica boo
 	epoch, head := s.head.Get()
 	r := s.settings.Retention
 	all := []any{
-		operation, shared.NewEpoch(), epoch, head, time.Now().UnixMilli(), shared.MaxAncestors,
-		r.Count, r.Bytes, s.settings.MaxAgeMillis(), shared.TrimRecords, shared.TrimBytes, r.Values, r.ValueBytes,
-		rand.Text(), acceptReplica,
+		operation, acceptReplica, shared.NewEpoch(), rand.Text(), epoch, head, time.Now().UnixMilli(),
+		r.Count, r.Bytes, s.settings.MaxAgeMillis(), r.Values, r.ValueBytes,
 	}
 	for _, argument := range arguments {
 		all = append(all, argument)
@@ -75,7 +85,7 @@ func (s *Store) runOnce(ctx context.Context, operation string, acceptReplica boo
 	}()
 	select {
 	case cmd := <-done:
-		fields, err := cmd.StringSlice()
+		fields, err := cmd.Slice()
 		if err != nil {
 			return reply{}, s.withAdvice(err)
 		}
@@ -124,9 +134,20 @@ func (numbers *numberParser) parse(text string) uint64 {
 
 var errReplyLength = errors.New("redisstore: the script's reply has the wrong length")
 
-func parseReply(fields []string) (reply, error) {
-	if len(fields) < 9 {
+// parseReply reads the epoch, the head, the last sequence number dropped from each class, the ancestors, whether the
+// retention has more to drop, the operation's number, the last value evicted, the secret, and the rest.
+func parseReply(values []any) (reply, error) {
+	if len(values) < 9 {
 		return reply{}, errReplyLength
+	}
+	fields := make([]string, len(values))
+	for i, value := range values {
+		switch value := value.(type) {
+		case string:
+			fields[i] = value
+		case int64:
+			fields[i] = strconv.FormatInt(value, 10)
+		}
 	}
 	var numbers numberParser
 	x := mercure.Extent{Epoch: numbers.parse(fields[0]), Head: numbers.parse(fields[1]), Dropped: numbers.parse(fields[2]), DroppedPresence: numbers.parse(fields[3]), Ancestors: map[uint64]uint64{}}
@@ -135,7 +156,7 @@ func parseReply(fields []string) (reply, error) {
 		x.Ancestors[numbers.parse(epoch)] = numbers.parse(head)
 	}
 	x.Evicted = numbers.parse(fields[7])
-	r := reply{extent: x, needsTrim: fields[5] != "", number: numbers.parse(fields[6]), secret: fields[8], rest: fields[9:]}
+	r := reply{extent: x, needsTrim: fields[5] != "0", number: numbers.parse(fields[6]), secret: fields[8], rest: fields[9:]}
 	return r, numbers.err
 }
 

@@ -55,7 +55,8 @@ func (s *Settings) Complete() error {
 }
 
 // One call drops at most this much more than it appends, however much has expired, so
-// that it never blocks the server for long. Later calls drop the rest.
+// that it never blocks the server for long. Later calls drop the rest. The Redis script and the
+// PostgreSQL functions have the same numbers, and the same MaxAncestors.
 const (
 	TrimRecords = 1000
 	TrimBytes   = 8 << 20

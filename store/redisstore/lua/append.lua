@@ -1,0 +1,116 @@
+-- The append operation. Its arguments are the batch's number, its ciphertext, and three for each record: its class,
+-- id and data. The class's digit is followed by + or - and a key, if the record sets or removes a value.
+if operation == 'append' then
+  local batch, ciphertext, first_record = ARGV[first_argument], ARGV[first_argument + 1], first_argument + 2
+
+  -- try fails if a command would. Asking the ACL, as Redis 7 can, is cheaper than running the command.
+  local function try(...)
+    if not (redis.acl_check_cmd and redis.acl_check_cmd(...)) then call(...) end
+  end
+
+  -- find_batch returns the sequence number of the batch's last record, if an earlier attempt stored it. Each
+  -- entry has the random number of the call that stored it.
+  local function find_batch()
+    for i = first_record, #ARGV, 3 do
+      local class, id = tonumber(string.sub(ARGV[i], 1, 1)), ARGV[i + 1]
+      if id ~= '' then
+        local after = epoch == seen_epoch and seen_head or 0
+        for _, member in ipairs(call('ZRANGEBYLEX', ids_key, '(' .. id_member(id, after), '(' .. id .. '\1', 'LIMIT', 0, 1000)) do
+          local seq = tonumber(string.sub(member, -16))
+          local entry = call('XRANGE', streams[class], decimal(seq), decimal(seq))[1]
+          if entry and entry[2][8] == new_epoch then return seq + (#ARGV - i - 2) / 3 end
+        end
+        return nil
+      end
+    end
+  end
+
+  -- earlier_result returns nil for a new batch. A client may send one again after an unclear failure, so each writer
+  -- numbers its batches. For a repeated one it returns the sequence number of its last record, or 0 if that is lost.
+  local function earlier_result(last)
+    local last_number, last_seq, last_epoch = string.match(last, '(%d+) (%d+) (%d+)')
+    if last_number == '0' then return find_batch() end -- Redis may have evicted the writer's key, as it has an expiry
+    if tonumber(batch) > tonumber(last_number) then return nil end
+    return batch == last_number and continues_epoch(last_epoch) and tonumber(last_seq) or 0
+  end
+
+  -- prepare_values probes what changing values needs, and returns the functions that do it. A value is its sequence
+  -- number in 16 digits and then its data. In value_order_key it is those digits and then its key.
+  local function prepare_values()
+    call('HDEL', values_key, '')
+    try('HLEN', values_key)
+    try('ZCARD', value_order_key)
+    try('ZRANGEBYLEX', value_order_key, '-', '-')
+    call('ZADD', value_order_key, 'XX', '0', '')
+    try('ZREM', value_order_key, '')
+    if not value_epoch then clear_values() end
+    unsaved[3] = true
+    local values = {}
+
+    function values.remove(key)
+      local old = call('HMGET', values_key, key)[1]
+      if not old then return end
+      value_count, value_bytes = value_count - 1, value_bytes - (#old - 16)
+      call('HDEL', values_key, key)
+      call('ZREM', value_order_key, string.sub(old, 1, 16) .. key)
+    end
+
+    function values.set(key, data)
+      local seq = string.format('%016.0f', head)
+      value_count, value_bytes = value_count + 1, value_bytes + #data
+      call('HSET', values_key, key, seq .. data)
+      call('ZADD', value_order_key, '0', seq .. key)
+    end
+
+    function values.evict()
+      local max_values, max_value_bytes = tonumber(max_values_text), tonumber(max_value_bytes_text)
+      local left, min_bytes = trim_records, value_bytes - trim_bytes
+      while left > 0 and value_bytes > min_bytes and value_count > 1 and (value_count > max_values or value_bytes > max_value_bytes) do
+        local oldest = call('ZRANGEBYLEX', value_order_key, '-', '+', 'LIMIT', 0, 1)[1]
+        evicted = tonumber(string.sub(oldest, 1, 16))
+        left = left - 1
+        values.remove(string.sub(oldest, 17))
+      end
+    end
+
+    return values
+  end
+
+  return respond(function()
+    load()
+    local last = call('GET', writer_key) or '0 0 0'
+    local earlier = earlier_result(last)
+    if earlier then
+      save()
+      return new_reply(false, earlier)
+    end
+
+    -- ZADD comes first, as Redis checks its memory limit only on a script's first write. XADD needs no probe,
+    -- since it makes the first change.
+    call('ZADD', ids_key, 'XX', '0', '')
+    try('SET', writer_key, last, 'EX', '3600')
+    probe_trim(try)
+    local values
+    for i = first_record, #ARGV, 3 do
+      if #ARGV[i] > 1 then values = values or prepare_values() end
+    end
+
+    local at, seq = decimal(now()), nil
+    for i = first_record, #ARGV, 3 do
+      local class, id, data = string.byte(ARGV[i]) - string.byte('0'), ARGV[i + 1], ARGV[i + 2]
+      head = head + 1
+      seq, count[class], bytes[class], unsaved[class] = decimal(head), count[class] + 1, bytes[class] + #data, true
+      trim_records, trim_bytes = trim_records + 1, trim_bytes + #data
+      call('XADD', streams[class], seq .. '-0', 'at', at, 'id', id, 'data', data, 'call', new_epoch)
+      if id ~= '' then call('ZADD', ids_key, '0', id_member(id, head)) end
+      if #ARGV[i] > 1 then
+        local key = string.sub(ARGV[i], 3)
+        values.remove(key)
+        if string.sub(ARGV[i], 2, 2) == '+' then values.set(key, data) end
+      end
+    end
+    if values then values.evict() end
+    call('SET', writer_key, batch .. ' ' .. (seq or decimal(head)) .. ' ' .. epoch, 'EX', '3600')
+    return new_reply(trim_and_save(ciphertext), head)
+  end)
+end

@@ -1,0 +1,21 @@
+-- The check operation adds four fields to the reply: the error that an append would get, the error from PUBLISH, the
+-- replication id, and the output of INFO memory. Each is empty if there is none.
+if operation == 'check' then
+  return respond(function()
+    load()
+    save() -- but no trim, after whose write Redis would accept the next ones even with its memory full
+    local can_append, append_error = pcall(function()
+      call('SET', writer_key, call('GET', writer_key) or '0 0 0', 'EX', '3600')
+      call('ZADD', ids_key, 'XX', '0', '')
+      probe_trim(call)
+      call('XADD', probe_key, 'MAXLEN', 0, '*', 'trial', '')
+    end)
+    local published, memory = announce(), redis.pcall('INFO', 'memory')
+    local out = new_reply(false, 0)
+    table.insert(out, not can_append and append_error or '')
+    table.insert(out, type(published) == 'table' and published.err or '')
+    table.insert(out, server)
+    table.insert(out, type(memory) == 'string' and memory or '')
+    return out
+  end)
+end

@@ -24,15 +24,18 @@ func TestPostgresNeighbours(t *testing.T) {
 	t.Parallel()
 	server := testkit.Postgres(t, "-c", "fsync=off")
 	for name, test := range map[string]func(*testing.T, database){
-		"Repack":                      testRepack,
-		"RepackWithTheSecondEdition":  testRepackWithTheSecondEdition,
-		"TablesRewritten":             testTablesRewritten,
-		"StateDeleted":                testStateDeleted,
-		"HistoryDeleted":              testHistoryDeleted,
-		"RowLevelSecurity":            testRowLevelSecurity,
-		"GrantsToOthers":              testGrantsToOthers,
-		"NotifyWaitsItsTurn":          testNotifyWaitsItsTurn,
-		"ConnectionsToADemotedServer": testConnectionsToADemotedServer,
+		"Repack":                            testRepack,
+		"RepackWithTheSecondEdition":        testRepackWithTheSecondEdition,
+		"TablesRewritten":                   testTablesRewritten,
+		"StateDeleted":                      testStateDeleted,
+		"StateRestoredBehindTheRecords":     testStateRestoredBehindTheRecords,
+		"HiddenOutbox":                      testHiddenOutbox,
+		"ReadOnlyServerKeepsItsConnections": testReadOnlyServerKeepsItsConnections,
+		"HistoryDeleted":                    testHistoryDeleted,
+		"RowLevelSecurity":                  testRowLevelSecurity,
+		"GrantsToOthers":                    testGrantsToOthers,
+		"NotifyWaitsItsTurn":                testNotifyWaitsItsTurn,
+		"ConnectionsToADemotedServer":       testConnectionsToADemotedServer,
 	} {
 		t.Run(name, func(t *testing.T) { test(t, newDatabase(t, server, "")) })
 	}
@@ -111,6 +114,44 @@ func testStateDeleted(t *testing.T, d database) {
 	publishRetrying(t, hub, "new")
 	expect(t, replay(t, hub, cursor), "GAP kept old new")
 	expect(t, currentValues(t, newHub(t, open(t, d.url(), "", mercure.Retention{}))), "kept")
+}
+
+// A restore of the data alone loads mercure_records first, and a running node may publish before mercure_state follows.
+func testStateRestoredBehindTheRecords(t *testing.T, d database) {
+	hub := newHub(t, open(t, d.url(), "", mercure.Retention{}))
+	publishRetrying(t, hub, "1", "2", "3")
+	d.exec("CREATE TABLE dump AS TABLE mercure_state; DELETE FROM mercure_state")
+	publishRetrying(t, hub, "between")
+	d.exec("INSERT INTO mercure_state TABLE dump")
+	publishRetrying(t, hub, "after")
+	expect(t, replay(t, hub, mercure.Earliest), "1 2 3 between after")
+}
+
+func testHiddenOutbox(t *testing.T, d database) {
+	d.exec(pgstore.MigrationSQL() + "ALTER TABLE mercure_outbox ENABLE ROW LEVEL SECURITY")
+	store := pgStore(t, newPool(t, d.urlAs(d.newRole())))
+	_, log := loggedHub(t, store)
+	expectLogged(t, log, "hides mercure_outbox", 1)
+	d.exec("CREATE POLICY hub ON mercure_outbox USING (true)")
+	if warnings := must(store.Check(t.Context())); warnings != nil {
+		t.Errorf("with a policy: %q", warnings)
+	}
+}
+
+func testReadOnlyServerKeepsItsConnections(t *testing.T, d database) {
+	pool := newPool(t, d.url())
+	hub := newHub(t, pgStore(t, pool))
+	d.exec("ALTER DATABASE " + d.name + " SET default_transaction_read_only = on")
+	pool.Reset()
+	before := pool.Stat().NewConnsCount()
+	for range 50 {
+		if _, err := hub.Publish(t.Context(), mercure.Update{Topic: "a"}); err == nil {
+			t.Fatal("a read-only server took an update")
+		}
+	}
+	if opened := pool.Stat().NewConnsCount() - before; opened > 15 {
+		t.Errorf("the pool opened %d connections", opened)
+	}
 }
 
 func testHistoryDeleted(t *testing.T, d database) {

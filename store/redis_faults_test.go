@@ -103,3 +103,39 @@ func TestRedisKeepsItsValuesWhenOnlyTheHistoryIsEvicted(t *testing.T) {
 	expect(t, replay(t, hub, cursor), "GAP new")
 	expect(t, currentValues(t, newHub(t, open(t, server.Addr, "", mercure.Retention{}))), "kept")
 }
+
+func TestRedisReplicaIsReadThroughALargePool(t *testing.T) {
+	t.Parallel()
+	primary := testkit.Redis(t, "--repl-diskless-sync-delay", "0").Start()
+	replica := attachReplica(t, primary)
+	publishRetrying(t, newHub(t, open(t, primary.Addr, "", mercure.Retention{})), "replicated")
+	testkit.Eventually(t, "the replica has it", func() bool { return adminClient(t, replica).XLen(t.Context(), "mercure:{default}:updates").Val() == 1 })
+	client := redis.NewClient(&redis.Options{Addr: replica.Addr, PoolSize: 300, MinIdleConns: 250})
+	t.Cleanup(func() { _ = client.Close() })
+	expect(t, replay(t, newHub(t, redisStore(t, client)), mercure.Earliest), "replicated")
+}
+
+// The follower has had no reply since the keys were copied. It knows of the later records only from announcements.
+func TestRedisThatGoesBackIsNoticedByAFollower(t *testing.T) {
+	server := testkit.Redis(t).Start()
+	admin, ctx := adminClient(t, server), t.Context()
+	writer, follower := newHub(t, open(t, server.Addr, "", mercure.Retention{})), newHub(t, open(t, server.Addr, "", mercure.Retention{}))
+	sub := subscribe(t, follower)
+	publishRetrying(t, writer, "kept")
+	dumps := map[string]string{}
+	for _, key := range admin.Keys(ctx, "mercure:*").Val() {
+		dumps[key] = admin.Dump(ctx, key).Val()
+	}
+	publishRetrying(t, writer, "lost", "lost", "lost")
+	expect(t, receive(t, sub, 4), "kept lost lost lost")
+	cursor := follower.Cursor()
+	check(t, writer.Close())
+	must(admin.TxPipelined(ctx, func(p redis.Pipeliner) error {
+		for key, dump := range dumps {
+			p.RestoreReplace(ctx, key, 0, dump)
+		}
+		return nil
+	}))
+	publishRetrying(t, follower, "1", "2", "3", "4")
+	expect(t, replay(t, newHub(t, open(t, server.Addr, "", mercure.Retention{})), cursor), "GAP kept 1 2 3 4")
+}

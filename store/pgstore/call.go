@@ -70,6 +70,7 @@ func raisedByStatement(err error) bool {
 //
 // run does not recreate missing tables, since a restore may be about to create them.
 func (s *Store) run(ctx context.Context, build func(*schema) call) error {
+	var opened int64 // how many connections the pool had opened when the first was discarded
 	for discarded := int32(0); ; {
 		sch := s.schema.Load()
 		c := build(sch)
@@ -85,9 +86,16 @@ func (s *Store) run(ctx context.Context, build func(*schema) call) error {
 				return err
 			}
 		case readOnlyTransaction:
-			// The server may simply be read-only, so one call does not work through the application's whole pool.
+			// If a new connection is refused too, the server is simply read-only, and the pool is left alone for a while.
+			if discarded == 0 {
+				opened = s.pool.Stat().NewConnsCount()
+			}
 			discarded++
-			if discarded > 1 {
+			if !s.keepReadOnlyUntil.Passed() {
+				return err
+			}
+			if s.pool.Stat().NewConnsCount() > opened {
+				s.keepReadOnlyUntil.SetIn(10 * time.Second)
 				return err
 			}
 		case undefinedFunction:
@@ -145,9 +153,9 @@ func (s *Store) send(ctx context.Context, sch *schema, c call) error {
 		_, _ = rows.Close() // results.Close returns the same error
 	}
 	err = errors.Join(results.Close(), err)
-	switch sqlState(err) {
-	case "":
-	case internalError, readOnlyTransaction:
+	switch code := sqlState(err); {
+	case code == "":
+	case code == internalError, code == readOnlyTransaction && s.keepReadOnlyUntil.Passed():
 		// This connection may have compiled the functions for tables that a restore has since replaced, or be to
 		// a server that has been demoted.
 		_ = conn.Close(ctx)

@@ -2,7 +2,13 @@ package pgstore
 
 import (
 	"context"
+	"errors"
 	"fmt"
+	"slices"
+	"strings"
+
+	"github.com/jackc/pgx/v5/pgconn"
+	"github.com/jackc/pgx/v5/pgtype"
 
 	"github.com/mercure/mercure"
 )
@@ -24,7 +30,7 @@ func (s *Store) withAdvice(err error) error {
 func (s *Store) Check(ctx context.Context) (warnings []string, err error) {
 	_ = s.reinspect(ctx) // the dry run below gives a more useful error
 	sch := s.schema.Load()
-	warnings = append(s.editionWarnings(ctx, sch), s.grantWarnings(ctx, sch)...)
+	warnings = slices.Concat(s.editionWarnings(ctx, sch), s.grantWarnings(ctx, sch), s.outboxWarnings(ctx))
 	if _, _, err := s.write(ctx, writeRequest{records: []mercure.Record{{Data: "trial", Presence: true}}, dryRun: true}); err != nil {
 		return warnings, s.withAdvice(err)
 	}
@@ -51,6 +57,20 @@ func (s *Store) editionWarnings(ctx context.Context, sch *schema) []string {
 		warnings = append(warnings, "pgstore: the functions in "+sch.name+" work on the tables of another schema, from which they were copied; "+migrationAdvice)
 	}
 	return warnings
+}
+
+// outboxWarnings tests whether row-level security hides the outbox, which would otherwise just look empty.
+func (s *Store) outboxWarnings(ctx context.Context) []string {
+	err := s.run(ctx, func(*schema) call {
+		c := call{dryRun: true, scanRow: func(*pgtype.Map, [][]byte) error { return nil }}
+		c.sql = "INSERT INTO mercure_outbox (log, id, data) SELECT " + c.list(textParam(s.settings.Name)) + "::text, '', '' " +
+			"WHERE row_security_active('mercure_outbox') RETURNING number"
+		return c
+	})
+	if pgErr, ok := errors.AsType[*pgconn.PgError](err); !ok || !strings.Contains(pgErr.Message, "row-level security") {
+		return nil
+	}
+	return []string{"pgstore: row-level security hides mercure_outbox, so updates that are published in transactions wait there; give the store's role a policy for all of its rows"}
 }
 
 // otherGranteesSQL lists the roles that can use the tables in a schema, and were probably not meant to. It leaves out

@@ -54,6 +54,8 @@ type Store struct {
 	head     shared.Head
 	codec    shared.Codec
 	listener shared.Listener
+	// Until keepReadOnlyUntil, a connection that refuses writes is not replaced.
+	keepReadOnlyUntil shared.Deadline
 	// readSlots is a semaphore that limits reads to half of the pool, so that
 	// connections remain for the application.
 	readSlots    chan struct{}

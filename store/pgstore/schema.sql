@@ -118,17 +118,18 @@ END $$;
 CREATE OR REPLACE FUNCTION mercure_load(name text, OUT newest bigint, OUT sealed boolean) LANGUAGE plpgsql STABLE AS $$
 DECLARE
     s record;
-    consistent boolean := true;
+    last_seq bigint;
 BEGIN
     SELECT revision, server, head, dropped, xmin::text AS writer INTO s FROM mercure_state WHERE log = name ORDER BY revision DESC LIMIT 1;
-    IF s.head > greatest(s.dropped[1], s.dropped[2]) THEN
-        -- With "lane IN (1, 2)" the plan may walk the whole log.
-        consistent := EXISTS (SELECT FROM mercure_records WHERE log = name AND lane = 1 AND seq = s.head)
-            OR EXISTS (SELECT FROM mercure_records WHERE log = name AND lane = 2 AND seq = s.head);
-    ELSIF s.head = 0 THEN
-        consistent := NOT EXISTS (SELECT FROM mercure_records WHERE log = name);
+    -- The last record must be at the head, unless it was dropped. With "lane IN (1, 2)" the plan may walk the whole log.
+    SELECT max(seq) INTO last_seq FROM (
+        SELECT seq FROM mercure_records WHERE log = name AND lane = 1 AND seq >= s.head
+        UNION ALL SELECT seq FROM mercure_records WHERE log = name AND lane = 2 AND seq >= s.head
+        LIMIT 2
+    ) AS newest_records;
+    IF s.head = greatest(last_seq, s.dropped[1], s.dropped[2]) THEN
+        newest := s.revision;
     END IF;
-    newest := CASE WHEN consistent THEN s.revision END;
     sealed := newest IS NOT NULL AND starts_with(s.server || ' ', mercure_seal(s.writer) || ' ');
 END $$;
 

@@ -41,7 +41,7 @@ func (s *Store) Check(ctx context.Context) (warnings []string, err error) {
 	// A request counts toward the server's memory, so a small one may fit where real appends do not. After a
 	// refusal, the check is padded to more than that append needed.
 	refused, padding := s.refusedBytes.Load(), ""
-	if refused > 0 {
+	if refused > 0 && !s.refusedUntil.Passed() {
 		padding = strings.Repeat(" ", int(3*refused)+128<<10)
 	}
 	out, err := s.run(ctx, "check", padding)

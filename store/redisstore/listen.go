@@ -27,7 +27,7 @@ func (s *Store) startListening(ctx context.Context) {
 			}
 		})
 		if s.subscribeRefused.Load() {
-			_ = ctxsync.Sleep(ctx, time.Second)
+			_ = ctxsync.Sleep(ctx, 5*time.Second)
 		}
 		return true
 	})
@@ -56,7 +56,7 @@ func (s *Store) listenOnce(ctx context.Context, attempted func()) {
 			continue
 		}
 		if err != nil {
-			if _, refused := errors.AsType[redis.Error](err); refused {
+			if _, refused := errors.AsType[redis.Error](err); refused && !redis.IsLoadingError(err) {
 				s.subscribeRefused.Store(true)
 			}
 			return

@@ -52,10 +52,12 @@ type Store struct {
 	// subscribeRefused is true from when the server refuses SUBSCRIBE until a subscription succeeds.
 	subscribeRefused atomic.Bool
 
-	// readReplicaUntil is the time until which reads accept a replica without looking for a primary first.
-	readReplicaUntil atomic.Pointer[time.Time]
-	// refusedBytes is the size of the last append that the server had no memory for. It is 0 once as much has fitted.
+	// Until acceptReplicaUntil, calls use a replica without looking for a primary first.
+	acceptReplicaUntil shared.Deadline
+	// refusedBytes is the size of the last append that the server had no memory for. It is 0 once as much has
+	// fitted, and no longer counts after refusedUntil.
 	refusedBytes atomic.Int64
+	refusedUntil shared.Deadline
 
 	appendLock chan struct{} // a lock that guards lastBatch; batches must reach Redis in order
 	lastBatch  uint64        // the number of the last batch sent, by which the script detects a retry
@@ -118,6 +120,7 @@ func (s *Store) Append(ctx context.Context, records []mercure.Record) (mercure.E
 	out, err := s.run(ctx, "append", arguments...)
 	if redis.HasErrorPrefix(err, "OOM") {
 		s.refusedBytes.Store(size)
+		s.refusedUntil.SetIn(30 * time.Second)
 	} else if err == nil && size >= s.refusedBytes.Load() {
 		s.refusedBytes.Store(0)
 	}

@@ -46,24 +46,20 @@ type reply struct {
 //
 // The script answers READONLY on a replica, and go-redis then closes the connection. So repeating the call
 // works through the pooled connections to a demoted server, and reaches the server that now has its address.
-// If that is a replica too, it can still be read.
+// If that is a replica too, the store uses it for a while, since it can still be read.
 func (s *Store) run(ctx context.Context, operation string, arguments ...string) (reply, error) {
-	isRead := operation != "append" && operation != "check"
-	until := s.readReplicaUntil.Load()
-	out, err := s.runOnce(ctx, operation, isRead && until != nil && time.Now().Before(*until), arguments)
-	if !redis.HasErrorPrefix(err, "READONLY") {
-		return out, err
-	}
-	for range s.client.PoolStats().TotalConns {
-		if out, err = s.runOnce(ctx, operation, false, arguments); !redis.HasErrorPrefix(err, "READONLY") {
+	acceptReplica := !s.acceptReplicaUntil.Passed()
+	began := time.Now()
+	for attempts := uint32(1); ; attempts++ {
+		out, err := s.runOnce(ctx, operation, acceptReplica, arguments)
+		if acceptReplica || !redis.HasErrorPrefix(err, "READONLY") {
 			return out, err
 		}
+		if attempts > s.client.PoolStats().TotalConns || time.Since(began) > time.Second {
+			s.acceptReplicaUntil.SetIn(5 * time.Second)
+		}
+		acceptReplica = !s.acceptReplicaUntil.Passed()
 	}
-	if !isRead {
-		return out, err
-	}
-	s.readReplicaUntil.Store(new(time.Now().Add(5 * time.Second)))
-	return s.runOnce(ctx, operation, true, arguments)
 }
 
 func (s *Store) runOnce(ctx context.Context, operation string, acceptReplica bool, arguments []string) (reply, error) {

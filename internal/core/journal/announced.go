@@ -49,6 +49,9 @@ type earlyCommit struct {
 func (j *Journal) handleAnnouncement(a Announcement) {
 	j.mu.Lock()
 	defer j.mu.Unlock()
+	if j.ctx.Err() != nil {
+		return
+	}
 	j.announced.arriving = j.announced.arriving || a.Extent.Epoch != 0
 	if len(a.Records) > 0 && a.Extent.Epoch == j.followed.Epoch && a.Extent.Head > j.followed.Head {
 		commit := earlyCommit{extent: a.Extent, entries: make([]*record.Entry, len(a.Records))}

@@ -106,7 +106,9 @@ func (j *Journal) Close() {
 	if j.config.Announcer != nil {
 		j.config.Announcer.remove(j)
 	}
+	j.mu.Lock() // so that no announcement reaches the sink after Close returns
 	j.cancel()
+	j.mu.Unlock()
 	j.wg.Wait()
 }
 

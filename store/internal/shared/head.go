@@ -13,8 +13,8 @@ import (
 type Head struct {
 	Announcer journal.Announcer
 
-	mu      sync.Mutex
-	replied position.Position // from the store's replies, and so certain
+	mu        sync.Mutex
+	confirmed position.Position // from the store's replies and its authentic announcements, and so certain
 	// announced is from announcements since the last read began, which anyone may have sent.
 	announced position.Position
 	stale     bool          // the log may have changed since the last read began
@@ -43,18 +43,18 @@ func later(p, q position.Position) position.Position {
 func (h *Head) Set(epoch, seq uint64) (epochChanged bool) {
 	p := position.Position{Epoch: epoch, Seq: seq}
 	h.update(func() {
-		epochChanged = h.replied.Epoch != 0 && h.replied.Epoch != epoch
-		h.replied = later(h.replied, p)
+		epochChanged = h.confirmed.Epoch != 0 && h.confirmed.Epoch != epoch
+		h.confirmed = later(h.confirmed, p)
 	})
 	h.Announcer.Replied(p)
 	return epochChanged
 }
 
-// Get returns the position that replies have reached.
+// Get returns the position that the log has certainly reached.
 func (h *Head) Get() (epoch, seq uint64) {
 	h.mu.Lock()
 	defer h.mu.Unlock()
-	return h.replied.Epoch, h.replied.Seq
+	return h.confirmed.Epoch, h.confirmed.Seq
 }
 
 // Announce takes an announcement.
@@ -62,6 +62,9 @@ func (h *Head) Announce(a journal.Announcement) {
 	h.update(func() {
 		h.stale = h.stale || a.Extent.Epoch == 0
 		h.announced = later(h.announced, a.Extent.End())
+		if len(a.Records) > 0 && a.Extent.Epoch == h.confirmed.Epoch {
+			h.confirmed = later(h.confirmed, a.Extent.End())
+		}
 	})
 	h.Announcer.Announce(a)
 }
@@ -81,7 +84,7 @@ func (h *Head) Wait(ctx context.Context, epoch, seq uint64) error {
 			h.changed = make(chan struct{})
 		}
 		changed := h.changed
-		moved := h.stale || isNews(h.replied) || h.announced.Epoch != 0 && isNews(h.announced)
+		moved := h.stale || isNews(h.confirmed) || h.announced.Epoch != 0 && isNews(h.announced)
 		h.mu.Unlock()
 		if moved {
 			return nil

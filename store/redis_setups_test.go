@@ -71,7 +71,7 @@ func TestRedisUsers(t *testing.T) {
 			expectLogged(t, log, "&mercure:{default}:* +publish +subscribe", 1)
 		})
 	}
-	for _, lacking := range []string{"zadd", "zrem", "xadd", "xtrim", "set", "hset"} {
+	for _, lacking := range []string{"zadd", "zrem", "xadd", "xtrim", "hset"} {
 		t.Run("NothingIsLostWithout"+lacking, func(t *testing.T) {
 			store := redisStore(t, connectAsUser(t, server, ""), redisstore.WithRetention(mercure.Retention{Count: 1}))
 			expectOutage(t, store, "running "+strings.ToUpper(lacking), func() { redisCommand(t, server, "ACL SETUSER hub -"+lacking) },

@@ -59,30 +59,35 @@ func TestRedisRetryDoesNotPublishTwice(t *testing.T) {
 	expect(t, replay(t, hub, "earliest"), "once")
 }
 
-// A retryAfterEviction is a client hook that sends each script twice, and between the two evicts the keys that
-// have an expiry, as a volatile policy may.
-type retryAfterEviction struct{ admin *redis.Client }
+// A retryAfterOverwrite is a client hook that sends each script twice, and between the two overwrites the store's
+// note of its last batch, as another store that picked the same field would.
+type retryAfterOverwrite struct{ admin *redis.Client }
 
-func (retryAfterEviction) DialHook(next redis.DialHook) redis.DialHook { return next }
+func (retryAfterOverwrite) DialHook(next redis.DialHook) redis.DialHook { return next }
 
-func (retryAfterEviction) ProcessPipelineHook(next redis.ProcessPipelineHook) redis.ProcessPipelineHook {
+func (retryAfterOverwrite) ProcessPipelineHook(next redis.ProcessPipelineHook) redis.ProcessPipelineHook {
 	return next
 }
 
-func (h retryAfterEviction) ProcessHook(next redis.ProcessHook) redis.ProcessHook {
+func (h retryAfterOverwrite) ProcessHook(next redis.ProcessHook) redis.ProcessHook {
 	return func(ctx context.Context, cmd redis.Cmder) error {
 		if err := next(ctx, cmd); err != nil || cmd.Name() != "evalsha" {
 			return err
 		}
-		h.admin.Del(ctx, h.admin.Keys(ctx, "*:writer:*").Val()...)
+		const state = "mercure:{default}:state"
+		for _, field := range h.admin.HKeys(ctx, state).Val() {
+			if strings.HasPrefix(field, "writer") {
+				h.admin.HSet(ctx, state, field, "another 1 1 1")
+			}
+		}
 		return next(ctx, cmd)
 	}
 }
 
-func TestRedisRetryAfterAnEvictionDoesNotPublishTwice(t *testing.T) {
+func TestRedisRetryAfterItsNoteIsOverwrittenDoesNotPublishTwice(t *testing.T) {
 	server := testkit.Redis(t).Start()
 	client := adminClient(t, server)
-	client.AddHook(retryAfterEviction{adminClient(t, server)})
+	client.AddHook(retryAfterOverwrite{adminClient(t, server)})
 	hub := newHub(t, redisStore(t, client))
 	for range 2 {
 		must(hub.PublishAll(t.Context(), mercure.Update{Topic: "a", ID: "same", Data: "1"}, mercure.Update{Topic: "a", Data: "2"}))

@@ -6,7 +6,6 @@ package pgstore
 
 import (
 	"context"
-	"crypto/sha256"
 	"errors"
 	"fmt"
 	"sync/atomic"
@@ -86,7 +85,7 @@ func New(ctx context.Context, pool *pgxpool.Pool, options ...Option) (*Store, er
 	}
 	s.announcingStore = journal.NewAnnouncingStore(s, &s.head.Announcer)
 	s.head.Announcer.PollInterval = s.pollInterval
-	s.codec.NewHash, s.codec.MaxBytes = sha256.New, 7500 // a notification takes under 8,000 bytes
+	s.codec.MaxBytes = 7500 // a notification takes under 8,000 bytes
 	s.readSlots = make(chan struct{}, max(pool.Stat().MaxConns()/2, 1))
 	s.outboxPoller.wake = s.head.MarkStale
 	s.outboxPoller.maxDelay = s.pollInterval

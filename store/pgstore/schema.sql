@@ -298,8 +298,7 @@ DECLARE
 BEGIN
     IF ciphertext <> '' AND secret <> '' THEN
         message := message || ' 1 ' || array_to_string(state[4:6], ' ');
-        mac := encode(sha256(convert_to(secret || message || left(ciphertext, 32), 'UTF8')), 'hex');
-        mac := encode(sha256(convert_to(secret || mac, 'UTF8')), 'hex');
+        mac := encode(sha256(convert_to(secret || message || left(ciphertext, 32) || secret, 'UTF8')), 'hex');
         message := message || ' ' || mac || ' ' || ciphertext;
     END IF;
     PERFORM pg_notify('mercure', name || ' ' || message);

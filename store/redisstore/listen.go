@@ -3,7 +3,8 @@ package redisstore
 import (
 	"context"
 	"errors"
-	"os"
+	"sync"
+	"sync/atomic"
 	"time"
 
 	"github.com/redis/go-redis/v9"
@@ -11,9 +12,8 @@ import (
 	"github.com/mercure/mercure/internal/ctxsync"
 )
 
-// pingAfter is how long the channel may be silent before the connection is tested, and then how long the
-// server has to answer.
-const pingAfter = 5 * time.Second
+// pingInterval is how often the connection is tested, and how long the server has to answer.
+const pingInterval = 5 * time.Second
 
 // startListening follows the log's channel until Close. It waits briefly for the first attempt to subscribe,
 // so that Check can report a refusal.
@@ -46,22 +46,29 @@ func (s *Store) listenOnce(ctx context.Context, attempted func()) {
 	if pubsub == nil {
 		return
 	}
-	defer pubsub.Close()
-	defer context.AfterFunc(ctx, func() { _ = pubsub.Close() })() // a read does not end with its context
 
-	for pinged := false; ; {
-		event, err := pubsub.ReceiveTimeout(ctx, pingAfter)
-		if errors.Is(err, os.ErrDeadlineExceeded) && !pinged && pubsub.Ping(ctx) == nil {
-			pinged = true
-			continue
+	// The pinger closes the connection when ctx ends or the server is silent. A deadline on each read would cost more.
+	var heard atomic.Bool
+	pingCtx, stopPinging := context.WithCancel(ctx)
+	var pinger sync.WaitGroup
+	defer pinger.Wait()
+	defer stopPinging()
+	pinger.Go(func() {
+		defer pubsub.Close() // which ends the read below
+		for ctxsync.Sleep(pingCtx, pingInterval) == nil && heard.Swap(false) {
+			_ = pubsub.Ping(pingCtx)
 		}
+	})
+
+	for {
+		event, err := pubsub.Receive(ctx)
 		if err != nil {
 			if _, refused := errors.AsType[redis.Error](err); refused && !redis.IsLoadingError(err) {
 				s.subscribeRefused.Store(true)
 			}
 			return
 		}
-		pinged = false
+		heard.Store(true)
 		switch event := event.(type) {
 		case *redis.Message:
 			s.head.Announce(s.codec.Decode(event.Payload))

@@ -9,12 +9,12 @@ package redisstore
 import (
 	"cmp"
 	"context"
-	"crypto/rand"
-	"crypto/sha1" //nolint:gosec // see New
 	"errors"
 	"fmt"
+	"math/rand/v2"
 	"slices"
 	"strconv"
+	"sync"
 	"sync/atomic"
 	"time"
 
@@ -36,6 +36,9 @@ func WithName(name string) Option { return func(s *shared.Settings) { s.Name = n
 // Give every node the same retention, since the strictest one applies to all.
 func WithRetention(r mercure.Retention) Option { return func(s *shared.Settings) { s.Retention = r } }
 
+// writerFields bounds what stores that have gone leave behind. Two that pick the same field only append more slowly.
+const writerFields = 4096
+
 type announcingStore = journal.AnnouncingStore
 
 // Store is a [mercure.Store] in Redis.
@@ -47,8 +50,10 @@ type Store struct {
 	keys     []string // in the order that the script takes them
 	head     shared.Head
 
-	codec    shared.Codec
-	listener shared.Listener
+	codec     shared.Codec
+	listener  shared.Listener
+	worker    worker
+	closeOnce sync.Once
 	// subscribeRefused is true from when the server refuses SUBSCRIBE until a subscription succeeds.
 	subscribeRefused atomic.Bool
 
@@ -59,17 +64,18 @@ type Store struct {
 	refusedBytes atomic.Int64
 	refusedUntil shared.Deadline
 
-	appendLock chan struct{} // a lock that guards lastBatch; batches must reach Redis in order
-	lastBatch  uint64        // the number of the last batch sent, by which the script detects a retry
+	// writerField is the field of the state in which the script notes this store's last batch, under writerID.
+	writerField, writerID string
+	appendLock            chan struct{} // a lock that guards lastBatch; batches must reach Redis in order
+	lastBatch             uint64        // the number of the last batch sent, by which the script detects a retry
 }
 
 // New opens or creates a log. ctx applies only to this call. Close the store after the
 // hub, and the client after the store.
 func New(ctx context.Context, client redis.UniversalClient, options ...Option) (*Store, error) {
-	s := &Store{client: client, script: redis.NewScript(stateSource + trimSource + appendSource + checkSource + readSource), appendLock: make(chan struct{}, 1)}
+	s := &Store{client: client, appendLock: make(chan struct{}, 1)}
 	s.announcingStore = journal.NewAnnouncingStore(s, &s.head.Announcer)
-	// SHA-1 is the only hash that a script has. The MAC does not depend on its collision resistance.
-	s.codec.NewHash, s.codec.MaxBytes = sha1.New, 64<<10
+	s.codec.SHA1, s.codec.MaxBytes = true, 64<<10 // a script has no other hash
 	for _, option := range options {
 		option(&s.settings)
 	}
@@ -79,10 +85,13 @@ func New(ctx context.Context, client redis.UniversalClient, options ...Option) (
 	if client == nil {
 		return nil, errors.New("redisstore: the client is nil")
 	}
-	for _, key := range []string{"state", "updates", "presence", "ids", "writer:" + rand.Text(), "trial", "values", "order"} {
+	for _, key := range []string{"state", "updates", "presence", "ids", "trial", "values", "order"} {
 		s.keys = append(s.keys, s.prefix()+key)
 	}
+	s.script, s.worker = newScript(s.settings), startWorker()
+	s.writerID, s.writerField = strconv.FormatUint(rand.Uint64(), 36), "writer"+strconv.Itoa(rand.IntN(writerFields))
 	if _, _, err := s.Read(ctx, mercure.Range{}); err != nil {
+		s.worker.stop()
 		return nil, err
 	}
 	s.startListening(ctx)
@@ -95,6 +104,7 @@ func (s *Store) prefix() string { return "mercure:{" + s.settings.Name + "}:" }
 // Close stops listening for other nodes' updates. It leaves the client open.
 func (s *Store) Close() error {
 	s.listener.Stop()
+	s.closeOnce.Do(s.worker.stop)
 	return nil
 }
 
@@ -107,7 +117,7 @@ func (s *Store) Append(ctx context.Context, records []mercure.Record) (mercure.E
 		return mercure.Extent{}, fmt.Errorf("redisstore: %w", ctx.Err())
 	}
 	s.lastBatch++
-	arguments := []string{strconv.FormatUint(s.lastBatch, 10), s.codec.Encrypt(records)}
+	arguments := []string{s.writerField, s.writerID, strconv.FormatUint(s.lastBatch, 10), s.codec.Encrypt(records)}
 	var size int64
 	for _, r := range records {
 		class := "1"

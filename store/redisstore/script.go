@@ -30,6 +30,14 @@ var (
 	readSource string
 )
 
+// newScript returns the script for a store. The retention is part of its text, so that Redis parses it only once.
+func newScript(settings shared.Settings) *redis.Script {
+	r := settings.Retention
+	retention := fmt.Sprintf("local max_count, max_bytes, max_age, max_values, max_value_bytes = %d, %d, %d, %d, %d\n",
+		r.Count, r.Bytes, settings.MaxAgeMillis(), r.Values, r.ValueBytes)
+	return redis.NewScript(retention + stateSource + trimSource + appendSource + checkSource + readSource)
+}
+
 // A reply is what every operation of the script returns.
 type reply struct {
 	extent    mercure.Extent
@@ -64,21 +72,18 @@ func (s *Store) run(ctx context.Context, operation string, arguments ...string) 
 
 func (s *Store) runOnce(ctx context.Context, operation string, acceptReplica bool, arguments []string) (reply, error) {
 	epoch, head := s.head.Get()
-	r := s.settings.Retention
-	all := []any{
-		operation, acceptReplica, shared.NewEpoch(), rand.Text(), epoch, head, time.Now().UnixMilli(),
-		r.Count, r.Bytes, s.settings.MaxAgeMillis(), r.Values, r.ValueBytes,
-	}
+	all := make([]any, 0, 7+len(arguments))
+	all = append(all, operation, acceptReplica, shared.NewEpoch(), rand.Text(), epoch, head, time.Now().UnixMilli())
 	for _, argument := range arguments {
 		all = append(all, argument)
 	}
 	// By default go-redis uses its own timeouts and ignores the context.
 	done := make(chan *redis.Cmd, 1)
-	go func() {
+	s.worker.run(func() {
 		cmd := s.script.Run(ctx, s.client, s.keys, all...)
 		s.lookForNewMaster(ctx, cmd.Err())
 		done <- cmd
-	}()
+	})
 	select {
 	case cmd := <-done:
 		fields, err := cmd.Slice()

@@ -3,14 +3,15 @@ package shared
 import (
 	"crypto/cipher"
 	"crypto/rand"
+	"crypto/sha1" //nolint:gosec // the MAC does not depend on resistance to collisions
 	"crypto/sha256"
 	"crypto/subtle"
 	"encoding/base64"
 	"encoding/binary"
 	"encoding/hex"
-	"hash"
 	"strconv"
 	"strings"
+	"sync"
 	"sync/atomic"
 
 	"golang.org/x/crypto/chacha20poly1305"
@@ -37,8 +38,8 @@ const (
 // A Codec encrypts records for a store's announcements, and decodes announcements. It is safe for concurrent
 // use, once its exported fields are set.
 type Codec struct {
-	// NewHash is the hash function that the server computes the MAC with.
-	NewHash func() hash.Hash
+	// SHA1 says that the server computes the MAC with SHA-1, and not with SHA-256.
+	SHA1 bool
 	// MaxBytes is the longest ciphertext that the store announces.
 	MaxBytes int
 
@@ -48,6 +49,9 @@ type Codec struct {
 type key struct {
 	secret string
 	aead   cipher.AEAD
+
+	mu               sync.Mutex
+	encoded, decoded []byte // the buffers that decrypt reuses
 }
 
 // SetSecret takes the log's secret from a reply. It is empty if the log has none.
@@ -61,7 +65,7 @@ func (c *Codec) SetSecret(secret string) {
 		c.key.Store(nil)
 		return
 	}
-	c.key.Store(&key{secret, aead})
+	c.key.Store(&key{secret: secret, aead: aead})
 }
 
 // Encrypt returns the ciphertext of a commit's records. It returns "" if there are none, if they are too large,
@@ -102,22 +106,25 @@ func (c *Codec) Decode(text string) journal.Announcement {
 		ciphertext
 		numFields
 	)
-	fields := strings.SplitN(text, " ", numFields)
+	var fields [numFields]string
+	fields[ciphertext] = text
+	for i := range ciphertext {
+		fields[i], fields[ciphertext], _ = strings.Cut(fields[ciphertext], " ")
+	}
 	number := func(field int) uint64 {
 		n, _ := strconv.ParseUint(fields[field], 10, 63) // an unknown epoch only causes a read
 		return n
 	}
-	if len(fields) <= head {
+	if fields[head] == "" {
 		return journal.Announcement{}
 	}
 	a := journal.Announcement{Extent: position.Extent{Epoch: number(epoch), Head: number(head)}}
 	k := c.key.Load()
-	if k == nil || len(fields) < numFields || fields[version] != announcementVersion || len(fields[ciphertext]) < nonceLength {
+	if k == nil || fields[version] != announcementVersion || len(fields[ciphertext]) < nonceLength || len(fields[ciphertext]) > c.MaxBytes {
 		return a
 	}
 	header := text[:len(text)-len(fields[mac])-len(fields[ciphertext])-2]
-	want := c.hash(k.secret + c.hash(k.secret+header+fields[ciphertext][:nonceLength]))
-	if subtle.ConstantTimeCompare([]byte(want), []byte(fields[mac])) != 1 {
+	if !c.hasMAC(fields[mac], k.secret, header, fields[ciphertext][:nonceLength], k.secret) {
 		return a
 	}
 	a.Records = k.decrypt(fields[ciphertext], a.Extent.Head)
@@ -127,10 +134,20 @@ func (c *Codec) Decode(text string) journal.Announcement {
 	return a
 }
 
-func (c *Codec) hash(text string) string {
-	h := c.NewHash()
-	h.Write([]byte(text))
-	return hex.EncodeToString(h.Sum(nil))
+// hasMAC reports whether mac is the hash of the parts, in hex. Every node does this for every commit, so it does not allocate.
+func (c *Codec) hasMAC(mac string, parts ...string) bool {
+	input, want := make([]byte, 0, 256), make([]byte, 0, 2*sha256.Size)
+	for _, part := range parts {
+		input = append(input, part...)
+	}
+	if c.SHA1 {
+		sum := sha1.Sum(input) //nolint:gosec // as above
+		want = hex.AppendEncode(want, sum[:])
+	} else {
+		sum := sha256.Sum256(input)
+		want = hex.AppendEncode(want, sum[:])
+	}
+	return subtle.ConstantTimeCompare(want, append(input[:0], mac...)) == 1
 }
 
 // decrypt returns the records of a commit that ends at head, or nil if the ciphertext is not authentic.
@@ -139,7 +156,11 @@ func (k *key) decrypt(ciphertext string, head uint64) (records []journal.Record)
 	if strings.ContainsAny(ciphertext[:nonceLength], "\r\n") {
 		return nil
 	}
-	sealed, err := base64.RawStdEncoding.DecodeString(ciphertext)
+	k.mu.Lock()
+	defer k.mu.Unlock()
+	k.encoded = append(k.encoded[:0], ciphertext...)
+	sealed, err := base64.RawStdEncoding.AppendDecode(k.decoded[:0], k.encoded)
+	k.decoded = sealed
 	if err != nil {
 		return nil
 	}

@@ -2,6 +2,7 @@ package shared
 
 import (
 	"crypto/sha256"
+	"fmt"
 	"reflect"
 	"strings"
 	"testing"
@@ -11,7 +12,7 @@ import (
 )
 
 func newCodec(secret string) *Codec {
-	c := &Codec{NewHash: sha256.New, MaxBytes: 1000}
+	c := &Codec{MaxBytes: 1000}
 	c.SetSecret(secret)
 	return c
 }
@@ -24,8 +25,7 @@ var (
 // announce does what a server does with a ciphertext.
 func announce(header, ciphertext string) string {
 	const secret = "secret"
-	c := newCodec(secret)
-	return header + " " + c.hash(secret+c.hash(secret+header+ciphertext[:nonceLength])) + " " + ciphertext
+	return fmt.Sprintf("%s %x %s", header, sha256.Sum256([]byte(secret+header+ciphertext[:nonceLength]+secret)), ciphertext)
 }
 
 func TestOnlyTheSecretOpensAnAnnouncement(t *testing.T) {

@@ -1,7 +1,9 @@
--- The append operation. Its arguments are the batch's number, its ciphertext, and three for each record: its class,
--- id and data. The class's digit is followed by + or - and a key, if the record sets or removes a value.
+-- The append operation. Its arguments are the writer's field and id, the batch's number and ciphertext, and three for
+-- each record: its class, id and data.
+-- The class's digit is followed by + or - and a key, if the record sets or removes a value.
 if operation == 'append' then
-  local batch, ciphertext, first_record = ARGV[first_argument], ARGV[first_argument + 1], first_argument + 2
+  local writer_field, writer_id = ARGV[first_argument], ARGV[first_argument + 1]
+  local batch, ciphertext, first_record = ARGV[first_argument + 2], ARGV[first_argument + 3], first_argument + 4
 
   -- try fails if a command would. Asking the ACL, as Redis 7 can, is cheaper than running the command.
   local function try(...)
@@ -28,8 +30,8 @@ if operation == 'append' then
   -- earlier_result returns nil for a new batch. A client may send one again after an unclear failure, so each writer
   -- numbers its batches. For a repeated one it returns the sequence number of its last record, or 0 if that is lost.
   local function earlier_result(last)
-    local last_number, last_seq, last_epoch = string.match(last, '(%d+) (%d+) (%d+)')
-    if last_number == '0' then return find_batch() end -- Redis may have evicted the writer's key, as it has an expiry
+    local last_writer, last_number, last_seq, last_epoch = string.match(last or '', '(%w+) (%d+) (%d+) (%d+)')
+    if last_writer ~= writer_id then return find_batch() end -- another writer may have taken the field
     if tonumber(batch) > tonumber(last_number) then return nil end
     return batch == last_number and continues_epoch(last_epoch) and tonumber(last_seq) or 0
   end
@@ -63,7 +65,6 @@ if operation == 'append' then
     end
 
     function values.evict()
-      local max_values, max_value_bytes = tonumber(max_values_text), tonumber(max_value_bytes_text)
       local left, min_bytes = trim_records, value_bytes - trim_bytes
       while left > 0 and value_bytes > min_bytes and value_count > 1 and (value_count > max_values or value_bytes > max_value_bytes) do
         local oldest = call('ZRANGEBYLEX', value_order_key, '-', '+', 'LIMIT', 0, 1)[1]
@@ -77,9 +78,7 @@ if operation == 'append' then
   end
 
   return respond(function()
-    load()
-    local last = call('GET', writer_key) or '0 0 0'
-    local earlier = earlier_result(last)
+    local earlier = earlier_result(load(writer_field))
     if earlier then
       save()
       return new_reply(false, earlier)
@@ -88,7 +87,6 @@ if operation == 'append' then
     -- ZADD comes first, as Redis checks its memory limit only on a script's first write. XADD needs no probe,
     -- since it makes the first change.
     call('ZADD', ids_key, 'XX', '0', '')
-    try('SET', writer_key, last, 'EX', '3600')
     probe_trim(try)
     local values
     for i = first_record, #ARGV, 3 do
@@ -110,7 +108,7 @@ if operation == 'append' then
       end
     end
     if values then values.evict() end
-    call('SET', writer_key, batch .. ' ' .. (seq or decimal(head)) .. ' ' .. epoch, 'EX', '3600')
-    return new_reply(trim_and_save(ciphertext), head)
+    local result = writer_id .. ' ' .. batch .. ' ' .. (seq or decimal(head)) .. ' ' .. epoch
+    return new_reply(trim_and_save(ciphertext, writer_field, result), head)
   end)
 end

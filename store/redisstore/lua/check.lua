@@ -5,7 +5,6 @@ if operation == 'check' then
     load()
     save() -- but no trim, after whose write Redis would accept the next ones even with its memory full
     local can_append, append_error = pcall(function()
-      call('SET', writer_key, call('GET', writer_key) or '0 0 0', 'EX', '3600')
       call('ZADD', ids_key, 'XX', '0', '')
       probe_trim(call)
       call('XADD', probe_key, 'MAXLEN', 0, '*', 'trial', '')

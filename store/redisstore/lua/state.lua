@@ -1,22 +1,20 @@
 -- The files of this folder are joined into one script, which has every operation on a log. This first one loads and
 -- saves the log's state. The layout is described in docs/formats.md. Nodes of earlier releases run their own
--- script on the same keys.
+-- script on the same keys. script.go puts the retention in front: max_count, max_bytes, max_age, max_values and max_value_bytes.
 --
 -- Redis does not undo a script that fails half way. So before its first change this
 -- one tries each command that it will need, in a way that changes nothing.
 --
 -- Most of what an append costs Redis is Lua's allocations, and formatting and parsing numbers. So an operation
 -- defines only its own functions, and what is seldom needed is parsed where it is used.
-local state_key, ids_key, writer_key, probe_key = KEYS[1], KEYS[4], KEYS[5], KEYS[6]
-local values_key, value_order_key = KEYS[7], KEYS[8]
+local state_key, ids_key, probe_key = KEYS[1], KEYS[4], KEYS[5]
+local values_key, value_order_key = KEYS[6], KEYS[7]
 local streams = { KEYS[2], KEYS[3] }
 local operation, accept_replica = ARGV[1], ARGV[2] == '1'
 local new_epoch, new_secret = ARGV[3], ARGV[4] -- random, and the same when a call is retried
 local seen_epoch, seen_head = ARGV[5], tonumber(ARGV[6])
 local caller_clock = ARGV[7]
-local max_count, max_bytes, max_age = tonumber(ARGV[8]), tonumber(ARGV[9]), tonumber(ARGV[10])
-local max_values_text, max_value_bytes_text = ARGV[11], ARGV[12]
-local first_argument = 13
+local first_argument = 8
 local max_ancestors = 16
 local trim_records, trim_bytes = 1000, 8388608 -- what one call may drop, beyond what it appends
 
@@ -52,12 +50,13 @@ local function clear_values()
   value_count, value_bytes, evicted, value_epoch, unsaved[3] = 0, 0, 0, epoch, true
 end
 
-local function load()
+-- load reads the state. It returns the value of one more field, if that is given.
+local function load(extra_field)
   local replication = call('INFO', 'replication')
   if not accept_replica and string.find(replication, 'role:slave', 1, true) then error('READONLY the server is a replica', 0) end
 
   local f = call('HMGET', state_key, 'format', 'epoch', 'server', 'ancestors', 'head', 'count1', 'count2', 'bytes1', 'bytes2', 'dropped1', 'dropped2',
-    'count3', 'bytes3', 'dropped3', 'epoch3', 'secret')
+    'count3', 'bytes3', 'dropped3', 'epoch3', 'secret', extra_field or 'format')
   if f[1] and f[1] ~= '1' then error('ERR the log has format ' .. f[1] .. ', and this release reads format 1; upgrade', 0) end
   for i = 5, 14 do f[i] = f[i] and f[i] ~= '0' and tonumber(f[i]) or 0 end
   epoch, server, ancestors, head, secret = f[2], f[3], f[4], f[5], f[16]
@@ -92,9 +91,10 @@ local function load()
   else
     -- The epoch goes on. That includes a server that has a new id but takes no writes: what it has is a true prefix
     -- of the epoch, and nothing can be appended without starting a new one.
-    return
+    return f[17]
   end
   server, secret, unsaved = replication_id, new_secret, { true, true, true, true }
+  return f[17]
 end
 
 -- announce publishes the log's position, and the ciphertext of any records that this call has appended. The MAC
@@ -103,24 +103,24 @@ local function announce(ciphertext)
   local text = epoch .. ' ' .. decimal(head)
   if ciphertext and ciphertext ~= '' then
     text = text .. ' 1 ' .. decimal(dropped[1]) .. ' ' .. decimal(dropped[2]) .. ' ' .. decimal(evicted)
-    local mac = redis.sha1hex(secret .. redis.sha1hex(secret .. text .. string.sub(ciphertext, 1, 32)))
+    local mac = redis.sha1hex(secret .. text .. string.sub(ciphertext, 1, 32) .. secret)
     text = text .. ' ' .. mac .. ' ' .. ciphertext
   end
   return redis.pcall('PUBLISH', state_key, text)
 end
 
--- save writes and announces whatever has changed.
-local function save(ciphertext)
+-- save writes and announces whatever has changed. An append adds its ciphertext, and a field with its value.
+local function save(ciphertext, ...)
   if not (unsaved[1] or unsaved[2] or unsaved[3] or unsaved[4]) then return end
   if unsaved[4] or not secret then
     secret = secret or new_secret
     call('HSET', state_key, 'format', '1', 'epoch', epoch, 'server', server, 'ancestors', ancestors, 'secret', secret)
   end
   if unsaved[1] then
-    call('HSET', state_key, 'head', decimal(head), 'count1', decimal(count[1]), 'bytes1', decimal(bytes[1]), 'dropped1', decimal(dropped[1]))
+    call('HSET', state_key, 'head', decimal(head), 'count1', decimal(count[1]), 'bytes1', decimal(bytes[1]), 'dropped1', decimal(dropped[1]), ...)
   end
   if unsaved[2] then
-    call('HSET', state_key, 'head', decimal(head), 'count2', decimal(count[2]), 'bytes2', decimal(bytes[2]), 'dropped2', decimal(dropped[2]))
+    call('HSET', state_key, 'head', decimal(head), 'count2', decimal(count[2]), 'bytes2', decimal(bytes[2]), 'dropped2', decimal(dropped[2]), ...)
   end
   if value_epoch and (unsaved[3] or value_epoch ~= epoch) then
     call('HSET', state_key, 'count3', decimal(value_count), 'bytes3', decimal(value_bytes), 'dropped3', decimal(evicted), 'epoch3', epoch)

@@ -39,9 +39,9 @@ local function trim(class)
   return stopped
 end
 
--- trim_and_save ends an operation's changes. It returns true if the retention has more to drop.
-local function trim_and_save(ciphertext)
+-- trim_and_save ends an operation's changes, and passes its arguments to save. It returns true if the retention has more to drop.
+local function trim_and_save(...)
   local more_updates, more_presence = trim(1), trim(2)
-  save(ciphertext)
+  save(...)
   return more_updates or more_presence
 end

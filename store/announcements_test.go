@@ -10,6 +10,7 @@ import (
 	"time"
 
 	"github.com/jackc/pgx/v5"
+	"github.com/redis/go-redis/v9"
 
 	"github.com/mercure/mercure"
 	"github.com/mercure/mercure/internal/testkit"
@@ -135,4 +136,48 @@ func TestAnnouncementsDoNotBypassAStoreThatEmbedsOneOfOurs(t *testing.T) {
 	sub := subscribe(t, newHub(t, reversingStore{a.(*redisstore.Store)}))
 	publishRetrying(t, newHub(t, reversingStore{b.(*redisstore.Store)}), "one", "two")
 	expect(t, receive(t, sub, 2), "one two")
+}
+
+// While several nodes commit quickly, Redis sends their announcements in batches. The last must not be left behind.
+func TestRedisAnnouncesEveryCommitOfABusyLogInOrder(t *testing.T) {
+	server := testkit.Redis(t).Start()
+	pubsub := adminClient(t, server).Subscribe(t.Context(), "mercure:{default}:state")
+	defer pubsub.Close()
+	var hubs []*mercure.Hub
+	var subs []*mercure.Subscription
+	for i := range 3 {
+		hubs = append(hubs, newHub(t, open(t, server.Addr, "", mercure.Retention{})))
+		subs = append(subs, subscribe(t, hubs[i]))
+	}
+	var want []string
+	announced, batches := 0, 0
+	for batches < 20 {
+		if len(want) > 50_000 {
+			t.Fatal("no announcements were batched")
+		}
+		for range 500 {
+			want = append(want, strconv.Itoa(len(want)))
+			must(hubs[len(want)%len(hubs)].Publish(t.Context(), mercure.Update{Topic: "a", Data: want[len(want)-1]}))
+		}
+		for announced < len(want) {
+			message, ok := must(pubsub.ReceiveTimeout(t.Context(), testkit.Patience)).(*redis.Message)
+			if !ok {
+				continue
+			}
+			lines := strings.Split(strings.TrimSpace(message.Payload), "\n")
+			batches += min(len(lines)-1, 1)
+			for _, line := range lines {
+				head := must(strconv.Atoi(strings.Fields(line)[1]))
+				if head > announced+1 {
+					t.Fatalf("%d was announced after %d", head, announced)
+				}
+				announced = max(announced, head)
+			}
+		}
+	}
+	for _, sub := range subs {
+		if receive(t, sub, len(want)) != strings.Join(want, " ") {
+			t.Error("a node received other updates")
+		}
+	}
 }

@@ -3,6 +3,7 @@ package redisstore
 import (
 	"context"
 	"errors"
+	"strings"
 	"sync"
 	"sync/atomic"
 	"time"
@@ -71,12 +72,26 @@ func (s *Store) listenOnce(ctx context.Context, attempted func()) {
 		heard.Store(true)
 		switch event := event.(type) {
 		case *redis.Message:
-			s.head.Announce(s.codec.Decode(event.Payload))
+			s.receive(event.Payload)
 		case *redis.Subscription:
 			s.subscribeRefused.Store(false)
 			s.head.MarkStale() // a message may have been missed until now
 			attempted()
 		}
+	}
+}
+
+// maxBatch is more announcements than the script sends in one message. It bounds what a forged one costs.
+const maxBatch = 256
+
+// receive takes a message, which has an announcement on each line.
+func (s *Store) receive(message string) {
+	for _, line := range strings.SplitN(strings.TrimSuffix(message, "\n"), "\n", maxBatch) {
+		a := s.codec.Decode(line)
+		if len(a.Records) > 0 {
+			s.batcher.announced(a.Extent.End())
+		}
+		s.head.Announce(a)
 	}
 }
 

@@ -14,6 +14,7 @@ import (
 	"math/rand/v2"
 	"slices"
 	"strconv"
+	"strings"
 	"sync"
 	"sync/atomic"
 	"time"
@@ -22,6 +23,7 @@ import (
 
 	"github.com/mercure/mercure"
 	"github.com/mercure/mercure/internal/core/journal"
+	"github.com/mercure/mercure/internal/core/position"
 	"github.com/mercure/mercure/store/internal/shared"
 )
 
@@ -51,6 +53,7 @@ type Store struct {
 	head     shared.Head
 
 	codec     shared.Codec
+	batcher   batcher
 	listener  shared.Listener
 	worker    worker
 	closeOnce sync.Once
@@ -89,6 +92,7 @@ func New(ctx context.Context, client redis.UniversalClient, options ...Option) (
 		s.keys = append(s.keys, s.prefix()+key)
 	}
 	s.script, s.worker = newScript(s.settings), startWorker()
+	s.batcher.flush = s.flush
 	s.writerID, s.writerField = strconv.FormatUint(rand.Uint64(), 36), "writer"+strconv.Itoa(rand.IntN(writerFields))
 	if _, _, err := s.Read(ctx, mercure.Range{}); err != nil {
 		s.worker.stop()
@@ -103,6 +107,7 @@ func (s *Store) prefix() string { return "mercure:{" + s.settings.Name + "}:" }
 
 // Close stops listening for other nodes' updates. It leaves the client open.
 func (s *Store) Close() error {
+	s.batcher.flushNow()
 	s.listener.Stop()
 	s.closeOnce.Do(s.worker.stop)
 	return nil
@@ -117,7 +122,9 @@ func (s *Store) Append(ctx context.Context, records []mercure.Record) (mercure.E
 		return mercure.Extent{}, fmt.Errorf("redisstore: %w", ctx.Err())
 	}
 	s.lastBatch++
-	arguments := []string{s.writerField, s.writerID, strconv.FormatUint(s.lastBatch, 10), s.codec.Encrypt(records)}
+	ciphertext := s.codec.Encrypt(records)
+	hold := ciphertext != "" && s.batcher.shouldHold()
+	arguments := []string{s.writerField, s.writerID, strconv.FormatUint(s.lastBatch, 10), ciphertext, strconv.FormatBool(hold)}
 	var size int64
 	for _, r := range records {
 		class := "1"
@@ -140,10 +147,24 @@ func (s *Store) Append(ctx context.Context, records []mercure.Record) (mercure.E
 	if err != nil {
 		return mercure.Extent{}, err
 	}
+	if len(out.rest) > 0 {
+		// The hub needs the commits before its own, which the channel has yet to bring.
+		s.batcher.wasHeld(position.Position{Epoch: out.extent.Epoch, Seq: out.number}, out.rest[0] == "")
+		for line := range strings.Lines(out.rest[0]) {
+			s.head.Announce(s.codec.Decode(strings.TrimSuffix(line, "\n")))
+		}
+	}
 	for i := range records {
 		records[i].Seq = out.number - uint64(len(records)-1-i)
 	}
 	return out.extent, nil
+}
+
+// flush has the server send the announcements that it holds. If that fails, the next commit sends them, or nodes poll.
+func (s *Store) flush() {
+	ctx, cancel := context.WithTimeout(context.Background(), time.Second)
+	defer cancel()
+	_, _ = s.run(ctx, "flush")
 }
 
 // Read implements [mercure.Store].

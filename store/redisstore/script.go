@@ -24,6 +24,8 @@ var (
 	trimSource string
 	//go:embed lua/append.lua
 	appendSource string
+	//go:embed lua/flush.lua
+	flushSource string
 	//go:embed lua/check.lua
 	checkSource string
 	//go:embed lua/read.lua
@@ -35,7 +37,7 @@ func newScript(settings shared.Settings) *redis.Script {
 	r := settings.Retention
 	retention := fmt.Sprintf("local max_count, max_bytes, max_age, max_values, max_value_bytes = %d, %d, %d, %d, %d\n",
 		r.Count, r.Bytes, settings.MaxAgeMillis(), r.Values, r.ValueBytes)
-	return redis.NewScript(retention + stateSource + trimSource + appendSource + checkSource + readSource)
+	return redis.NewScript(retention + stateSource + trimSource + appendSource + flushSource + checkSource + readSource)
 }
 
 // A reply is what every operation of the script returns.

@@ -1,9 +1,11 @@
--- The append operation. Its arguments are the writer's field and id, the batch's number and ciphertext, and three for
--- each record: its class, id and data.
+-- The append operation. Its arguments are the writer's field and id, the batch's number and ciphertext, whether to
+-- hold its announcement back, and three for each record: its class, id and data. If it is held, the reply ends
+-- with those that were held before it.
 -- The class's digit is followed by + or - and a key, if the record sets or removes a value.
 if operation == 'append' then
   local writer_field, writer_id = ARGV[first_argument], ARGV[first_argument + 1]
-  local batch, ciphertext, first_record = ARGV[first_argument + 2], ARGV[first_argument + 3], first_argument + 4
+  local batch, ciphertext, hold = ARGV[first_argument + 2], ARGV[first_argument + 3], ARGV[first_argument + 4] == 'true'
+  local first_record = first_argument + 5
 
   -- try fails if a command would. Asking the ACL, as Redis 7 can, is cheaper than running the command.
   local function try(...)
@@ -81,6 +83,7 @@ if operation == 'append' then
     local earlier = earlier_result(load(writer_field))
     if earlier then
       save()
+      if held ~= '' then publish(held) end -- the lost reply may have said that it was held
       return new_reply(false, earlier)
     end
 
@@ -93,9 +96,9 @@ if operation == 'append' then
       if #ARGV[i] > 1 then values = values or prepare_values() end
     end
 
-    local at, seq = decimal(now()), nil
+    local at, seq = now(), nil
     for i = first_record, #ARGV, 3 do
-      local class, id, data = string.byte(ARGV[i]) - string.byte('0'), ARGV[i + 1], ARGV[i + 2]
+      local class, id, data = string.sub(ARGV[i], 1, 1) == '2' and 2 or 1, ARGV[i + 1], ARGV[i + 2]
       head = head + 1
       seq, count[class], bytes[class], unsaved[class] = decimal(head), count[class] + 1, bytes[class] + #data, true
       trim_records, trim_bytes = trim_records + 1, trim_bytes + #data
@@ -109,6 +112,9 @@ if operation == 'append' then
     end
     if values then values.evict() end
     local result = writer_id .. ' ' .. batch .. ' ' .. (seq or decimal(head)) .. ' ' .. epoch
-    return new_reply(trim_and_save(ciphertext, writer_field, result), head)
+    local needs_trim, is_held = trim_and_save(ciphertext, hold, writer_field, result)
+    local out = new_reply(needs_trim, head)
+    if is_held then table.insert(out, held) end
+    return out
   end)
 end

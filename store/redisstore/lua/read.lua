@@ -57,7 +57,8 @@ end
 
 return respond(function()
   load()
-  local out = new_reply(trim_and_save(), 0)
+  local needs_trim = trim_and_save()
+  local out = new_reply(needs_trim, 0)
   local handlers = { read = read, values = read_values, find = find }
   out[7] = handlers[operation](out)
   return out

@@ -22,6 +22,8 @@ local trim_records, trim_bytes = 1000, 8388608 -- what one call may drop, beyond
 local epoch, server, ancestors, head, count, bytes, dropped, secret
 -- The state of the current values. value_epoch is the last epoch in which this script saw them.
 local value_count, value_bytes, evicted, value_epoch
+-- held has the announcements that wait to be sent with a later one, each followed by a line feed.
+local held
 -- unsaved has true under each part of the state that has changed: 1 and 2 for the classes, 3 for the values, and 4 for the epoch.
 local unsaved = { false, false, false, false }
 
@@ -32,17 +34,18 @@ local function call(command, ...)
   return reply
 end
 
-local function decimal(n) return n == 0 and '0' or string.format('%.0f', n) end
-local function id_member(id, seq) return id .. '\0' .. string.format('%016.0f', seq) end
+-- %d is much quicker than %f, but overflows on a 32-bit server.
+local function decimal(n) return n == 0 and '0' or string.format(n < 2147483648 and '%d' or '%.0f', n) end
+local function id_member(id, seq) return id .. '\0' .. string.format(seq < 2147483648 and '%016d' or '%016.0f', seq) end
 
 -- continues_epoch reports whether an epoch is the current one or one of its ancestors.
 local function continues_epoch(earlier) return earlier == epoch or string.find(' ' .. (ancestors or ''), ' ' .. earlier .. ':', 1, true) end
 
--- now returns the time in milliseconds. The server's clock is the same for all nodes. Some services forbid TIME, and
--- then the caller's clock is used.
+-- now returns the time in milliseconds, as text. The server's clock is the same for all nodes. Some services
+-- forbid TIME, and then the caller's clock is used.
 local function now()
   local time = redis.pcall('TIME')
-  return time.err and tonumber(caller_clock) or time[1] * 1000 + math.floor(time[2] / 1000)
+  return time.err and caller_clock or time[1] .. string.sub('00000' .. time[2], -6, -4)
 end
 
 local function clear_values()
@@ -56,10 +59,10 @@ local function load(extra_field)
   if not accept_replica and string.find(replication, 'role:slave', 1, true) then error('READONLY the server is a replica', 0) end
 
   local f = call('HMGET', state_key, 'format', 'epoch', 'server', 'ancestors', 'head', 'count1', 'count2', 'bytes1', 'bytes2', 'dropped1', 'dropped2',
-    'count3', 'bytes3', 'dropped3', 'epoch3', 'secret', extra_field or 'format')
+    'count3', 'bytes3', 'dropped3', 'epoch3', 'secret', 'held', extra_field or 'format')
   if f[1] and f[1] ~= '1' then error('ERR the log has format ' .. f[1] .. ', and this release reads format 1; upgrade', 0) end
   for i = 5, 14 do f[i] = f[i] and f[i] ~= '0' and tonumber(f[i]) or 0 end
-  epoch, server, ancestors, head, secret = f[2], f[3], f[4], f[5], f[16]
+  epoch, server, ancestors, head, secret, held = f[2], f[3], f[4], f[5], f[16], f[17] or ''
   count, bytes, dropped = { f[6], f[7] }, { f[8], f[9] }, { f[10], f[11] }
   value_count, value_bytes, evicted, value_epoch = f[12], f[13], f[14], f[15]
   -- The first release starts a log afresh without knowing of its values.
@@ -91,41 +94,48 @@ local function load(extra_field)
   else
     -- The epoch goes on. That includes a server that has a new id but takes no writes: what it has is a true prefix
     -- of the epoch, and nothing can be appended without starting a new one.
-    return f[17]
+    return f[18]
   end
   server, secret, unsaved = replication_id, new_secret, { true, true, true, true }
-  return f[17]
+  return f[18]
 end
 
--- announce publishes the log's position, and the ciphertext of any records that this call has appended. The MAC
--- covers the position and the nonce, which is the start of the ciphertext.
-local function announce(ciphertext)
-  local text = epoch .. ' ' .. decimal(head)
-  if ciphertext and ciphertext ~= '' then
-    text = text .. ' 1 ' .. decimal(dropped[1]) .. ' ' .. decimal(dropped[2]) .. ' ' .. decimal(evicted)
-    local mac = redis.sha1hex(secret .. text .. string.sub(ciphertext, 1, 32) .. secret)
-    text = text .. ' ' .. mac .. ' ' .. ciphertext
-  end
-  return redis.pcall('PUBLISH', state_key, text)
+-- announcements returns those that are held and then a new one: the log's position, with the ciphertext of any records
+-- that this call has appended. The MAC covers the position and the nonce, which is the start of the ciphertext.
+local function announcements(ciphertext)
+  if not ciphertext or ciphertext == '' then return held .. epoch .. ' ' .. decimal(head) end
+  local text = epoch .. ' ' .. decimal(head) .. ' 1 ' .. decimal(dropped[1]) .. ' ' .. decimal(dropped[2]) .. ' ' .. decimal(evicted)
+  local mac = redis.sha1hex(secret .. text .. string.sub(ciphertext, 1, 32) .. secret)
+  return held .. text .. ' ' .. mac .. ' ' .. ciphertext .. '\n' -- in one step, since Lua hashes every string that it makes
 end
 
--- save writes and announces whatever has changed. An append adds its ciphertext, and a field with its value.
-local function save(ciphertext, ...)
-  if not (unsaved[1] or unsaved[2] or unsaved[3] or unsaved[4]) then return end
+-- publish sends announcements, as one message. Followers also poll, so a refusal must not fail what is already written.
+local function publish(text) return redis.pcall('PUBLISH', state_key, text) end
+
+-- save writes and announces whatever has changed. An append adds its ciphertext, whether to hold the announcement
+-- back, and a field with its value. save returns true if it did hold it back.
+local function save(ciphertext, hold, ...)
+  if not (unsaved[1] or unsaved[2] or unsaved[3] or unsaved[4]) then return false end
+  hold = hold and secret and not unsaved[4] and #held < 16384
   if unsaved[4] or not secret then
     secret = secret or new_secret
     call('HSET', state_key, 'format', '1', 'epoch', epoch, 'server', server, 'ancestors', ancestors, 'secret', secret)
   end
+  local message = announcements(ciphertext)
+  local still_held = hold and message or ''
   if unsaved[1] then
-    call('HSET', state_key, 'head', decimal(head), 'count1', decimal(count[1]), 'bytes1', decimal(bytes[1]), 'dropped1', decimal(dropped[1]), ...)
+    call('HSET', state_key, 'head', decimal(head), 'count1', decimal(count[1]), 'bytes1', decimal(bytes[1]), 'dropped1', decimal(dropped[1]),
+      'held', still_held, ...)
   end
   if unsaved[2] then
-    call('HSET', state_key, 'head', decimal(head), 'count2', decimal(count[2]), 'bytes2', decimal(bytes[2]), 'dropped2', decimal(dropped[2]), ...)
+    call('HSET', state_key, 'head', decimal(head), 'count2', decimal(count[2]), 'bytes2', decimal(bytes[2]), 'dropped2', decimal(dropped[2]),
+      'held', still_held, ...)
   end
   if value_epoch and (unsaved[3] or value_epoch ~= epoch) then
     call('HSET', state_key, 'count3', decimal(value_count), 'bytes3', decimal(value_bytes), 'dropped3', decimal(evicted), 'epoch3', epoch)
   end
-  announce(ciphertext) -- followers also poll, so a refusal here must not fail what is already written
+  if not hold then publish(message) end
+  return hold
 end
 
 -- new_reply returns the fields that every operation's reply starts with. script.go describes them.

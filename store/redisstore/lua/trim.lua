@@ -13,7 +13,7 @@ local function over_limit(class) return count[class] > 1 and (count[class] > max
 -- trim drops the records of a class that exceed the retention. It returns true if it stopped at the limit per call.
 local function trim(class)
   if count[class] == 0 or max_age == 0 and not over_limit(class) then return false end
-  local oldest_kept = max_age > 0 and now() - max_age or 0
+  local oldest_kept = max_age > 0 and tonumber(now()) - max_age or 0
   local before, records_left, bytes_left = dropped[class], trim_records, trim_bytes
   local done, stopped, size = false, false, math.max(1, math.min(count[class] - max_count, 16))
   while not done and count[class] > 0 and (max_age > 0 or over_limit(class)) do
@@ -39,9 +39,9 @@ local function trim(class)
   return stopped
 end
 
--- trim_and_save ends an operation's changes, and passes its arguments to save. It returns true if the retention has more to drop.
+-- trim_and_save ends an operation's changes, and passes its arguments to save. It returns whether the retention
+-- has more to drop, and what save returns.
 local function trim_and_save(...)
   local more_updates, more_presence = trim(1), trim(2)
-  save(...)
-  return more_updates or more_presence
+  return more_updates or more_presence, save(...)
 end

@@ -7,6 +7,7 @@ import (
 	"os/exec"
 	"path/filepath"
 	"regexp"
+	"sync"
 	"testing"
 )
 
@@ -34,11 +35,19 @@ func Need(t testing.TB, name string, patterns ...string) string {
 	return ""
 }
 
-// FreeAddr returns a loopback address that nothing listens on.
+// returnedAddrs has what FreeAddr has returned. The kernel may offer a port again before its server has started.
+var returnedAddrs sync.Map
+
+// FreeAddr returns a loopback address that nothing listens on, and that it has not returned before.
 func FreeAddr() string {
-	l := Must(net.Listen("tcp", "127.0.0.1:0"))
-	defer l.Close()
-	return l.Addr().String()
+	for {
+		l := Must(net.Listen("tcp", "127.0.0.1:0"))
+		addr := l.Addr().String()
+		_ = l.Close()
+		if _, returned := returnedAddrs.LoadOrStore(addr, true); !returned {
+			return addr
+		}
+	}
 }
 
 // Start runs a command, which is killed when the test ends.

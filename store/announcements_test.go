@@ -3,6 +3,7 @@ package store_test
 import (
 	"context"
 	"encoding/base64"
+	"slices"
 	"strconv"
 	"strings"
 	"sync/atomic"
@@ -166,7 +167,7 @@ func TestRedisAnnouncesEveryCommitOfABusyLogInOrder(t *testing.T) {
 			}
 			lines := strings.Split(strings.TrimSpace(message.Payload), "\n")
 			batches += min(len(lines)-1, 1)
-			for _, line := range lines {
+			for _, line := range slices.Backward(lines) {
 				head := must(strconv.Atoi(strings.Fields(line)[1]))
 				if head > announced+1 {
 					t.Fatalf("%d was announced after %d", head, announced)

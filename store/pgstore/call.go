@@ -70,7 +70,7 @@ func raisedByStatement(err error) bool {
 //
 // run does not recreate missing tables, since a restore may be about to create them.
 func (s *Store) run(ctx context.Context, build func(*schema) call) error {
-	var opened int64 // how many connections the pool had opened when the first was discarded
+	readOnlyRetries := int32(-1) // how many are left; negative until a connection refuses to write
 	for discarded := int32(0); ; {
 		sch := s.schema.Load()
 		c := build(sch)
@@ -86,18 +86,17 @@ func (s *Store) run(ctx context.Context, build func(*schema) call) error {
 				return err
 			}
 		case readOnlyTransaction:
-			// If a new connection is refused too, the server is simply read-only, and the pool is left alone for a while.
-			if discarded == 0 {
-				opened = s.pool.Stat().NewConnsCount()
+			// If more connections refuse than the pool had, the server is simply read-only, and the pool is left alone for a while.
+			if readOnlyRetries < 0 {
+				readOnlyRetries = s.pool.Stat().TotalConns() + 1
 			}
-			discarded++
+			if readOnlyRetries == 0 {
+				s.keepReadOnlyUntil.SetIn(10 * time.Second)
+			}
 			if !s.keepReadOnlyUntil.Passed() {
 				return err
 			}
-			if s.pool.Stat().NewConnsCount() > opened {
-				s.keepReadOnlyUntil.SetIn(10 * time.Second)
-				return err
-			}
+			readOnlyRetries--
 		case undefinedFunction:
 			latest, _ := s.inspect(ctx)
 			if latest == nil || latest.name != sch.name || latest.edition == 0 || latest.edition >= sch.edition {

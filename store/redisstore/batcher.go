@@ -26,6 +26,8 @@ const (
 // batches its own updates already.
 type batcher struct {
 	flush func() // has the server send what it holds
+	// flushing is held during a flush, so that flushNow can wait for it. It is taken before mu.
+	flushing sync.Mutex
 
 	mu          sync.Mutex
 	periodStart time.Time
@@ -81,20 +83,30 @@ func (b *batcher) wasHeld(end position.Position, first bool) {
 	}
 	var timer *time.Timer
 	timer = time.AfterFunc(wait-time.Since(b.heardAt), func() {
+		b.flushing.Lock()
+		defer b.flushing.Unlock()
 		b.mu.Lock()
-		if b.timer == timer {
+		current := b.timer == timer
+		if current {
 			b.timer = nil
 		}
 		b.mu.Unlock()
-		b.flush()
+		if current {
+			b.flush()
+		}
 	})
 	b.timer = timer
 }
 
-// flushNow does at once what the timer would do, if anything.
+// flushNow does at once what the timer would do, if anything, and waits for any flush that has begun.
 func (b *batcher) flushNow() {
+	b.flushing.Lock()
+	defer b.flushing.Unlock()
 	b.mu.Lock()
-	pending := b.timer != nil && b.timer.Stop()
+	pending := b.timer != nil
+	if pending {
+		b.timer.Stop()
+	}
 	b.timer = nil
 	b.mu.Unlock()
 	if pending {

@@ -3,6 +3,7 @@ package redisstore
 import (
 	"context"
 	"errors"
+	"slices"
 	"strings"
 	"sync"
 	"sync/atomic"
@@ -10,6 +11,7 @@ import (
 
 	"github.com/redis/go-redis/v9"
 
+	"github.com/mercure/mercure/internal/core/journal"
 	"github.com/mercure/mercure/internal/ctxsync"
 )
 
@@ -84,10 +86,16 @@ func (s *Store) listenOnce(ctx context.Context, attempted func()) {
 // maxBatch is more announcements than the script sends in one message. It bounds what a forged one costs.
 const maxBatch = 256
 
-// receive takes a message, which has an announcement on each line.
+// decodeMessage returns the announcements of a message, oldest first. The message has one on each line, newest first.
+func (s *Store) decodeMessage(message string) (announcements []journal.Announcement) {
+	for _, line := range slices.Backward(strings.SplitN(strings.TrimSuffix(message, "\n"), "\n", maxBatch)) {
+		announcements = append(announcements, s.codec.Decode(line))
+	}
+	return announcements
+}
+
 func (s *Store) receive(message string) {
-	for _, line := range strings.SplitN(strings.TrimSuffix(message, "\n"), "\n", maxBatch) {
-		a := s.codec.Decode(line)
+	for _, a := range s.decodeMessage(message) {
 		if len(a.Records) > 0 {
 			s.batcher.announced(a.Extent.End())
 		}

@@ -14,7 +14,6 @@ import (
 	"math/rand/v2"
 	"slices"
 	"strconv"
-	"strings"
 	"sync"
 	"sync/atomic"
 	"time"
@@ -24,6 +23,7 @@ import (
 	"github.com/mercure/mercure"
 	"github.com/mercure/mercure/internal/core/journal"
 	"github.com/mercure/mercure/internal/core/position"
+	"github.com/mercure/mercure/internal/core/record"
 	"github.com/mercure/mercure/store/internal/shared"
 )
 
@@ -38,7 +38,8 @@ func WithName(name string) Option { return func(s *shared.Settings) { s.Name = n
 // Give every node the same retention, since the strictest one applies to all.
 func WithRetention(r mercure.Retention) Option { return func(s *shared.Settings) { s.Retention = r } }
 
-// writerFields bounds what stores that have gone leave behind. Two that pick the same field only append more slowly.
+// writerFields bounds what stores that have gone leave behind. If two pick the same field, the script
+// recognizes a retried batch by the ids of its records instead.
 const writerFields = 4096
 
 type announcingStore = journal.AnnouncingStore
@@ -123,7 +124,8 @@ func (s *Store) Append(ctx context.Context, records []mercure.Record) (mercure.E
 	}
 	s.lastBatch++
 	ciphertext := s.codec.Encrypt(records)
-	hold := ciphertext != "" && s.batcher.shouldHold()
+	urgent := slices.ContainsFunc(records, func(r mercure.Record) bool { return record.IsUrgent(r.Data) })
+	hold := ciphertext != "" && s.batcher.shouldHold() && !urgent
 	arguments := []string{s.writerField, s.writerID, strconv.FormatUint(s.lastBatch, 10), ciphertext, strconv.FormatBool(hold)}
 	var size int64
 	for _, r := range records {
@@ -145,19 +147,30 @@ func (s *Store) Append(ctx context.Context, records []mercure.Record) (mercure.E
 		err = errors.New("redisstore: the log was lost while an append was being retried")
 	}
 	if err != nil {
+		if hold {
+			s.batcher.wasHeld(position.Position{}, true) // the batch may have been stored
+		}
 		return mercure.Extent{}, err
 	}
 	if len(out.rest) > 0 {
-		// The hub needs the commits before its own, which the channel has yet to bring.
-		s.batcher.wasHeld(position.Position{Epoch: out.extent.Epoch, Seq: out.number}, out.rest[0] == "")
-		for line := range strings.Lines(out.rest[0]) {
-			s.head.Announce(s.codec.Decode(strings.TrimSuffix(line, "\n")))
-		}
+		s.wasHeld(position.Position{Epoch: out.extent.Epoch, Seq: out.number}, out.rest[0])
 	}
 	for i := range records {
 		records[i].Seq = out.number - uint64(len(records)-1-i)
 	}
 	return out.extent, nil
+}
+
+// wasHeld follows an append whose announcement the server has held back, together with earlier ones. The hub
+// needs those now, since they come before its own commit.
+func (s *Store) wasHeld(end position.Position, earlier string) {
+	s.batcher.wasHeld(end, earlier == "")
+	if earlier == "" {
+		return
+	}
+	for _, a := range s.decodeMessage(earlier) {
+		s.head.Announce(a)
+	}
 }
 
 // flush has the server send the announcements that it holds. If that fails, the next commit sends them, or nodes poll.

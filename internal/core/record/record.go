@@ -138,6 +138,11 @@ func Decode(raw string) (*Entry, error) {
 	return e, e.Load(raw)
 }
 
+// IsUrgent reports whether an encoded record is a revocation or a loss, which must reach every node at once.
+func IsUrgent(raw string) bool {
+	return len(raw) > 1 && (Kind(raw[1]) == Revocation || Kind(raw[1]) == Loss)
+}
+
 // Load is like Decode, but reuses the memory of e, which must not be shared.
 func (e *Entry) Load(raw string) error {
 	topics := e.Topics[:0]

@@ -73,6 +73,9 @@ func (c *Codec) SetSecret(secret string) {
 func (c *Codec) Encrypt(records []mercure.Record) string {
 	k, size := c.key.Load(), 0
 	for _, r := range records {
+		if r.Data == "" {
+			return "" // it would be read as padding
+		}
 		size += len(r.Data) + binary.MaxVarintLen32
 	}
 	capacity := chacha20poly1305.NonceSizeX + size + padding + chacha20poly1305.Overhead

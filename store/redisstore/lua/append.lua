@@ -83,8 +83,9 @@ if operation == 'append' then
     local earlier = earlier_result(load(writer_field))
     if earlier then
       save()
-      if held ~= '' then publish(held) end -- the lost reply may have said that it was held
-      return new_reply(false, earlier)
+      local out = new_reply(false, earlier)
+      if held ~= '' then table.insert(out, held) end -- the lost reply may have said that it was held
+      return out
     end
 
     -- ZADD comes first, as Redis checks its memory limit only on a script's first write. XADD needs no probe,

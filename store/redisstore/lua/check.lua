@@ -9,7 +9,7 @@ if operation == 'check' then
       probe_trim(call)
       call('XADD', probe_key, 'MAXLEN', 0, '*', 'trial', '')
     end)
-    local published, memory = publish(announcements()), redis.pcall('INFO', 'memory')
+    local published, memory = publish(epoch .. ' ' .. decimal(head)), redis.pcall('INFO', 'memory')
     local out = new_reply(false, 0)
     table.insert(out, not can_append and append_error or '')
     table.insert(out, type(published) == 'table' and published.err or '')

@@ -22,7 +22,8 @@ local trim_records, trim_bytes = 1000, 8388608 -- what one call may drop, beyond
 local epoch, server, ancestors, head, count, bytes, dropped, secret
 -- The state of the current values. value_epoch is the last epoch in which this script saw them.
 local value_count, value_bytes, evicted, value_epoch
--- held has the announcements that wait to be sent with a later one, each followed by a line feed.
+-- held has the announcements that wait to be sent with a later one, each followed by a line feed. The newest is
+-- first, as in a message, since nodes of earlier releases read only the start of a message.
 local held
 -- unsaved has true under each part of the state that has changed: 1 and 2 for the classes, 3 for the values, and 4 for the epoch.
 local unsaved = { false, false, false, false }
@@ -100,13 +101,13 @@ local function load(extra_field)
   return f[18]
 end
 
--- announcements returns those that are held and then a new one: the log's position, with the ciphertext of any records
--- that this call has appended. The MAC covers the position and the nonce, which is the start of the ciphertext.
+-- announcements returns a new one and then those that are held. The new one has the log's position, and the ciphertext of
+-- any records that this call has appended. The MAC covers the position and the nonce, which is the start of the ciphertext.
 local function announcements(ciphertext)
-  if not ciphertext or ciphertext == '' then return held .. epoch .. ' ' .. decimal(head) end
+  if not ciphertext or ciphertext == '' then return epoch .. ' ' .. decimal(head) .. '\n' .. held end
   local text = epoch .. ' ' .. decimal(head) .. ' 1 ' .. decimal(dropped[1]) .. ' ' .. decimal(dropped[2]) .. ' ' .. decimal(evicted)
   local mac = redis.sha1hex(secret .. text .. string.sub(ciphertext, 1, 32) .. secret)
-  return held .. text .. ' ' .. mac .. ' ' .. ciphertext .. '\n' -- in one step, since Lua hashes every string that it makes
+  return text .. ' ' .. mac .. ' ' .. ciphertext .. '\n' .. held -- in one step, since Lua hashes every string that it makes
 end
 
 -- publish sends announcements, as one message. Followers also poll, so a refusal must not fail what is already written.

@@ -101,6 +101,8 @@ CREATE OR REPLACE FUNCTION mercure_edition() RETURNS integer LANGUAGE sql AS 'SE
 -- A state array has: 1 if the outbox or the retention has work left and otherwise 0, the epoch, the head,
 -- the last sequence number dropped from each of the three lanes, and the ancestors.
 --
+-- What runs in every commit assigns to a variable named ignored in place of PERFORM, which would start a whole query.
+--
 -- The tables must be locked before a snapshot is taken. pg_repack, TRUNCATE and ALTER TABLE
 -- replace a table's rows with ones that an earlier snapshot cannot see.
 
@@ -177,6 +179,9 @@ BEGIN
     ids := '{}';
     datas := '{}';
     more := false;
+    IF NOT EXISTS (SELECT FROM mercure_outbox WHERE log = name) THEN -- which is cheaper than the loop's cursor
+        RETURN;
+    END IF;
     FOR r IN SELECT number, id, data FROM mercure_outbox WHERE log = name ORDER BY number LIMIT 1001 LOOP
         more := cardinality(ids) >= 1000 OR size >= 8388608;
         EXIT WHEN more;
@@ -219,19 +224,21 @@ CREATE OR REPLACE FUNCTION mercure_insert(
     name text, lanes integer[], ids bytea[], datas bytea[], INOUT head bigint, INOUT counts bigint[], INOUT sizes bigint[], OUT changed_values boolean
 ) LANGUAGE plpgsql AS $$
 DECLARE
-    r record;
+    i integer := 0;
+    content bytea;
     growth record;
 BEGIN
     changed_values := false;
     INSERT INTO mercure_records
     SELECT name, u.lane, head + u.n, clock_timestamp(), mercure_own_id(u.id), u.data
     FROM unnest(lanes, ids, datas) WITH ORDINALITY AS u(lane, id, data, n);
-    FOR r IN SELECT * FROM unnest(lanes, ids, datas) AS u(lane, id, data) LOOP
+    FOREACH content IN ARRAY datas LOOP
+        i := i + 1;
         head := head + 1;
-        counts[r.lane] := counts[r.lane] + 1;
-        sizes[r.lane] := sizes[r.lane] + octet_length(r.data);
-        IF substr(r.id, 1, 1) = decode('00', 'hex') THEN
-            growth := mercure_retain(name, head, r.id, r.data);
+        counts[lanes[i]] := counts[lanes[i]] + 1;
+        sizes[lanes[i]] := sizes[lanes[i]] + octet_length(content);
+        IF substr(ids[i], 1, 1) = decode('00', 'hex') THEN
+            growth := mercure_retain(name, head, ids[i], content);
             counts[3] := counts[3] + growth.count;
             sizes[3] := sizes[3] + growth.size;
             changed_values := true;
@@ -285,7 +292,7 @@ BEGIN
     END IF;
     -- The caller's lock_timeout is for the application's locks, and not for its turn among the nodes.
     ignored := set_config('lock_timeout', '0', true);
-    PERFORM pg_advisory_xact_lock(hashtext('mercure'), hashtext(name));
+    ignored := pg_advisory_xact_lock(hashtext('mercure'), hashtext(name));
     ignored := set_config('lock_timeout', caller_timeout, true);
     LOCK TABLE mercure_state, mercure_records, mercure_outbox IN ACCESS SHARE MODE;
 END $$;
@@ -295,15 +302,16 @@ CREATE OR REPLACE FUNCTION mercure_announce(name text, state bigint[], secret te
 DECLARE
     message text := state[2] || ' ' || state[3];
     mac text;
+    ignored text;
 BEGIN
     IF ciphertext <> '' AND secret <> '' THEN
         message := message || ' 1 ' || array_to_string(state[4:6], ' ');
         mac := encode(sha256(convert_to(secret || message || left(ciphertext, 32) || secret, 'UTF8')), 'hex');
         message := message || ' ' || mac || ' ' || ciphertext;
     END IF;
-    PERFORM pg_notify('mercure', name || ' ' || message);
+    ignored := pg_notify('mercure', name || ' ' || message);
     -- The commit waits for its turn among all transactions that notify, which is no reason to give up.
-    PERFORM set_config('lock_timeout', '0', true);
+    ignored := set_config('lock_timeout', '0', true);
 END $$;
 
 -- Appends the outbox and then the given records, applies the retention, and returns the state array and the secret.
@@ -327,11 +335,13 @@ DECLARE
     trimmed record;
     more boolean;
     postponed boolean;
+    writer text; -- this transaction, as a row's xmin shows it
     changed_values boolean := false;
     most_rows bigint := 1000; -- what may be dropped from a lane: this much more than is appended
     most_bytes bigint := 8388608;
+    ignored text;
 BEGIN
-    PERFORM mercure_lock(name);
+    ignored := mercure_lock(name);
 
     loaded := mercure_load(name);
     SELECT * INTO old FROM mercure_state WHERE log = name AND revision = loaded.newest;
@@ -392,16 +402,18 @@ BEGIN
     IF s IS DISTINCT FROM old THEN
         secret := coalesce(nullif(secret, ''), new_secret);
         s.revision := s.revision + 1;
-        s.server := mercure_seal((txid_current() % 4294967296)::text) || ' ' || secret;
+        writer := txid_current() % 4294967296;
         IF loaded.sealed THEN
+            s.server := concat_ws(' ', split_part(s.server, ' ', 1), split_part(s.server, ' ', 2), writer, secret); -- as mercure_seal would
             DELETE FROM mercure_state WHERE log = name AND revision = old.revision;
         ELSE
+            s.server := mercure_seal(writer) || ' ' || secret;
             DELETE FROM mercure_state WHERE log = name;
         END IF;
         -- RETURNING makes this fail if row-level security hides the log's state.
         INSERT INTO mercure_state VALUES (s.*) RETURNING revision INTO s.revision;
         IF announce THEN
-            PERFORM mercure_announce(name, state, secret, ciphertext);
+            ignored := mercure_announce(name, state, secret, ciphertext);
         END IF;
     END IF;
     IF postponed THEN

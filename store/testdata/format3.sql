@@ -14,15 +14,16 @@ CREATE FUNCTION public.mercure_announce(name text, state bigint[], secret text, 
 DECLARE
     message text := state[2] || ' ' || state[3];
     mac text;
+    ignored text;
 BEGIN
     IF ciphertext <> '' AND secret <> '' THEN
         message := message || ' 1 ' || array_to_string(state[4:6], ' ');
         mac := encode(sha256(convert_to(secret || message || left(ciphertext, 32) || secret, 'UTF8')), 'hex');
         message := message || ' ' || mac || ' ' || ciphertext;
     END IF;
-    PERFORM pg_notify('mercure', name || ' ' || message);
+    ignored := pg_notify('mercure', name || ' ' || message);
     -- The commit waits for its turn among all transactions that notify, which is no reason to give up.
-    PERFORM set_config('lock_timeout', '0', true);
+    ignored := set_config('lock_timeout', '0', true);
 END $$;
 CREATE FUNCTION public.mercure_append(name text, spare_epoch bigint, max_ancestors integer, max_count bigint, max_bytes bigint, max_age_ms bigint, lanes integer[], ids bytea[], datas bytea[], most_rows bigint, most_bytes bigint, announce boolean, max_values bigint, max_value_bytes bigint) RETURNS bigint[]
     LANGUAGE plpgsql
@@ -57,11 +58,13 @@ DECLARE
     trimmed record;
     more boolean;
     postponed boolean;
+    writer text; -- this transaction, as a row's xmin shows it
     changed_values boolean := false;
     most_rows bigint := 1000; -- what may be dropped from a lane: this much more than is appended
     most_bytes bigint := 8388608;
+    ignored text;
 BEGIN
-    PERFORM mercure_lock(name);
+    ignored := mercure_lock(name);
     loaded := mercure_load(name);
     SELECT * INTO old FROM mercure_state WHERE log = name AND revision = loaded.newest;
     s := old;
@@ -117,16 +120,18 @@ BEGIN
     IF s IS DISTINCT FROM old THEN
         secret := coalesce(nullif(secret, ''), new_secret);
         s.revision := s.revision + 1;
-        s.server := mercure_seal((txid_current() % 4294967296)::text) || ' ' || secret;
+        writer := txid_current() % 4294967296;
         IF loaded.sealed THEN
+            s.server := concat_ws(' ', split_part(s.server, ' ', 1), split_part(s.server, ' ', 2), writer, secret); -- as mercure_seal would
             DELETE FROM mercure_state WHERE log = name AND revision = old.revision;
         ELSE
+            s.server := mercure_seal(writer) || ' ' || secret;
             DELETE FROM mercure_state WHERE log = name;
         END IF;
         -- RETURNING makes this fail if row-level security hides the log's state.
         INSERT INTO mercure_state VALUES (s.*) RETURNING revision INTO s.revision;
         IF announce THEN
-            PERFORM mercure_announce(name, state, secret, ciphertext);
+            ignored := mercure_announce(name, state, secret, ciphertext);
         END IF;
     END IF;
     IF postponed THEN
@@ -143,6 +148,9 @@ BEGIN
     ids := '{}';
     datas := '{}';
     more := false;
+    IF NOT EXISTS (SELECT FROM mercure_outbox WHERE log = name) THEN -- which is cheaper than the loop's cursor
+        RETURN;
+    END IF;
     FOR r IN SELECT number, id, data FROM mercure_outbox WHERE log = name ORDER BY number LIMIT 1001 LOOP
         more := cardinality(ids) >= 1000 OR size >= 8388608;
         EXIT WHEN more;
@@ -221,19 +229,21 @@ CREATE FUNCTION public.mercure_insert(name text, lanes integer[], ids bytea[], d
     LANGUAGE plpgsql
     AS $$
 DECLARE
-    r record;
+    i integer := 0;
+    content bytea;
     growth record;
 BEGIN
     changed_values := false;
     INSERT INTO mercure_records
     SELECT name, u.lane, head + u.n, clock_timestamp(), mercure_own_id(u.id), u.data
     FROM unnest(lanes, ids, datas) WITH ORDINALITY AS u(lane, id, data, n);
-    FOR r IN SELECT * FROM unnest(lanes, ids, datas) AS u(lane, id, data) LOOP
+    FOREACH content IN ARRAY datas LOOP
+        i := i + 1;
         head := head + 1;
-        counts[r.lane] := counts[r.lane] + 1;
-        sizes[r.lane] := sizes[r.lane] + octet_length(r.data);
-        IF substr(r.id, 1, 1) = decode('00', 'hex') THEN
-            growth := mercure_retain(name, head, r.id, r.data);
+        counts[lanes[i]] := counts[lanes[i]] + 1;
+        sizes[lanes[i]] := sizes[lanes[i]] + octet_length(content);
+        IF substr(ids[i], 1, 1) = decode('00', 'hex') THEN
+            growth := mercure_retain(name, head, ids[i], content);
             counts[3] := counts[3] + growth.count;
             sizes[3] := sizes[3] + growth.size;
             changed_values := true;
@@ -278,7 +288,7 @@ BEGIN
     END IF;
     -- The caller's lock_timeout is for the application's locks, and not for its turn among the nodes.
     ignored := set_config('lock_timeout', '0', true);
-    PERFORM pg_advisory_xact_lock(hashtext('mercure'), hashtext(name));
+    ignored := pg_advisory_xact_lock(hashtext('mercure'), hashtext(name));
     ignored := set_config('lock_timeout', caller_timeout, true);
     LOCK TABLE mercure_state, mercure_records, mercure_outbox IN ACCESS SHARE MODE;
 END $$;
@@ -442,17 +452,17 @@ CREATE TABLE public.mercure_records (
     data bytea NOT NULL
 );
 INSERT INTO public.mercure_format VALUES (1);
-INSERT INTO public.mercure_records VALUES ('default', 1, 1, '2026-12-24 10:49:03.575659+00', '\x6669727374', '\x0101008094ebdc0305666972737404626f6f6b082f626f6f6b732f3104c3a90d0a0001072f6973626e2f3100');
-INSERT INTO public.mercure_records VALUES ('default', 1, 2, '2026-12-24 10:49:03.577597+00', '\x7365636f6e64', '\x01010100067365636f6e6400082f626f6f6b732f320770726976617465000000');
-INSERT INTO public.mercure_records VALUES ('default', 1, 3, '2026-12-24 10:49:03.579264+00', '\x7468697264', '\x0101000005746869726400082f626f6f6b732f3308746172676574656400000103616e6e');
-INSERT INTO public.mercure_records VALUES ('default', 1, 4, '2026-12-24 10:49:03.580804+00', NULL, '\x010200000000000003626f620000');
-INSERT INTO public.mercure_records VALUES ('default', 1, 5, '2026-12-24 10:49:03.582149+00', '\x75726e3a756c69643a30314d414b5450425458543259445754444a4254535741484134', '\x010106002375726e3a756c69643a30314d414b5450425458543259445754444a425453574148413400042f762f61087265706c61636564000000');
-INSERT INTO public.mercure_records VALUES ('default', 1, 6, '2026-12-24 10:49:03.584228+00', '\x75726e3a756c69643a30314d414b545042545a565147324344394a4536413643544d46', '\x010106002375726e3a756c69643a30314d414b545042545a565147324344394a4536413643544d4600042f762f620772656d6f766564000000');
-INSERT INTO public.mercure_records VALUES ('default', 1, 7, '2026-12-24 10:49:03.585549+00', '\x75726e3a756c69643a30314d414b54504256314647594643354d414e483337355a3535', '\x010106002375726e3a756c69643a30314d414b54504256314647594643354d414e483337355a353500042f762f610763757272656e74000000');
-INSERT INTO public.mercure_records VALUES ('default', 3, 7, '2026-12-24 10:49:03.5858+00', '\x003336643830316130353034373864663331346536353730353161393238623430', '\x010106002375726e3a756c69643a30314d414b54504256314647594643354d414e483337355a353500042f762f610763757272656e74000000');
-INSERT INTO public.mercure_records VALUES ('default', 1, 8, '2026-12-24 10:49:03.586704+00', '\x75726e3a756c69643a30314d414b545042563254385a4636414b594157525858365856', '\x010106002375726e3a756c69643a30314d414b545042563254385a4636414b59415752585836585600042f762f6200000000');
-INSERT INTO public.mercure_records VALUES ('default', 2, 9, '2026-12-24 10:49:03.589257+00', '\x75726e3a756c69643a30314d414b54504256344d375a5745304b48324d313843334a51', '\x010303002375726e3a756c69643a30314d414b54504256344d375a5745304b48324d313843334a51005e2f2e77656c6c2d6b6e6f776e2f6d6572637572652f737562736372697074696f6e732f75726e253341756c696425334130314d414b5450425634334b354b4a584350304a4e544a5052512f253246726f6f6d732532462537426964253744c5017b22406964223a222f2e77656c6c2d6b6e6f776e2f6d6572637572652f737562736372697074696f6e732f75726e253341756c696425334130314d414b5450425634334b354b4a584350304a4e544a5052512f253246726f6f6d732532462537426964253744222c224074797065223a2268747470733a2f2f6d6572637572652e726f636b732f537562736372697074696f6e222c22746f706963223a222f726f6f6d732f7b69647d222c22616374697665223a747275652c227061796c6f6164223a317dcd017b226f70223a226a6f696e222c2266726f6d223a224735454359485a5959374e534851324d51585355353656333757222c2273756273223a5b7b226e6f6465223a224735454359485a5959374e534851324d51585355353656333757222c2273756273637269626572223a2275726e3a756c69643a30314d414b5450425634334b354b4a584350304a4e544a505251222c227375626a656374223a22616e6e222c226b696e64223a322c2274657874223a222f726f6f6d732f7b69647d222c227061796c6f6164223a317d5d7d0000');
-INSERT INTO public.mercure_state VALUES ('default', 10, '1798109343.433064 5 735 53I4ZNKGNDSOGJYNJ4PJM2LZKJ', 4486867059555591603, 9, '{}', '{8,1,1}', '{348,544,57}', '{0,0,0}');
+INSERT INTO public.mercure_records VALUES ('default', 1, 1, '2026-12-24 11:10:47.518853+00', '\x6669727374', '\x0101008094ebdc0305666972737404626f6f6b082f626f6f6b732f3104c3a90d0a0001072f6973626e2f3100');
+INSERT INTO public.mercure_records VALUES ('default', 1, 2, '2026-12-24 11:10:47.521635+00', '\x7365636f6e64', '\x01010100067365636f6e6400082f626f6f6b732f320770726976617465000000');
+INSERT INTO public.mercure_records VALUES ('default', 1, 3, '2026-12-24 11:10:47.523483+00', '\x7468697264', '\x0101000005746869726400082f626f6f6b732f3308746172676574656400000103616e6e');
+INSERT INTO public.mercure_records VALUES ('default', 1, 4, '2026-12-24 11:10:47.525239+00', NULL, '\x010200000000000003626f620000');
+INSERT INTO public.mercure_records VALUES ('default', 1, 5, '2026-12-24 11:10:47.52689+00', '\x75726e3a756c69643a30314d414b56593537364351334744314a43575435324e465153', '\x010106002375726e3a756c69643a30314d414b56593537364351334744314a43575435324e46515300042f762f61087265706c61636564000000');
+INSERT INTO public.mercure_records VALUES ('default', 1, 6, '2026-12-24 11:10:47.529867+00', '\x75726e3a756c69643a30314d414b565935373951355a4a583956325844433332394750', '\x010106002375726e3a756c69643a30314d414b565935373951355a4a58395632584443333239475000042f762f620772656d6f766564000000');
+INSERT INTO public.mercure_records VALUES ('default', 1, 7, '2026-12-24 11:10:47.531398+00', '\x75726e3a756c69643a30314d414b56593537415848364241525643504a58383632525a', '\x010106002375726e3a756c69643a30314d414b56593537415848364241525643504a58383632525a00042f762f610763757272656e74000000');
+INSERT INTO public.mercure_records VALUES ('default', 3, 7, '2026-12-24 11:10:47.53163+00', '\x003336643830316130353034373864663331346536353730353161393238623430', '\x010106002375726e3a756c69643a30314d414b56593537415848364241525643504a58383632525a00042f762f610763757272656e74000000');
+INSERT INTO public.mercure_records VALUES ('default', 1, 8, '2026-12-24 11:10:47.532856+00', '\x75726e3a756c69643a30314d414b5659353743564a364a375857565a57473958345246', '\x010106002375726e3a756c69643a30314d414b5659353743564a364a375857565a5747395834524600042f762f6200000000');
+INSERT INTO public.mercure_records VALUES ('default', 2, 9, '2026-12-24 11:10:47.535352+00', '\x75726e3a756c69643a30314d414b56593537453644454a4d4546464e484d4443463038', '\x010303002375726e3a756c69643a30314d414b56593537453644454a4d4546464e484d4443463038005e2f2e77656c6c2d6b6e6f776e2f6d6572637572652f737562736372697074696f6e732f75726e253341756c696425334130314d414b56593537453439355444374235315946314b435a432f253246726f6f6d732532462537426964253744c5017b22406964223a222f2e77656c6c2d6b6e6f776e2f6d6572637572652f737562736372697074696f6e732f75726e253341756c696425334130314d414b56593537453439355444374235315946314b435a432f253246726f6f6d732532462537426964253744222c224074797065223a2268747470733a2f2f6d6572637572652e726f636b732f537562736372697074696f6e222c22746f706963223a222f726f6f6d732f7b69647d222c22616374697665223a747275652c227061796c6f6164223a317dcd017b226f70223a226a6f696e222c2266726f6d223a223434544f424744374c473451344c4a515552564a543546423241222c2273756273223a5b7b226e6f6465223a223434544f424744374c473451344c4a515552564a543546423241222c2273756273637269626572223a2275726e3a756c69643a30314d414b56593537453439355444374235315946314b435a43222c227375626a656374223a22616e6e222c226b696e64223a322c2274657874223a222f726f6f6d732f7b69647d222c227061796c6f6164223a317d5d7d0000');
+INSERT INTO public.mercure_state VALUES ('default', 10, '1798110647.358844 5 735 YYLIB2SG74TVXPFEID3E5GXLTU', 5237106082878466159, 9, '{}', '{8,1,1}', '{348,544,57}', '{0,0,0}');
 SELECT pg_catalog.setval('public.mercure_outbox_number_seq', 1, false);
 ALTER TABLE ONLY public.mercure_outbox
     ADD CONSTRAINT mercure_outbox_pkey PRIMARY KEY (log, number);

@@ -4,6 +4,7 @@ import (
 	"context"
 	"slices"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"github.com/mercure/mercure/internal/core/position"
@@ -26,26 +27,28 @@ type Announcer struct {
 	// announced. It does not change once a journal has started. Zero means the longest, a second.
 	PollInterval time.Duration
 
-	mu       sync.Mutex
-	journals []*Journal // replaced, and never changed in place
+	mu sync.Mutex // serializes changes of journals
+	// journals is replaced, and never changed in place. As a pointer, it keeps the exported stores comparable.
+	journals atomic.Pointer[[]*Journal]
 }
 
 func (a *Announcer) listeners() []*Journal {
-	a.mu.Lock()
-	defer a.mu.Unlock()
-	return a.journals
+	if journals := a.journals.Load(); journals != nil {
+		return *journals
+	}
+	return nil
 }
 
 func (a *Announcer) add(j *Journal) {
 	a.mu.Lock()
 	defer a.mu.Unlock()
-	a.journals = append(slices.Clone(a.journals), j)
+	a.journals.Store(new(append(slices.Clone(a.listeners()), j)))
 }
 
 func (a *Announcer) remove(j *Journal) {
 	a.mu.Lock()
 	defer a.mu.Unlock()
-	a.journals = slices.DeleteFunc(slices.Clone(a.journals), func(other *Journal) bool { return other == j })
+	a.journals.Store(new(slices.DeleteFunc(slices.Clone(a.listeners()), func(other *Journal) bool { return other == j })))
 }
 
 // Announce passes on an announcement. Its records are dispatched to subscribers on the caller's goroutine,

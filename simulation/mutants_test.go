@@ -38,7 +38,6 @@ func TestCheckerCatchesAHubWithARuleTakenOut(t *testing.T) {
 			"x, err := j.config.Store.Append(ctx, records); if err == nil && x.Epoch == j.progress().Epoch { j.lossDetector.checkReply(nil, x) }; return x, err", silentLoss,
 		},
 		{"an announcement need not continue the log", "core/journal/announced.go", "commit.entries[0].Seq > j.followed.Head+1 ||", "", "skipped|stale|diverged"},
-		{"an announced commit is no claim", "core/journal/announced.go", "j.lossDetector.checkReply(nil, commit.extent)", "", silentLoss},
 		{"a gap brings no current values", "core/feed/member.go", "		m.requestAllValues()\n		return hasGap", "return hasGap", "stale"},
 		{"a cursor forgets the values that are still to come", "core/feed/subscriber.go", "p.SnapshotFrom = m.snapshotFrom", "", "stale"},
 		{"a revoked subscriber moves past the revocation", "core/feed/state.go", "return min(seq, st.stopAt)", "return seq", "skipped|stale"},

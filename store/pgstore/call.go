@@ -138,7 +138,7 @@ func (s *Store) send(ctx context.Context, sch *schema, c call) error {
 		batch.ExecParams("LOCK TABLE mercure_state, mercure_records, mercure_outbox IN ACCESS SHARE MODE", nil, nil, nil, nil)
 	}
 	batch.ExecParams(c.sql, values, nil, formats, []int16{pgtype.BinaryFormatCode})
-	if c.writes && sch.edition == 2 { // later editions do this themselves, in mercure_announce
+	if c.writes && sch.edition == 2 { // later editions do this themselves, in mercure_commit
 		batch.ExecParams("SET LOCAL lock_timeout = 0", nil, nil, nil, nil)
 	}
 	batch.ExecParams(end, nil, nil, nil, nil)

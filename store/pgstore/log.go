@@ -71,7 +71,7 @@ type writeRequest struct {
 // retentionParam returns the retention as the functions take it.
 func (s *Store) retentionParam() param {
 	r := s.settings.Retention
-	return textParam(fmt.Sprintf(`{"count":%d,"bytes":%d,"age_ms":%d,"values":%d,"value_bytes":%d}`, r.Count, r.Bytes, s.settings.MaxAgeMillis(), r.Values, r.ValueBytes))
+	return textParam(fmt.Sprintf("{%d,%d,%d,%d,%d}", r.Count, r.Bytes, s.settings.MaxAgeMillis(), r.Values, r.ValueBytes))
 }
 
 func (s *Store) writeCall(sch *schema, w writeRequest) call {

@@ -40,7 +40,7 @@ IF NOT 'mercure_state' = ANY (existing) THEN
     CREATE TABLE mercure_state (
         log       text COLLATE "C",
         revision  bigint,
-        server    text     NOT NULL, -- the fingerprint of mercure_seal, and then the secret of the announcements
+        server    text     NOT NULL, -- a mercure_fingerprint, and then the secret of the announcements
         epoch     bigint   NOT NULL,
         head      bigint   NOT NULL,
         ancestors bigint[] NOT NULL, -- epoch, head, epoch, head, ...
@@ -96,44 +96,44 @@ CREATE OR REPLACE FUNCTION mercure_edition() RETURNS integer LANGUAGE sql AS 'SE
 -- schema. So they still use their own tables if the schema is copied or renamed. Their
 -- signatures name no table, because the restore of an older dump could not then drop that table.
 --
--- A retention is a JSON object with the numbers count, bytes, age_ms (0 for no limit), values and value_bytes.
+-- A retention is an array of the limits of mercure.Retention: Count, Bytes, Age in milliseconds (0 for no limit), Values and ValueBytes.
 --
 -- A state array has: 1 if the outbox or the retention has work left and otherwise 0, the epoch, the head,
 -- the last sequence number dropped from each of the three lanes, and the ancestors.
 --
--- What runs in every commit assigns to a variable named ignored in place of PERFORM, which would start a whole query.
+-- Each statement that runs in every commit has a noticeable cost, so what is seldom needed is behind a condition.
 --
 -- The tables must be locked before a snapshot is taken. pg_repack, TRUNCATE and ALTER TABLE
 -- replace a table's rows with ones that an earlier snapshot cannot see.
 
--- Returns a fingerprint of the server, the database and a transaction. A row of mercure_state
+-- Returns a fingerprint of the server, a database and a transaction. A row of mercure_state
 -- stores the fingerprint of the transaction that wrote it. The stored one no longer matches
 -- after a restart or a failover, in a copy of the database, or once the row has been
 -- restored, which are the moments when a log can go back in time.
-CREATE OR REPLACE FUNCTION mercure_seal(writer text) RETURNS text LANGUAGE plpgsql STABLE AS $$
-BEGIN
-    RETURN extract(epoch FROM pg_postmaster_start_time())::text || ' ' || (SELECT oid FROM pg_database WHERE datname = current_database())::text || ' ' || writer;
-END $$;
+CREATE OR REPLACE FUNCTION mercure_fingerprint(database_id oid, writer text) RETURNS text LANGUAGE sql STABLE AS $$
+    SELECT concat_ws(' ', extract(epoch FROM pg_postmaster_start_time()), database_id, writer)
+$$;
 
--- Returns the revision of a log's state, or null if it has none or the records contradict it.
--- sealed is true if the state's fingerprint still matches.
-CREATE OR REPLACE FUNCTION mercure_load(name text, OUT newest bigint, OUT sealed boolean) LANGUAGE plpgsql STABLE AS $$
-DECLARE
-    s record;
-    last_seq bigint;
-BEGIN
-    SELECT revision, server, head, dropped, xmin::text AS writer INTO s FROM mercure_state WHERE log = name ORDER BY revision DESC LIMIT 1;
+-- Returns that fingerprint for the current database.
+CREATE OR REPLACE FUNCTION mercure_seal(writer text) RETURNS text LANGUAGE sql STABLE AS $$
+    SELECT mercure_fingerprint(oid, writer) FROM pg_database WHERE datname = current_database()
+$$;
+
+-- Returns a log's newest row of mercure_state, or no row if it has none or the records contradict it. sealed is true if
+-- the row's fingerprint still matches. The planner inlines this function into the query that calls it.
+CREATE OR REPLACE FUNCTION mercure_newest_state(name text) RETURNS TABLE (
+    revision bigint, server text, epoch bigint, head bigint, ancestors bigint[], counts bigint[], sizes bigint[], dropped bigint[],
+    sealed boolean, has_outbox boolean
+) LANGUAGE sql STABLE AS $$
+    SELECT revision, server, epoch, head, ancestors, counts, sizes, dropped,
+        starts_with(server || ' ', mercure_fingerprint((SELECT oid FROM pg_database WHERE datname = current_database()), writer::text) || ' '),
+        EXISTS (SELECT FROM mercure_outbox WHERE log = name)
+    FROM (SELECT *, xmin AS writer FROM mercure_state WHERE log = name ORDER BY revision DESC LIMIT 1) AS s
     -- The last record must be at the head, unless it was dropped. With "lane IN (1, 2)" the plan may walk the whole log.
-    SELECT max(seq) INTO last_seq FROM (
-        SELECT seq FROM mercure_records WHERE log = name AND lane = 1 AND seq >= s.head
-        UNION ALL SELECT seq FROM mercure_records WHERE log = name AND lane = 2 AND seq >= s.head
-        LIMIT 2
-    ) AS newest_records;
-    IF s.head = greatest(last_seq, s.dropped[1], s.dropped[2]) THEN
-        newest := s.revision;
-    END IF;
-    sealed := newest IS NOT NULL AND starts_with(s.server || ' ', mercure_seal(s.writer) || ' ');
-END $$;
+    WHERE head = greatest(dropped[1], dropped[2],
+        (SELECT seq FROM mercure_records WHERE log = name AND lane = 1 AND seq >= s.head ORDER BY seq DESC LIMIT 1),
+        (SELECT seq FROM mercure_records WHERE log = name AND lane = 2 AND seq >= s.head ORDER BY seq DESC LIMIT 1))
+$$;
 
 -- Called when rows that must exist are not there. Raises an error if they may only be hidden.
 CREATE OR REPLACE FUNCTION mercure_check_not_hidden(table_name text) RETURNS void LANGUAGE plpgsql STABLE AS $$
@@ -155,7 +155,7 @@ BEGIN
         PERFORM mercure_check_not_hidden('mercure_records');
     END IF;
     head := coalesce((SELECT max(seq) FROM mercure_records WHERE log = name), 0);
-    -- mercure_load looks for the last record. If only its value is left, that is a copy of it.
+    -- mercure_newest_state looks for the last record. If only its value is left, that is a copy of it.
     INSERT INTO mercure_records SELECT log, 1, seq, at, NULL, data FROM mercure_records WHERE log = name AND lane = 3 AND seq = head
         ON CONFLICT DO NOTHING;
     counts := '{0,0,0}';
@@ -179,9 +179,6 @@ BEGIN
     ids := '{}';
     datas := '{}';
     more := false;
-    IF NOT EXISTS (SELECT FROM mercure_outbox WHERE log = name) THEN -- which is cheaper than the loop's cursor
-        RETURN;
-    END IF;
     FOR r IN SELECT number, id, data FROM mercure_outbox WHERE log = name ORDER BY number LIMIT 1001 LOOP
         more := cardinality(ids) >= 1000 OR size >= 8388608;
         EXIT WHEN more;
@@ -221,14 +218,13 @@ END $$;
 
 -- Inserts records after the head, and sets or removes their values. The arrays are updated as in mercure_state.
 CREATE OR REPLACE FUNCTION mercure_insert(
-    name text, lanes integer[], ids bytea[], datas bytea[], INOUT head bigint, INOUT counts bigint[], INOUT sizes bigint[], OUT changed_values boolean
+    name text, lanes integer[], ids bytea[], datas bytea[], INOUT head bigint, INOUT counts bigint[], INOUT sizes bigint[]
 ) LANGUAGE plpgsql AS $$
 DECLARE
     i integer := 0;
     content bytea;
     growth record;
 BEGIN
-    changed_values := false;
     INSERT INTO mercure_records
     SELECT name, u.lane, head + u.n, clock_timestamp(), mercure_own_id(u.id), u.data
     FROM unnest(lanes, ids, datas) WITH ORDINALITY AS u(lane, id, data, n);
@@ -241,27 +237,26 @@ BEGIN
             growth := mercure_retain(name, head, ids[i], content);
             counts[3] := counts[3] + growth.count;
             sizes[3] := sizes[3] + growth.size;
-            changed_values := true;
         END IF;
     END LOOP;
 END $$;
 
 -- Returns whether a lane is over the retention's count or size. The last record of a lane never is.
-CREATE OR REPLACE FUNCTION mercure_is_over(retention jsonb, lane integer, count bigint, size bigint) RETURNS boolean LANGUAGE sql IMMUTABLE AS $$
+CREATE OR REPLACE FUNCTION mercure_is_over(retention bigint[], lane integer, count bigint, size bigint) RETURNS boolean LANGUAGE sql IMMUTABLE AS $$
     SELECT count > 1 AND CASE WHEN lane = 3
-        THEN count > (retention -> 'values')::bigint OR size > (retention -> 'value_bytes')::bigint
-        ELSE count > (retention -> 'count')::bigint OR size > (retention -> 'bytes')::bigint END
+        THEN count > retention[4] OR size > retention[5]
+        ELSE count > retention[1] OR size > retention[2] END
 $$;
 
 -- Trims the history, or in lane 3 evicts values: deletes a lane's oldest records while the retention does not
 -- allow them. It stops after most_rows or most_bytes, and then sets more.
 CREATE OR REPLACE FUNCTION mercure_trim(
-    name text, retention jsonb, which_lane integer, most_rows bigint, most_bytes bigint,
+    name text, retention bigint[], which_lane integer, most_rows bigint, most_bytes bigint,
     INOUT count bigint, INOUT size bigint, INOUT dropped bigint, OUT more boolean
 ) LANGUAGE plpgsql AS $$
 DECLARE
     dropped_before CONSTANT bigint := dropped;
-    max_age_ms CONSTANT bigint := CASE WHEN which_lane = 3 THEN 0 ELSE (retention -> 'age_ms')::bigint END;
+    max_age_ms CONSTANT bigint := CASE WHEN which_lane = 3 THEN 0 ELSE retention[3] END;
     r record;
 BEGIN
     more := false;
@@ -280,38 +275,19 @@ BEGIN
     END IF;
 END $$;
 
--- Takes a log's write lock, which is held until the commit. So sequence numbers become visible in order and with
--- none left out.
-CREATE OR REPLACE FUNCTION mercure_lock(name text) RETURNS void LANGUAGE plpgsql AS $$
-DECLARE
-    caller_timeout CONSTANT text := current_setting('lock_timeout');
-    ignored text;
-BEGIN
-    IF current_setting('synchronous_commit') = 'off' THEN
-        ignored := set_config('synchronous_commit', 'on', true);
-    END IF;
-    -- The caller's lock_timeout is for the application's locks, and not for its turn among the nodes.
-    ignored := set_config('lock_timeout', '0', true);
-    ignored := pg_advisory_xact_lock(hashtext('mercure'), hashtext(name));
-    ignored := set_config('lock_timeout', caller_timeout, true);
-    LOCK TABLE mercure_state, mercure_records, mercure_outbox IN ACCESS SHARE MODE;
-END $$;
+-- Waits for a log's write lock. The caller's lock_timeout is for the application's locks, and not for its turn among the nodes.
+CREATE OR REPLACE FUNCTION mercure_await_lock(name text) RETURNS void LANGUAGE sql SET lock_timeout = 0 AS $$
+    SELECT pg_advisory_xact_lock(hashtext('mercure'), hashtext(name))
+$$;
 
--- Announces a log's state array, with the commit's encrypted records unless ciphertext is null.
-CREATE OR REPLACE FUNCTION mercure_announce(name text, state bigint[], secret text, ciphertext text) RETURNS void LANGUAGE plpgsql AS $$
+-- Returns the announcement of a log's state array, which has the commit's encrypted records unless ciphertext is null.
+CREATE OR REPLACE FUNCTION mercure_announcement(state bigint[], secret text, ciphertext text) RETURNS text LANGUAGE plpgsql STABLE AS $$
 DECLARE
-    message text := state[2] || ' ' || state[3];
-    mac text;
-    ignored text;
+    header CONSTANT text := concat_ws(' ', state[2], state[3], 1, state[4], state[5], state[6]);
 BEGIN
-    IF ciphertext <> '' AND secret <> '' THEN
-        message := message || ' 1 ' || array_to_string(state[4:6], ' ');
-        mac := encode(sha256(convert_to(secret || message || left(ciphertext, 32) || secret, 'UTF8')), 'hex');
-        message := message || ' ' || mac || ' ' || ciphertext;
-    END IF;
-    ignored := pg_notify('mercure', name || ' ' || message);
-    -- The commit waits for its turn among all transactions that notify, which is no reason to give up.
-    ignored := set_config('lock_timeout', '0', true);
+    RETURN CASE WHEN ciphertext <> '' AND secret <> ''
+        THEN concat_ws(' ', header, encode(sha256(convert_to(concat(secret, header, left(ciphertext, 32), secret), 'UTF8')), 'hex'), ciphertext)
+        ELSE concat_ws(' ', state[2], state[3]) END;
 END $$;
 
 -- Appends the outbox and then the given records, applies the retention, and returns the state array and the secret.
@@ -321,100 +297,100 @@ END $$;
 -- new_epoch and new_secret are random, and are used if the log needs them. ciphertext has the records that the caller
 -- expects this call to append: expected_outbox, and then its own. It is announced only if that proves right.
 CREATE OR REPLACE FUNCTION mercure_commit(
-    name text, retention jsonb, new_epoch bigint, new_secret text, lanes integer[], ids bytea[], datas bytea[],
-    announce boolean, ciphertext text DEFAULT NULL, expected_outbox bytea[] DEFAULT '{}',
-    OUT state bigint[], OUT secret text
+    name text, retention bigint[], new_epoch bigint, new_secret text, lanes integer[], ids bytea[], datas bytea[],
+    announce boolean, ciphertext text, expected_outbox bytea[], OUT state bigint[], OUT secret text
 ) LANGUAGE plpgsql SET enable_seqscan = off SET enable_bitmapscan = off SET jit = off AS $$
 DECLARE
-    old mercure_state;
-    s mercure_state;
-    loaded record;
-    recounted record;
-    outbox record;
-    inserted record;
-    trimmed record;
+    s record; -- a row of mercure_newest_state, which becomes the next state
+    step record; -- the result of the latest step
+    changed boolean; -- whether s differs from what is stored
     more boolean;
     postponed boolean;
-    writer text; -- this transaction, as a row's xmin shows it
-    changed_values boolean := false;
-    most_rows bigint := 1000; -- what may be dropped from a lane: this much more than is appended
-    most_bytes bigint := 8388608;
+    old_sizes bigint[];
     ignored text;
 BEGIN
-    ignored := mercure_lock(name);
-
-    loaded := mercure_load(name);
-    SELECT * INTO old FROM mercure_state WHERE log = name AND revision = loaded.newest;
-    s := old;
-    IF old.log IS NULL THEN
-        recounted := mercure_recount(name);
-        s := ROW(name, 0, '', new_epoch, recounted.head, '{}', recounted.counts, recounted.sizes, recounted.dropped);
-    ELSIF NOT loaded.sealed THEN
-        s.ancestors := (ARRAY[s.epoch, s.head] || s.ancestors)[1:32];
-        s.epoch := new_epoch;
+    -- The lock is held until the commit. So sequence numbers become visible in order and with none left out.
+    IF NOT pg_try_advisory_xact_lock(hashtext('mercure'), hashtext(name)) THEN
+        PERFORM mercure_await_lock(name);
     END IF;
-    IF cardinality(s.counts) < 3 THEN -- as edition 1 wrote it
+    LOCK TABLE mercure_state, mercure_records, mercure_outbox IN ACCESS SHARE MODE;
+    IF current_setting('synchronous_commit') = 'off' THEN
+        SET LOCAL synchronous_commit = on;
+    END IF;
+
+    SELECT * INTO s FROM mercure_newest_state(name);
+    IF s.sealed THEN
+        secret := coalesce(nullif(split_part(s.server, ' ', 4), ''), new_secret);
+    ELSE
+        IF FOUND THEN
+            s.ancestors := (ARRAY[s.epoch, s.head] || s.ancestors)[1:32];
+        ELSE
+            SELECT 0, '{}', true, * INTO s.revision, s.ancestors, s.has_outbox, s.head, s.counts, s.sizes, s.dropped FROM mercure_recount(name);
+        END IF;
+        s.epoch := new_epoch;
+        s.server := mercure_seal('');
+        secret := new_secret;
+        changed := true;
+    END IF;
+    IF s.counts[3] IS NULL THEN -- as edition 1 wrote it
         s.counts[3] := 0;
         s.sizes[3] := 0;
         s.dropped[3] := 0;
     END IF;
-    secret := CASE WHEN loaded.sealed THEN split_part(s.server, ' ', 4) ELSE '' END;
 
     -- New records must not overtake any transaction that has committed.
-    outbox := mercure_drain(name);
-    more := outbox.more;
-    postponed := more AND cardinality(datas) > 0;
-    IF postponed THEN
-        lanes := '{}';
-        ids := '{}';
-        datas := '{}';
-    END IF;
-    IF postponed OR outbox.datas IS DISTINCT FROM expected_outbox THEN
-        ciphertext := NULL;
-    END IF;
-    IF cardinality(outbox.datas) > 0 THEN
-        lanes := array_fill(1, ARRAY[cardinality(outbox.datas)]) || lanes;
-        ids := outbox.ids || ids;
-        datas := outbox.datas || datas;
-    END IF;
-
-    IF cardinality(datas) > 0 THEN
-        inserted := mercure_insert(name, lanes, ids, datas, s.head, s.counts, s.sizes);
-        most_rows := most_rows + cardinality(datas);
-        most_bytes := most_bytes + inserted.sizes[1] + inserted.sizes[2] - s.sizes[1] - s.sizes[2];
-        s.head := inserted.head;
-        s.counts := inserted.counts;
-        s.sizes := inserted.sizes;
-        changed_values := inserted.changed_values;
-    END IF;
-
-    FOR l IN 1..(CASE WHEN changed_values THEN 3 ELSE 2 END) LOOP
-        IF mercure_is_over(retention, l, s.counts[l], s.sizes[l]) OR l < 3 AND s.counts[l] > 0 AND (retention -> 'age_ms')::bigint > 0 THEN
-            trimmed := mercure_trim(name, retention, l, most_rows, most_bytes, s.counts[l], s.sizes[l], s.dropped[l]);
-            s.counts[l] := trimmed.count;
-            s.sizes[l] := trimmed.size;
-            s.dropped[l] := trimmed.dropped;
-            more := more OR trimmed.more AND l < 3;
+    IF s.has_outbox OR cardinality(expected_outbox) > 0 THEN
+        step := mercure_drain(name);
+        more := step.more;
+        postponed := more AND cardinality(datas) > 0;
+        IF postponed OR step.datas IS DISTINCT FROM expected_outbox THEN
+            ciphertext := NULL;
         END IF;
+        lanes := array_fill(1, ARRAY[cardinality(step.datas)]) || CASE WHEN NOT postponed THEN lanes END;
+        ids := step.ids || CASE WHEN NOT postponed THEN ids END;
+        datas := step.datas || CASE WHEN NOT postponed THEN datas END;
+    END IF;
+
+    old_sizes := s.sizes;
+    IF cardinality(datas) > 0 THEN
+        step := mercure_insert(name, lanes, ids, datas, s.head, s.counts, s.sizes);
+        s.head := step.head;
+        s.counts := step.counts;
+        s.sizes := step.sizes;
+        changed := true;
+    END IF;
+
+    FOR l IN 1..3 LOOP
+        CONTINUE WHEN NOT (mercure_is_over(retention, l, s.counts[l], s.sizes[l]) OR l < 3 AND s.counts[l] > 0 AND retention[3] > 0);
+        -- Values are evicted only by a commit that sets or removes one.
+        CONTINUE WHEN l = 3 AND NOT EXISTS (SELECT FROM unnest(ids) AS id WHERE substr(id, 1, 1) = decode('00', 'hex'));
+        -- A commit drops at most 1,000 records or 8 MiB more than it appends.
+        step := mercure_trim(name, retention, l, 1000 + cardinality(datas), 8388608 + greatest(s.sizes[l] - old_sizes[l], 0), s.counts[l], s.sizes[l], s.dropped[l]);
+        changed := changed OR step.count < s.counts[l];
+        more := more OR step.more AND l < 3;
+        s.counts[l] := step.count;
+        s.sizes[l] := step.size;
+        s.dropped[l] := step.dropped;
     END LOOP;
 
-    state := ARRAY[more::int, s.epoch, s.head] || s.dropped || s.ancestors;
-    IF s IS DISTINCT FROM old THEN
-        secret := coalesce(nullif(secret, ''), new_secret);
-        s.revision := s.revision + 1;
-        writer := txid_current() % 4294967296;
-        IF loaded.sealed THEN
-            s.server := concat_ws(' ', split_part(s.server, ' ', 1), split_part(s.server, ' ', 2), writer, secret); -- as mercure_seal would
-            DELETE FROM mercure_state WHERE log = name AND revision = old.revision;
+    state := ARRAY[(more IS TRUE)::int, s.epoch, s.head] || s.dropped || s.ancestors;
+    IF changed THEN
+        IF s.sealed THEN
+            DELETE FROM mercure_state WHERE log = name AND revision = s.revision;
         ELSE
-            s.server := mercure_seal(writer) || ' ' || secret;
             DELETE FROM mercure_state WHERE log = name;
         END IF;
-        -- RETURNING makes this fail if row-level security hides the log's state.
-        INSERT INTO mercure_state VALUES (s.*) RETURNING revision INTO s.revision;
+        -- The fingerprint ends in this transaction, as the row's xmin shows it. RETURNING makes this fail if row-level security hides the row.
+        INSERT INTO mercure_state
+        VALUES (name, s.revision + 1, concat_ws(' ', split_part(s.server, ' ', 1), split_part(s.server, ' ', 2), txid_current() % 4294967296, secret),
+            s.epoch, s.head, s.ancestors, s.counts, s.sizes, s.dropped)
+        RETURNING revision INTO s.revision;
         IF announce THEN
-            ignored := mercure_announce(name, state, secret, ciphertext);
+            ignored := pg_notify('mercure', name || ' ' || mercure_announcement(state, secret, ciphertext));
+            SET LOCAL lock_timeout = 0; -- the commit waits for its turn among all transactions that notify
         END IF;
+    ELSE
+        secret := split_part(s.server, ' ', 4);
     END IF;
     IF postponed THEN
         state := NULL;
@@ -427,34 +403,29 @@ END $$;
 --
 -- The first row has lane 0, the sequence number of the record with the id, the secret as its data, and the state array.
 -- Rows with lane -1 have the data of the first few small rows in the outbox. Each other row is a record.
-CREATE OR REPLACE FUNCTION mercure_fetch(name text, retention jsonb, after bigint, most_rows integer, most_bytes bigint, wanted bytea, of_values boolean)
+CREATE OR REPLACE FUNCTION mercure_fetch(name text, retention bigint[], after bigint, most_rows integer, most_bytes bigint, wanted bytea, of_values boolean)
 RETURNS TABLE (lane integer, seq bigint, id bytea, data bytea, state bigint[])
 LANGUAGE plpgsql STABLE SET enable_seqscan = off SET enable_bitmapscan = off SET jit = off AS $$
 #variable_conflict use_column
 DECLARE
-    max_age_ms CONSTANT bigint := (retention -> 'age_ms')::bigint;
-    s mercure_state;
+    s record;
     r record;
-    has_outbox boolean;
     more boolean;
 BEGIN
-    r := mercure_load(name);
-    IF NOT r.sealed THEN
+    SELECT * INTO s FROM mercure_newest_state(name);
+    IF s.sealed IS NOT TRUE THEN
         RETURN;
     END IF;
-    SELECT * INTO s FROM mercure_state WHERE log = name AND revision = r.newest;
     IF of_values AND s.counts[3] > 0 THEN
         IF NOT EXISTS (SELECT FROM mercure_records WHERE log = name AND lane = 3) THEN
             PERFORM mercure_check_not_hidden('mercure_records');
         END IF;
     END IF;
-    has_outbox := EXISTS (SELECT FROM mercure_outbox WHERE log = name);
-    more := has_outbox;
+    more := s.has_outbox OR mercure_is_over(retention, 1, s.counts[1], s.sizes[1]) OR mercure_is_over(retention, 2, s.counts[2], s.sizes[2]);
     FOR l IN 1..2 LOOP
-        more := more OR mercure_is_over(retention, l, s.counts[l], s.sizes[l]);
-        CONTINUE WHEN more OR max_age_ms = 0;
+        EXIT WHEN more OR retention[3] = 0;
         SELECT at INTO r FROM mercure_records WHERE log = name AND lane = l AND seq > s.dropped[l] ORDER BY seq LIMIT 1;
-        more := FOUND AND r.at < clock_timestamp() - max_age_ms * interval '1 ms';
+        more := FOUND AND r.at < clock_timestamp() - retention[3] * interval '1 ms';
     END LOOP;
     lane := 0;
     seq := 0;
@@ -464,7 +435,7 @@ BEGIN
         seq := coalesce((SELECT seq FROM mercure_records WHERE id = wanted AND log = name ORDER BY seq LIMIT 1), 0);
     END IF;
     RETURN NEXT;
-    IF has_outbox THEN
+    IF s.has_outbox THEN
         RETURN QUERY SELECT -1, number, NULL::bytea, data, NULL::bigint[] FROM (
             SELECT number, data FROM mercure_outbox WHERE log = name ORDER BY number LIMIT 32
         ) AS oldest WHERE octet_length(data) < 6000 ORDER BY number;
@@ -488,15 +459,19 @@ END $$;
 -- Nodes of edition 2 call mercure_append and mercure_look. They also check that mercure_seal, mercure_load,
 -- mercure_own_id and mercure_retain exist, and that the source of mercure_write names mercure_append.
 
+CREATE OR REPLACE FUNCTION mercure_load(name text, OUT newest bigint, OUT sealed boolean) LANGUAGE sql STABLE AS $$
+    SELECT max(revision), coalesce(bool_or(sealed), false) FROM mercure_newest_state(name)
+$$;
+
 CREATE OR REPLACE FUNCTION mercure_append(
     name text, spare_epoch bigint, max_ancestors integer, max_count bigint, max_bytes bigint, max_age_ms bigint,
     lanes integer[], ids bytea[], datas bytea[], most_rows bigint, most_bytes bigint, announce boolean,
     max_values bigint, max_value_bytes bigint
 ) RETURNS bigint[] LANGUAGE plpgsql AS $$
 DECLARE
-    retention CONSTANT jsonb := jsonb_build_object('count', max_count, 'bytes', max_bytes, 'age_ms', max_age_ms, 'values', max_values, 'value_bytes', max_value_bytes);
+    retention CONSTANT bigint[] := ARRAY[max_count, max_bytes, max_age_ms, max_values, max_value_bytes];
 BEGIN
-    RETURN (mercure_commit(name, retention, spare_epoch, '', coalesce(lanes, '{}'), coalesce(ids, '{}'), coalesce(datas, '{}'), announce)).state;
+    RETURN (mercure_commit(name, retention, spare_epoch, '', coalesce(lanes, '{}'), coalesce(ids, '{}'), coalesce(datas, '{}'), announce, NULL, '{}')).state;
 END $$;
 
 CREATE OR REPLACE FUNCTION mercure_look(
@@ -504,7 +479,7 @@ CREATE OR REPLACE FUNCTION mercure_look(
     of_values boolean
 ) RETURNS TABLE (lane integer, seq bigint, id bytea, data bytea, facts bigint[]) LANGUAGE plpgsql AS $$
 DECLARE
-    retention CONSTANT jsonb := jsonb_build_object('count', max_count, 'bytes', max_bytes, 'age_ms', max_age_ms);
+    retention CONSTANT bigint[] := ARRAY[max_count, max_bytes, max_age_ms];
 BEGIN
     LOCK TABLE mercure_state, mercure_records, mercure_outbox IN ACCESS SHARE MODE;
     RETURN QUERY SELECT * FROM mercure_fetch(name, retention, after, most_rows, most_bytes, wanted, of_values) AS f WHERE f.lane >= 0;
@@ -557,7 +532,7 @@ FOR routine IN
     SELECT p.oid::regprocedure AS name, p.proowner, c.relowner FROM pg_proc p, pg_class c
     WHERE c.oid = 'mercure_state'::regclass AND p.pronamespace = c.relnamespace
         AND p.proname IN ('mercure_edition', 'mercure_seal', 'mercure_load', 'mercure_check_not_hidden', 'mercure_recount', 'mercure_drain', 'mercure_own_id',
-            'mercure_retain', 'mercure_insert', 'mercure_is_over', 'mercure_trim', 'mercure_lock', 'mercure_announce', 'mercure_commit', 'mercure_fetch',
+            'mercure_retain', 'mercure_insert', 'mercure_is_over', 'mercure_trim', 'mercure_await_lock', 'mercure_announcement', 'mercure_fingerprint', 'mercure_newest_state', 'mercure_commit', 'mercure_fetch',
             'mercure_append', 'mercure_look', 'mercure_write', 'mercure_read')
 LOOP
     EXECUTE format('GRANT EXECUTE ON FUNCTION %s TO PUBLIC', routine.name);

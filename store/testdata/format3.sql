@@ -8,31 +8,30 @@ SET check_function_bodies = false;
 SET xmloption = content;
 SET client_min_messages = warning;
 SET row_security = off;
-CREATE FUNCTION public.mercure_announce(name text, state bigint[], secret text, ciphertext text) RETURNS void
-    LANGUAGE plpgsql
+CREATE FUNCTION public.mercure_announcement(state bigint[], secret text, ciphertext text) RETURNS text
+    LANGUAGE plpgsql STABLE
     AS $$
 DECLARE
-    message text := state[2] || ' ' || state[3];
-    mac text;
-    ignored text;
+    header CONSTANT text := concat_ws(' ', state[2], state[3], 1, state[4], state[5], state[6]);
 BEGIN
-    IF ciphertext <> '' AND secret <> '' THEN
-        message := message || ' 1 ' || array_to_string(state[4:6], ' ');
-        mac := encode(sha256(convert_to(secret || message || left(ciphertext, 32) || secret, 'UTF8')), 'hex');
-        message := message || ' ' || mac || ' ' || ciphertext;
-    END IF;
-    ignored := pg_notify('mercure', name || ' ' || message);
-    -- The commit waits for its turn among all transactions that notify, which is no reason to give up.
-    ignored := set_config('lock_timeout', '0', true);
+    RETURN CASE WHEN ciphertext <> '' AND secret <> ''
+        THEN concat_ws(' ', header, encode(sha256(convert_to(concat(secret, header, left(ciphertext, 32), secret), 'UTF8')), 'hex'), ciphertext)
+        ELSE concat_ws(' ', state[2], state[3]) END;
 END $$;
 CREATE FUNCTION public.mercure_append(name text, spare_epoch bigint, max_ancestors integer, max_count bigint, max_bytes bigint, max_age_ms bigint, lanes integer[], ids bytea[], datas bytea[], most_rows bigint, most_bytes bigint, announce boolean, max_values bigint, max_value_bytes bigint) RETURNS bigint[]
     LANGUAGE plpgsql
     AS $$
 DECLARE
-    retention CONSTANT jsonb := jsonb_build_object('count', max_count, 'bytes', max_bytes, 'age_ms', max_age_ms, 'values', max_values, 'value_bytes', max_value_bytes);
+    retention CONSTANT bigint[] := ARRAY[max_count, max_bytes, max_age_ms, max_values, max_value_bytes];
 BEGIN
-    RETURN (mercure_commit(name, retention, spare_epoch, '', coalesce(lanes, '{}'), coalesce(ids, '{}'), coalesce(datas, '{}'), announce)).state;
+    RETURN (mercure_commit(name, retention, spare_epoch, '', coalesce(lanes, '{}'), coalesce(ids, '{}'), coalesce(datas, '{}'), announce, NULL, '{}')).state;
 END $$;
+CREATE FUNCTION public.mercure_await_lock(name text) RETURNS void
+    LANGUAGE sql
+    SET lock_timeout TO '0'
+    AS $$
+    SELECT pg_advisory_xact_lock(hashtext('mercure'), hashtext(name))
+$$;
 CREATE FUNCTION public.mercure_check_not_hidden(table_name text) RETURNS void
     LANGUAGE plpgsql STABLE
     AS $$
@@ -42,97 +41,98 @@ BEGIN
             USING ERRCODE = 'object_not_in_prerequisite_state';
     END IF;
 END $$;
-CREATE FUNCTION public.mercure_commit(name text, retention jsonb, new_epoch bigint, new_secret text, lanes integer[], ids bytea[], datas bytea[], announce boolean, ciphertext text DEFAULT NULL::text, expected_outbox bytea[] DEFAULT '{}'::bytea[], OUT state bigint[], OUT secret text) RETURNS record
+CREATE FUNCTION public.mercure_commit(name text, retention bigint[], new_epoch bigint, new_secret text, lanes integer[], ids bytea[], datas bytea[], announce boolean, ciphertext text, expected_outbox bytea[], OUT state bigint[], OUT secret text) RETURNS record
     LANGUAGE plpgsql
     SET enable_seqscan TO 'off'
     SET enable_bitmapscan TO 'off'
     SET jit TO 'off'
     AS $$
 DECLARE
-    old mercure_state;
-    s mercure_state;
-    loaded record;
-    recounted record;
-    outbox record;
-    inserted record;
-    trimmed record;
+    s record; -- a row of mercure_newest_state, which becomes the next state
+    step record; -- the result of the latest step
+    changed boolean; -- whether s differs from what is stored
     more boolean;
     postponed boolean;
-    writer text; -- this transaction, as a row's xmin shows it
-    changed_values boolean := false;
-    most_rows bigint := 1000; -- what may be dropped from a lane: this much more than is appended
-    most_bytes bigint := 8388608;
+    old_sizes bigint[];
     ignored text;
 BEGIN
-    ignored := mercure_lock(name);
-    loaded := mercure_load(name);
-    SELECT * INTO old FROM mercure_state WHERE log = name AND revision = loaded.newest;
-    s := old;
-    IF old.log IS NULL THEN
-        recounted := mercure_recount(name);
-        s := ROW(name, 0, '', new_epoch, recounted.head, '{}', recounted.counts, recounted.sizes, recounted.dropped);
-    ELSIF NOT loaded.sealed THEN
-        s.ancestors := (ARRAY[s.epoch, s.head] || s.ancestors)[1:32];
-        s.epoch := new_epoch;
+    -- The lock is held until the commit. So sequence numbers become visible in order and with none left out.
+    IF NOT pg_try_advisory_xact_lock(hashtext('mercure'), hashtext(name)) THEN
+        PERFORM mercure_await_lock(name);
     END IF;
-    IF cardinality(s.counts) < 3 THEN -- as edition 1 wrote it
+    LOCK TABLE mercure_state, mercure_records, mercure_outbox IN ACCESS SHARE MODE;
+    IF current_setting('synchronous_commit') = 'off' THEN
+        SET LOCAL synchronous_commit = on;
+    END IF;
+    SELECT * INTO s FROM mercure_newest_state(name);
+    IF s.sealed THEN
+        secret := coalesce(nullif(split_part(s.server, ' ', 4), ''), new_secret);
+    ELSE
+        IF FOUND THEN
+            s.ancestors := (ARRAY[s.epoch, s.head] || s.ancestors)[1:32];
+        ELSE
+            SELECT 0, '{}', true, * INTO s.revision, s.ancestors, s.has_outbox, s.head, s.counts, s.sizes, s.dropped FROM mercure_recount(name);
+        END IF;
+        s.epoch := new_epoch;
+        s.server := mercure_seal('');
+        secret := new_secret;
+        changed := true;
+    END IF;
+    IF s.counts[3] IS NULL THEN -- as edition 1 wrote it
         s.counts[3] := 0;
         s.sizes[3] := 0;
         s.dropped[3] := 0;
     END IF;
-    secret := CASE WHEN loaded.sealed THEN split_part(s.server, ' ', 4) ELSE '' END;
     -- New records must not overtake any transaction that has committed.
-    outbox := mercure_drain(name);
-    more := outbox.more;
-    postponed := more AND cardinality(datas) > 0;
-    IF postponed THEN
-        lanes := '{}';
-        ids := '{}';
-        datas := '{}';
-    END IF;
-    IF postponed OR outbox.datas IS DISTINCT FROM expected_outbox THEN
-        ciphertext := NULL;
-    END IF;
-    IF cardinality(outbox.datas) > 0 THEN
-        lanes := array_fill(1, ARRAY[cardinality(outbox.datas)]) || lanes;
-        ids := outbox.ids || ids;
-        datas := outbox.datas || datas;
-    END IF;
-    IF cardinality(datas) > 0 THEN
-        inserted := mercure_insert(name, lanes, ids, datas, s.head, s.counts, s.sizes);
-        most_rows := most_rows + cardinality(datas);
-        most_bytes := most_bytes + inserted.sizes[1] + inserted.sizes[2] - s.sizes[1] - s.sizes[2];
-        s.head := inserted.head;
-        s.counts := inserted.counts;
-        s.sizes := inserted.sizes;
-        changed_values := inserted.changed_values;
-    END IF;
-    FOR l IN 1..(CASE WHEN changed_values THEN 3 ELSE 2 END) LOOP
-        IF mercure_is_over(retention, l, s.counts[l], s.sizes[l]) OR l < 3 AND s.counts[l] > 0 AND (retention -> 'age_ms')::bigint > 0 THEN
-            trimmed := mercure_trim(name, retention, l, most_rows, most_bytes, s.counts[l], s.sizes[l], s.dropped[l]);
-            s.counts[l] := trimmed.count;
-            s.sizes[l] := trimmed.size;
-            s.dropped[l] := trimmed.dropped;
-            more := more OR trimmed.more AND l < 3;
+    IF s.has_outbox OR cardinality(expected_outbox) > 0 THEN
+        step := mercure_drain(name);
+        more := step.more;
+        postponed := more AND cardinality(datas) > 0;
+        IF postponed OR step.datas IS DISTINCT FROM expected_outbox THEN
+            ciphertext := NULL;
         END IF;
+        lanes := array_fill(1, ARRAY[cardinality(step.datas)]) || CASE WHEN NOT postponed THEN lanes END;
+        ids := step.ids || CASE WHEN NOT postponed THEN ids END;
+        datas := step.datas || CASE WHEN NOT postponed THEN datas END;
+    END IF;
+    old_sizes := s.sizes;
+    IF cardinality(datas) > 0 THEN
+        step := mercure_insert(name, lanes, ids, datas, s.head, s.counts, s.sizes);
+        s.head := step.head;
+        s.counts := step.counts;
+        s.sizes := step.sizes;
+        changed := true;
+    END IF;
+    FOR l IN 1..3 LOOP
+        CONTINUE WHEN NOT (mercure_is_over(retention, l, s.counts[l], s.sizes[l]) OR l < 3 AND s.counts[l] > 0 AND retention[3] > 0);
+        -- Values are evicted only by a commit that sets or removes one.
+        CONTINUE WHEN l = 3 AND NOT EXISTS (SELECT FROM unnest(ids) AS id WHERE substr(id, 1, 1) = decode('00', 'hex'));
+        -- A commit drops at most 1,000 records or 8 MiB more than it appends.
+        step := mercure_trim(name, retention, l, 1000 + cardinality(datas), 8388608 + greatest(s.sizes[l] - old_sizes[l], 0), s.counts[l], s.sizes[l], s.dropped[l]);
+        changed := changed OR step.count < s.counts[l];
+        more := more OR step.more AND l < 3;
+        s.counts[l] := step.count;
+        s.sizes[l] := step.size;
+        s.dropped[l] := step.dropped;
     END LOOP;
-    state := ARRAY[more::int, s.epoch, s.head] || s.dropped || s.ancestors;
-    IF s IS DISTINCT FROM old THEN
-        secret := coalesce(nullif(secret, ''), new_secret);
-        s.revision := s.revision + 1;
-        writer := txid_current() % 4294967296;
-        IF loaded.sealed THEN
-            s.server := concat_ws(' ', split_part(s.server, ' ', 1), split_part(s.server, ' ', 2), writer, secret); -- as mercure_seal would
-            DELETE FROM mercure_state WHERE log = name AND revision = old.revision;
+    state := ARRAY[(more IS TRUE)::int, s.epoch, s.head] || s.dropped || s.ancestors;
+    IF changed THEN
+        IF s.sealed THEN
+            DELETE FROM mercure_state WHERE log = name AND revision = s.revision;
         ELSE
-            s.server := mercure_seal(writer) || ' ' || secret;
             DELETE FROM mercure_state WHERE log = name;
         END IF;
-        -- RETURNING makes this fail if row-level security hides the log's state.
-        INSERT INTO mercure_state VALUES (s.*) RETURNING revision INTO s.revision;
+        -- The fingerprint ends in this transaction, as the row's xmin shows it. RETURNING makes this fail if row-level security hides the row.
+        INSERT INTO mercure_state
+        VALUES (name, s.revision + 1, concat_ws(' ', split_part(s.server, ' ', 1), split_part(s.server, ' ', 2), txid_current() % 4294967296, secret),
+            s.epoch, s.head, s.ancestors, s.counts, s.sizes, s.dropped)
+        RETURNING revision INTO s.revision;
         IF announce THEN
-            ignored := mercure_announce(name, state, secret, ciphertext);
+            ignored := pg_notify('mercure', name || ' ' || mercure_announcement(state, secret, ciphertext));
+            SET LOCAL lock_timeout = 0; -- the commit waits for its turn among all transactions that notify
         END IF;
+    ELSE
+        secret := split_part(s.server, ' ', 4);
     END IF;
     IF postponed THEN
         state := NULL;
@@ -148,9 +148,6 @@ BEGIN
     ids := '{}';
     datas := '{}';
     more := false;
-    IF NOT EXISTS (SELECT FROM mercure_outbox WHERE log = name) THEN -- which is cheaper than the loop's cursor
-        RETURN;
-    END IF;
     FOR r IN SELECT number, id, data FROM mercure_outbox WHERE log = name ORDER BY number LIMIT 1001 LOOP
         more := cardinality(ids) >= 1000 OR size >= 8388608;
         EXIT WHEN more;
@@ -167,7 +164,7 @@ END $$;
 CREATE FUNCTION public.mercure_edition() RETURNS integer
     LANGUAGE sql
     AS $$SELECT 3$$;
-CREATE FUNCTION public.mercure_fetch(name text, retention jsonb, after bigint, most_rows integer, most_bytes bigint, wanted bytea, of_values boolean) RETURNS TABLE(lane integer, seq bigint, id bytea, data bytea, state bigint[])
+CREATE FUNCTION public.mercure_fetch(name text, retention bigint[], after bigint, most_rows integer, most_bytes bigint, wanted bytea, of_values boolean) RETURNS TABLE(lane integer, seq bigint, id bytea, data bytea, state bigint[])
     LANGUAGE plpgsql STABLE
     SET enable_seqscan TO 'off'
     SET enable_bitmapscan TO 'off'
@@ -175,29 +172,24 @@ CREATE FUNCTION public.mercure_fetch(name text, retention jsonb, after bigint, m
     AS $$
 #variable_conflict use_column
 DECLARE
-    max_age_ms CONSTANT bigint := (retention -> 'age_ms')::bigint;
-    s mercure_state;
+    s record;
     r record;
-    has_outbox boolean;
     more boolean;
 BEGIN
-    r := mercure_load(name);
-    IF NOT r.sealed THEN
+    SELECT * INTO s FROM mercure_newest_state(name);
+    IF s.sealed IS NOT TRUE THEN
         RETURN;
     END IF;
-    SELECT * INTO s FROM mercure_state WHERE log = name AND revision = r.newest;
     IF of_values AND s.counts[3] > 0 THEN
         IF NOT EXISTS (SELECT FROM mercure_records WHERE log = name AND lane = 3) THEN
             PERFORM mercure_check_not_hidden('mercure_records');
         END IF;
     END IF;
-    has_outbox := EXISTS (SELECT FROM mercure_outbox WHERE log = name);
-    more := has_outbox;
+    more := s.has_outbox OR mercure_is_over(retention, 1, s.counts[1], s.sizes[1]) OR mercure_is_over(retention, 2, s.counts[2], s.sizes[2]);
     FOR l IN 1..2 LOOP
-        more := more OR mercure_is_over(retention, l, s.counts[l], s.sizes[l]);
-        CONTINUE WHEN more OR max_age_ms = 0;
+        EXIT WHEN more OR retention[3] = 0;
         SELECT at INTO r FROM mercure_records WHERE log = name AND lane = l AND seq > s.dropped[l] ORDER BY seq LIMIT 1;
-        more := FOUND AND r.at < clock_timestamp() - max_age_ms * interval '1 ms';
+        more := FOUND AND r.at < clock_timestamp() - retention[3] * interval '1 ms';
     END LOOP;
     lane := 0;
     seq := 0;
@@ -207,7 +199,7 @@ BEGIN
         seq := coalesce((SELECT seq FROM mercure_records WHERE id = wanted AND log = name ORDER BY seq LIMIT 1), 0);
     END IF;
     RETURN NEXT;
-    IF has_outbox THEN
+    IF s.has_outbox THEN
         RETURN QUERY SELECT -1, number, NULL::bytea, data, NULL::bigint[] FROM (
             SELECT number, data FROM mercure_outbox WHERE log = name ORDER BY number LIMIT 32
         ) AS oldest WHERE octet_length(data) < 6000 ORDER BY number;
@@ -225,7 +217,12 @@ BEGIN
         ) AS counted WHERE before < most_bytes ORDER BY seq;
     END IF;
 END $$;
-CREATE FUNCTION public.mercure_insert(name text, lanes integer[], ids bytea[], datas bytea[], INOUT head bigint, INOUT counts bigint[], INOUT sizes bigint[], OUT changed_values boolean) RETURNS record
+CREATE FUNCTION public.mercure_fingerprint(database_id oid, writer text) RETURNS text
+    LANGUAGE sql STABLE
+    AS $$
+    SELECT concat_ws(' ', extract(epoch FROM pg_postmaster_start_time()), database_id, writer)
+$$;
+CREATE FUNCTION public.mercure_insert(name text, lanes integer[], ids bytea[], datas bytea[], INOUT head bigint, INOUT counts bigint[], INOUT sizes bigint[]) RETURNS record
     LANGUAGE plpgsql
     AS $$
 DECLARE
@@ -233,7 +230,6 @@ DECLARE
     content bytea;
     growth record;
 BEGIN
-    changed_values := false;
     INSERT INTO mercure_records
     SELECT name, u.lane, head + u.n, clock_timestamp(), mercure_own_id(u.id), u.data
     FROM unnest(lanes, ids, datas) WITH ORDINALITY AS u(lane, id, data, n);
@@ -246,61 +242,42 @@ BEGIN
             growth := mercure_retain(name, head, ids[i], content);
             counts[3] := counts[3] + growth.count;
             sizes[3] := sizes[3] + growth.size;
-            changed_values := true;
         END IF;
     END LOOP;
 END $$;
-CREATE FUNCTION public.mercure_is_over(retention jsonb, lane integer, count bigint, size bigint) RETURNS boolean
+CREATE FUNCTION public.mercure_is_over(retention bigint[], lane integer, count bigint, size bigint) RETURNS boolean
     LANGUAGE sql IMMUTABLE
     AS $$
     SELECT count > 1 AND CASE WHEN lane = 3
-        THEN count > (retention -> 'values')::bigint OR size > (retention -> 'value_bytes')::bigint
-        ELSE count > (retention -> 'count')::bigint OR size > (retention -> 'bytes')::bigint END
+        THEN count > retention[4] OR size > retention[5]
+        ELSE count > retention[1] OR size > retention[2] END
 $$;
 CREATE FUNCTION public.mercure_load(name text, OUT newest bigint, OUT sealed boolean) RETURNS record
-    LANGUAGE plpgsql STABLE
+    LANGUAGE sql STABLE
     AS $$
-DECLARE
-    s record;
-    last_seq bigint;
-BEGIN
-    SELECT revision, server, head, dropped, xmin::text AS writer INTO s FROM mercure_state WHERE log = name ORDER BY revision DESC LIMIT 1;
-    -- The last record must be at the head, unless it was dropped. With "lane IN (1, 2)" the plan may walk the whole log.
-    SELECT max(seq) INTO last_seq FROM (
-        SELECT seq FROM mercure_records WHERE log = name AND lane = 1 AND seq >= s.head
-        UNION ALL SELECT seq FROM mercure_records WHERE log = name AND lane = 2 AND seq >= s.head
-        LIMIT 2
-    ) AS newest_records;
-    IF s.head = greatest(last_seq, s.dropped[1], s.dropped[2]) THEN
-        newest := s.revision;
-    END IF;
-    sealed := newest IS NOT NULL AND starts_with(s.server || ' ', mercure_seal(s.writer) || ' ');
-END $$;
-CREATE FUNCTION public.mercure_lock(name text) RETURNS void
-    LANGUAGE plpgsql
-    AS $$
-DECLARE
-    caller_timeout CONSTANT text := current_setting('lock_timeout');
-    ignored text;
-BEGIN
-    IF current_setting('synchronous_commit') = 'off' THEN
-        ignored := set_config('synchronous_commit', 'on', true);
-    END IF;
-    -- The caller's lock_timeout is for the application's locks, and not for its turn among the nodes.
-    ignored := set_config('lock_timeout', '0', true);
-    ignored := pg_advisory_xact_lock(hashtext('mercure'), hashtext(name));
-    ignored := set_config('lock_timeout', caller_timeout, true);
-    LOCK TABLE mercure_state, mercure_records, mercure_outbox IN ACCESS SHARE MODE;
-END $$;
+    SELECT max(revision), coalesce(bool_or(sealed), false) FROM mercure_newest_state(name)
+$$;
 CREATE FUNCTION public.mercure_look(name text, max_count bigint, max_bytes bigint, max_age_ms bigint, after bigint, most_rows integer, most_bytes bigint, wanted bytea, of_values boolean) RETURNS TABLE(lane integer, seq bigint, id bytea, data bytea, facts bigint[])
     LANGUAGE plpgsql
     AS $$
 DECLARE
-    retention CONSTANT jsonb := jsonb_build_object('count', max_count, 'bytes', max_bytes, 'age_ms', max_age_ms);
+    retention CONSTANT bigint[] := ARRAY[max_count, max_bytes, max_age_ms];
 BEGIN
     LOCK TABLE mercure_state, mercure_records, mercure_outbox IN ACCESS SHARE MODE;
     RETURN QUERY SELECT * FROM mercure_fetch(name, retention, after, most_rows, most_bytes, wanted, of_values) AS f WHERE f.lane >= 0;
 END $$;
+CREATE FUNCTION public.mercure_newest_state(name text) RETURNS TABLE(revision bigint, server text, epoch bigint, head bigint, ancestors bigint[], counts bigint[], sizes bigint[], dropped bigint[], sealed boolean, has_outbox boolean)
+    LANGUAGE sql STABLE
+    AS $$
+    SELECT revision, server, epoch, head, ancestors, counts, sizes, dropped,
+        starts_with(server || ' ', mercure_fingerprint((SELECT oid FROM pg_database WHERE datname = current_database()), writer::text) || ' '),
+        EXISTS (SELECT FROM mercure_outbox WHERE log = name)
+    FROM (SELECT *, xmin AS writer FROM mercure_state WHERE log = name ORDER BY revision DESC LIMIT 1) AS s
+    -- The last record must be at the head, unless it was dropped. With "lane IN (1, 2)" the plan may walk the whole log.
+    WHERE head = greatest(dropped[1], dropped[2],
+        (SELECT seq FROM mercure_records WHERE log = name AND lane = 1 AND seq >= s.head ORDER BY seq DESC LIMIT 1),
+        (SELECT seq FROM mercure_records WHERE log = name AND lane = 2 AND seq >= s.head ORDER BY seq DESC LIMIT 1))
+$$;
 CREATE FUNCTION public.mercure_own_id(id bytea) RETURNS bytea
     LANGUAGE sql IMMUTABLE
     AS $$
@@ -353,7 +330,7 @@ BEGIN
         PERFORM mercure_check_not_hidden('mercure_records');
     END IF;
     head := coalesce((SELECT max(seq) FROM mercure_records WHERE log = name), 0);
-    -- mercure_load looks for the last record. If only its value is left, that is a copy of it.
+    -- mercure_newest_state looks for the last record. If only its value is left, that is a copy of it.
     INSERT INTO mercure_records SELECT log, 1, seq, at, NULL, data FROM mercure_records WHERE log = name AND lane = 3 AND seq = head
         ON CONFLICT DO NOTHING;
     counts := '{0,0,0}';
@@ -385,17 +362,16 @@ BEGIN
     END IF;
 END $$;
 CREATE FUNCTION public.mercure_seal(writer text) RETURNS text
-    LANGUAGE plpgsql STABLE
+    LANGUAGE sql STABLE
     AS $$
-BEGIN
-    RETURN extract(epoch FROM pg_postmaster_start_time())::text || ' ' || (SELECT oid FROM pg_database WHERE datname = current_database())::text || ' ' || writer;
-END $$;
-CREATE FUNCTION public.mercure_trim(name text, retention jsonb, which_lane integer, most_rows bigint, most_bytes bigint, INOUT count bigint, INOUT size bigint, INOUT dropped bigint, OUT more boolean) RETURNS record
+    SELECT mercure_fingerprint(oid, writer) FROM pg_database WHERE datname = current_database()
+$$;
+CREATE FUNCTION public.mercure_trim(name text, retention bigint[], which_lane integer, most_rows bigint, most_bytes bigint, INOUT count bigint, INOUT size bigint, INOUT dropped bigint, OUT more boolean) RETURNS record
     LANGUAGE plpgsql
     AS $$
 DECLARE
     dropped_before CONSTANT bigint := dropped;
-    max_age_ms CONSTANT bigint := CASE WHEN which_lane = 3 THEN 0 ELSE (retention -> 'age_ms')::bigint END;
+    max_age_ms CONSTANT bigint := CASE WHEN which_lane = 3 THEN 0 ELSE retention[3] END;
     r record;
 BEGIN
     more := false;
@@ -452,17 +428,17 @@ CREATE TABLE public.mercure_records (
     data bytea NOT NULL
 );
 INSERT INTO public.mercure_format VALUES (1);
-INSERT INTO public.mercure_records VALUES ('default', 1, 1, '2026-12-24 11:10:47.518853+00', '\x6669727374', '\x0101008094ebdc0305666972737404626f6f6b082f626f6f6b732f3104c3a90d0a0001072f6973626e2f3100');
-INSERT INTO public.mercure_records VALUES ('default', 1, 2, '2026-12-24 11:10:47.521635+00', '\x7365636f6e64', '\x01010100067365636f6e6400082f626f6f6b732f320770726976617465000000');
-INSERT INTO public.mercure_records VALUES ('default', 1, 3, '2026-12-24 11:10:47.523483+00', '\x7468697264', '\x0101000005746869726400082f626f6f6b732f3308746172676574656400000103616e6e');
-INSERT INTO public.mercure_records VALUES ('default', 1, 4, '2026-12-24 11:10:47.525239+00', NULL, '\x010200000000000003626f620000');
-INSERT INTO public.mercure_records VALUES ('default', 1, 5, '2026-12-24 11:10:47.52689+00', '\x75726e3a756c69643a30314d414b56593537364351334744314a43575435324e465153', '\x010106002375726e3a756c69643a30314d414b56593537364351334744314a43575435324e46515300042f762f61087265706c61636564000000');
-INSERT INTO public.mercure_records VALUES ('default', 1, 6, '2026-12-24 11:10:47.529867+00', '\x75726e3a756c69643a30314d414b565935373951355a4a583956325844433332394750', '\x010106002375726e3a756c69643a30314d414b565935373951355a4a58395632584443333239475000042f762f620772656d6f766564000000');
-INSERT INTO public.mercure_records VALUES ('default', 1, 7, '2026-12-24 11:10:47.531398+00', '\x75726e3a756c69643a30314d414b56593537415848364241525643504a58383632525a', '\x010106002375726e3a756c69643a30314d414b56593537415848364241525643504a58383632525a00042f762f610763757272656e74000000');
-INSERT INTO public.mercure_records VALUES ('default', 3, 7, '2026-12-24 11:10:47.53163+00', '\x003336643830316130353034373864663331346536353730353161393238623430', '\x010106002375726e3a756c69643a30314d414b56593537415848364241525643504a58383632525a00042f762f610763757272656e74000000');
-INSERT INTO public.mercure_records VALUES ('default', 1, 8, '2026-12-24 11:10:47.532856+00', '\x75726e3a756c69643a30314d414b5659353743564a364a375857565a57473958345246', '\x010106002375726e3a756c69643a30314d414b5659353743564a364a375857565a5747395834524600042f762f6200000000');
-INSERT INTO public.mercure_records VALUES ('default', 2, 9, '2026-12-24 11:10:47.535352+00', '\x75726e3a756c69643a30314d414b56593537453644454a4d4546464e484d4443463038', '\x010303002375726e3a756c69643a30314d414b56593537453644454a4d4546464e484d4443463038005e2f2e77656c6c2d6b6e6f776e2f6d6572637572652f737562736372697074696f6e732f75726e253341756c696425334130314d414b56593537453439355444374235315946314b435a432f253246726f6f6d732532462537426964253744c5017b22406964223a222f2e77656c6c2d6b6e6f776e2f6d6572637572652f737562736372697074696f6e732f75726e253341756c696425334130314d414b56593537453439355444374235315946314b435a432f253246726f6f6d732532462537426964253744222c224074797065223a2268747470733a2f2f6d6572637572652e726f636b732f537562736372697074696f6e222c22746f706963223a222f726f6f6d732f7b69647d222c22616374697665223a747275652c227061796c6f6164223a317dcd017b226f70223a226a6f696e222c2266726f6d223a223434544f424744374c473451344c4a515552564a543546423241222c2273756273223a5b7b226e6f6465223a223434544f424744374c473451344c4a515552564a543546423241222c2273756273637269626572223a2275726e3a756c69643a30314d414b56593537453439355444374235315946314b435a43222c227375626a656374223a22616e6e222c226b696e64223a322c2274657874223a222f726f6f6d732f7b69647d222c227061796c6f6164223a317d5d7d0000');
-INSERT INTO public.mercure_state VALUES ('default', 10, '1798110647.358844 5 735 YYLIB2SG74TVXPFEID3E5GXLTU', 5237106082878466159, 9, '{}', '{8,1,1}', '{348,544,57}', '{0,0,0}');
+INSERT INTO public.mercure_records VALUES ('default', 1, 1, '2026-12-24 12:07:52.6772+00', '\x6669727374', '\x0101008094ebdc0305666972737404626f6f6b082f626f6f6b732f3104c3a90d0a0001072f6973626e2f3100');
+INSERT INTO public.mercure_records VALUES ('default', 1, 2, '2026-12-24 12:07:52.682157+00', '\x7365636f6e64', '\x01010100067365636f6e6400082f626f6f6b732f320770726976617465000000');
+INSERT INTO public.mercure_records VALUES ('default', 1, 3, '2026-12-24 12:07:52.68501+00', '\x7468697264', '\x0101000005746869726400082f626f6f6b732f3308746172676574656400000103616e6e');
+INSERT INTO public.mercure_records VALUES ('default', 1, 4, '2026-12-24 12:07:52.687225+00', NULL, '\x010200000000000003626f620000');
+INSERT INTO public.mercure_records VALUES ('default', 1, 5, '2026-12-24 12:07:52.689226+00', '\x75726e3a756c69643a30314d414b5a3650334742505a37525257524a413741444e3748', '\x010106002375726e3a756c69643a30314d414b5a3650334742505a37525257524a413741444e374800042f762f61087265706c61636564000000');
+INSERT INTO public.mercure_records VALUES ('default', 1, 6, '2026-12-24 12:07:52.692027+00', '\x75726e3a756c69643a30314d414b5a3650334b52425448344a444d325653374d565252', '\x010106002375726e3a756c69643a30314d414b5a3650334b52425448344a444d325653374d56525200042f762f620772656d6f766564000000');
+INSERT INTO public.mercure_records VALUES ('default', 1, 7, '2026-12-24 12:07:52.693679+00', '\x75726e3a756c69643a30314d414b5a3650334e33463348533537385735544a43573938', '\x010106002375726e3a756c69643a30314d414b5a3650334e33463348533537385735544a4357393800042f762f610763757272656e74000000');
+INSERT INTO public.mercure_records VALUES ('default', 3, 7, '2026-12-24 12:07:52.693921+00', '\x003336643830316130353034373864663331346536353730353161393238623430', '\x010106002375726e3a756c69643a30314d414b5a3650334e33463348533537385735544a4357393800042f762f610763757272656e74000000');
+INSERT INTO public.mercure_records VALUES ('default', 1, 8, '2026-12-24 12:07:52.694954+00', '\x75726e3a756c69643a30314d414b5a36503350594e3231334235435935515337413156', '\x010106002375726e3a756c69643a30314d414b5a36503350594e323133423543593551533741315600042f762f6200000000');
+INSERT INTO public.mercure_records VALUES ('default', 2, 9, '2026-12-24 12:07:52.700452+00', '\x75726e3a756c69643a30314d414b5a36503353523559514a414647565350334139305a', '\x010303002375726e3a756c69643a30314d414b5a36503353523559514a414647565350334139305a005e2f2e77656c6c2d6b6e6f776e2f6d6572637572652f737562736372697074696f6e732f75726e253341756c696425334130314d414b5a3650335245373739375634354b353433365332442f253246726f6f6d732532462537426964253744c5017b22406964223a222f2e77656c6c2d6b6e6f776e2f6d6572637572652f737562736372697074696f6e732f75726e253341756c696425334130314d414b5a3650335245373739375634354b353433365332442f253246726f6f6d732532462537426964253744222c224074797065223a2268747470733a2f2f6d6572637572652e726f636b732f537562736372697074696f6e222c22746f706963223a222f726f6f6d732f7b69647d222c22616374697665223a747275652c227061796c6f6164223a317dcd017b226f70223a226a6f696e222c2266726f6d223a2232485433544a4f324f4947553533544356424d4436545a445755222c2273756273223a5b7b226e6f6465223a2232485433544a4f324f4947553533544356424d4436545a445755222c2273756273637269626572223a2275726e3a756c69643a30314d414b5a3650335245373739375634354b35343336533244222c227375626a656374223a22616e6e222c226b696e64223a322c2274657874223a222f726f6f6d732f7b69647d222c227061796c6f6164223a317d5d7d0000');
+INSERT INTO public.mercure_state VALUES ('default', 10, '1798114072.511501 5 735 T2UCTIW5ESXVE5ZU5Y4KWTAYUP', 6976067680620386117, 9, '{}', '{8,1,1}', '{348,544,57}', '{0,0,0}');
 SELECT pg_catalog.setval('public.mercure_outbox_number_seq', 1, false);
 ALTER TABLE ONLY public.mercure_outbox
     ADD CONSTRAINT mercure_outbox_pkey PRIMARY KEY (log, number);

@@ -139,7 +139,8 @@ func TestAnnouncementsDoNotBypassAStoreThatEmbedsOneOfOurs(t *testing.T) {
 	expect(t, receive(t, sub, 2), "one two")
 }
 
-// While several nodes commit quickly, Redis sends their announcements in batches. The last must not be left behind.
+// While several nodes commit quickly, Redis sends their announcements in batches. The last must not be left behind,
+// and a revocation must not wait.
 func TestRedisAnnouncesEveryCommitOfABusyLogInOrder(t *testing.T) {
 	server := testkit.Redis(t).Start()
 	pubsub := adminClient(t, server).Subscribe(t.Context(), "mercure:{default}:state")
@@ -151,26 +152,34 @@ func TestRedisAnnouncesEveryCommitOfABusyLogInOrder(t *testing.T) {
 		subs = append(subs, subscribe(t, hubs[i]))
 	}
 	var want []string
+	revocations := map[int]bool{} // by sequence number
 	announced, batches := 0, 0
 	for batches < 20 {
 		if len(want) > 50_000 {
 			t.Fatal("no announcements were batched")
 		}
-		for range 500 {
+		for i := range 500 {
+			if i%50 == 25 {
+				check(t, hubs[0].Revoke(t.Context(), "ann"))
+				revocations[len(want)+len(revocations)+1] = true
+			}
 			want = append(want, strconv.Itoa(len(want)))
 			must(hubs[len(want)%len(hubs)].Publish(t.Context(), mercure.Update{Topic: "a", Data: want[len(want)-1]}))
 		}
-		for announced < len(want) {
+		for announced < len(want)+len(revocations) {
 			message, ok := must(pubsub.ReceiveTimeout(t.Context(), testkit.Patience)).(*redis.Message)
 			if !ok {
 				continue
 			}
 			lines := strings.Split(strings.TrimSpace(message.Payload), "\n")
 			batches += min(len(lines)-1, 1)
-			for _, line := range slices.Backward(lines) {
+			for newer, line := range slices.Backward(lines) {
 				head := must(strconv.Atoi(strings.Fields(line)[1]))
 				if head > announced+1 {
 					t.Fatalf("%d was announced after %d", head, announced)
+				}
+				if revocations[head] && newer > 0 {
+					t.Errorf("the revocation %d was held back", head)
 				}
 				announced = max(announced, head)
 			}

@@ -88,9 +88,31 @@ func TestAHeldAnnouncementIsFlushedUnlessItArrives(t *testing.T) {
 		c.expectFlushesAfter(t, backupFlushAfter, 1)
 
 		c.announceEvery(time.Millisecond)
+		c.wasHeld(position.Position{}, true) // an append that failed, and may have been stored
+		c.announced(c.next())
+		c.expectFlushesAfter(t, flushAfter, 1)
+
+		c.announceEvery(time.Millisecond)
 		c.wasHeld(c.next(), true)
 		c.flushNow()
 		c.expectFlushesAfter(t, 0, 1)
 		c.expectFlushesAfter(t, time.Second, 0)
 	})
+}
+
+func TestFlushNowWaitsForAFlushThatHasBegun(t *testing.T) {
+	began, finish := make(chan struct{}), make(chan struct{})
+	var finished atomic.Bool
+	b := batcher{flush: func() {
+		close(began)
+		<-finish
+		finished.Store(true)
+	}}
+	b.wasHeld(position.Position{Epoch: 1, Seq: 1}, true)
+	<-began
+	go close(finish)
+	b.flushNow()
+	if !finished.Load() {
+		t.Error("flushNow returned during the flush")
+	}
 }

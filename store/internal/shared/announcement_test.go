@@ -82,3 +82,11 @@ func FuzzDecode(f *testing.F) {
 		}
 	})
 }
+
+func TestARecordWithNoDataIsNotAnnounced(t *testing.T) {
+	c := Codec{MaxBytes: 1000}
+	c.SetSecret("secret")
+	if c.Encrypt([]mercure.Record{{Data: "a"}}) == "" || c.Encrypt([]mercure.Record{{Data: "a"}, {}}) != "" {
+		t.Error("only a commit whose records all have data can be announced")
+	}
+}

@@ -346,7 +346,9 @@ func (h *Hub) Revoke(ctx context.Context, subject string) error {
 	if subject == "" {
 		return fault.Invalid.New("the subject to revoke is empty")
 	}
-	return h.journal.Append(ctx, record.New(record.Revocation, record.Update{}, subject))
+	err := h.journal.Append(ctx, record.New(record.Revocation, record.Update{}, subject))
+	h.warnIfCanceled(ctx, err, "subject", subject)
+	return err
 }
 
 // Guard returns a handler that passes GET and HEAD requests to next only if

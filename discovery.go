@@ -139,14 +139,23 @@ func (h *Hub) DiscoverMiddleware(options ...DiscoverOption) func(http.Handler) h
 }
 
 // Cursor returns the present point in the log, from which any node can resume.
-// It is opaque, and safe in a URL.
-func (h *Hub) Cursor() string { return h.feed.Position().Cursor() }
+// It is opaque, and safe in a URL. Under [WithPublishOnly] the hub does not know
+// that point, so it logs an error and returns a cursor that gives a gap.
+func (h *Hub) Cursor() string {
+	if err := h.requireHistory("a cursor"); err != nil {
+		h.log.Error("mercure: whoever resumes from this hub's cursor gets a gap", "error", err)
+	}
+	return h.feed.Position().Cursor()
+}
 
 // SubscribeURL returns the URL at which an EventSource gets all updates to the
 // topics from this moment on, for use in an HTML template. As with
 // [Hub.Discover], call it before reading what the page shows. The URL holds a cursor,
 // so each use replays from this moment: make one for each page.
 func (h *Hub) SubscribeURL(topics ...Selector) (string, error) {
+	if err := h.requireHistory("SubscribeURL"); err != nil {
+		return "", err
+	}
 	if _, err := h.compile(topics); err != nil {
 		return "", err
 	}

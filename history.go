@@ -13,7 +13,7 @@ import (
 )
 
 // A Store is an ordered log of records, which one or more hubs append to and
-// follow. The packages under store/ have three, and storetest has the suite
+// follow. The packages under store/ have four, and storetest has the suite
 // that any other must pass.
 //
 // All methods may be called concurrently, and must return soon after their
@@ -66,6 +66,40 @@ type ValueStore interface {
 	KeepsValues() error
 }
 
+// An IdempotentStore is a [Store] that can leave out repeated records, for Update.IdempotencyKey.
+//
+// Its Append leaves out a record that is Unique if a kept record has the same ID, or an earlier
+// record of the same call does. It sets that record's Seq to zero, changes no current value for
+// it, and appends the others. The decision and the append are one atomic step.
+type IdempotentStore interface {
+	Store
+
+	// SkipsRepeats returns nil, or why the store cannot leave out repeats as it is set up. It
+	// must not block.
+	SkipsRepeats() error
+}
+
+// requireIdempotency refuses an idempotency key, unless the store would honour it.
+func (h *Hub) requireIdempotency() error {
+	const refusal = "an update cannot have an idempotency key: "
+	store, ok := h.store.(IdempotentStore)
+	if !ok {
+		return fault.Invalid.New(refusal + "the hub's store cannot leave out repeats, as it is not a mercure.IdempotentStore")
+	}
+	if err := store.SkipsRepeats(); err != nil {
+		return fault.Invalid.New(refusal + err.Error())
+	}
+	return nil
+}
+
+// requireHistory refuses something that a hub which only publishes cannot do.
+func (h *Hub) requireHistory(what string) error {
+	if h.publishOnly {
+		return fault.Invalid.New(what + " needs the history, which a hub does not read under WithPublishOnly")
+	}
+	return nil
+}
+
 // requireValues refuses something that needs current values, unless there can be some.
 func (h *Hub) requireValues(refusal string) error {
 	store, ok := h.store.(ValueStore)
@@ -95,6 +129,9 @@ type Record struct {
 	// need not return them.
 	Key    string
 	Remove bool
+	// Unique marks an update, with an ID, that must be left out if it is a repeat. Only an
+	// [IdempotentStore] gets these, and Read need not return the mark.
+	Unique bool
 }
 
 // A Range bounds a Read: the records after a sequence number, at most Count of
@@ -129,6 +166,10 @@ type Extent struct {
 //
 // A zero Count or Bytes is the store's default, and a negative one is no limit;
 // they never drop the newest update. A zero Age is no limit.
+//
+// The stores under store/ save the retention with the log. A process that gives none, or
+// the zero Retention, uses the saved one. One that gives another replaces it for all
+// processes, and its hub logs a warning.
 type Retention struct {
 	Count int
 	Bytes int64
@@ -241,3 +282,5 @@ func (s *memoryStore) Wait(ctx context.Context, epoch, head uint64) error {
 }
 
 func (s *memoryStore) KeepsValues() error { return nil }
+
+func (s *memoryStore) SkipsRepeats() error { return nil }

@@ -115,6 +115,7 @@ func (h *Hub) start() (err error) {
 	store, readValues := forJournal(h.store)
 	h.journal = journal.New(journal.Config{
 		Store: store, Announcer: journal.AnnouncerOf(h.store), Check: check, ReadValues: readValues, Observe: h.observer.Store,
+		AppendOnly: h.publishOnly, CheckExternal: h.validator.CheckExternal,
 		Local: local, SetReceivedAt: h.observer.Deliver != nil, Sizes: z, Log: h.log,
 	})
 	config := feed.Config{
@@ -122,7 +123,7 @@ func (h *Hub) start() (err error) {
 		PresencePath: h.url.Path + presence.PathSegment + "/", Log: h.log,
 		MaxRepeatCost: h.limits.allowance(repeatCostPerSelector),
 	}
-	if _, ok := h.store.(ValueStore); ok {
+	if _, ok := h.store.(ValueStore); ok && !h.publishOnly {
 		h.valueMonitor.Log = h.log
 		config.Values = &current.Config{Journal: h.journal, Read: z.Read, Monitor: &h.valueMonitor}
 	}
@@ -186,6 +187,9 @@ func (h *Hub) route(w http.ResponseWriter, r *http.Request) error {
 	}
 	if r.Method == http.MethodPost {
 		return h.servePublish(w, r)
+	}
+	if err := h.requireHistory("subscribing"); err != nil {
+		return err
 	}
 	return h.subscribe.Serve(w, r)
 }

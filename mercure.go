@@ -47,7 +47,7 @@ type Update struct {
 	Targets []string
 	// ID is what subscribers resume from; the hub makes one if it is empty. Your
 	// own must be unique, or a client may resume from the wrong update and miss
-	// some. It cannot be "-1" or "earliest", or start with "_mc".
+	// some. It cannot be "-1" or "earliest", or start with "_mc" or "urn:mercure:key:".
 	// Type is the event's name in EventSource; "mercure" is reserved.
 	ID, Type string
 	// Retry, if set, tells subscribers how long to wait before they reconnect.
@@ -56,6 +56,12 @@ type Update struct {
 	// Filter.Latest, until another retained update replaces it. With empty Data it
 	// removes the value. It needs a [ValueStore], as all of this module's stores are.
 	Retain bool
+	// IdempotencyKey makes it safe to publish the update again after an unclear failure.
+	// While the history has an update with the same Topic and key, another is not published,
+	// whatever its data, and the caller gets the first one's id and no error. The key is text
+	// with no control characters, and is not sent to subscribers. It cannot be combined with
+	// ID. It needs an [IdempotentStore], as all of this module's stores are.
+	IdempotencyKey string
 }
 
 // A Publisher is what domain code needs of a hub. Both [Hub] and the client
@@ -104,7 +110,7 @@ var (
 // Stats is a snapshot of one node's counters since it started.
 type Stats struct {
 	Streams   int               // open now
-	Published uint64            // updates accepted by this node
+	Published uint64            // updates accepted by this node, without repeats of an idempotency key
 	Delivered uint64            // updates handed to its subscribers
 	Gaps      uint64            // times that a subscriber may have missed some
 	Refusals  map[string]uint64 // HTTP requests refused, by reason

@@ -42,7 +42,7 @@ type config struct {
 	origins                           origin.Policy
 
 	heartbeat, writeTimeout, lifetime time.Duration
-	detached, presence                bool
+	detached, presence, publishOnly   bool
 	join, leave                       func(context.Context, Presence)
 }
 
@@ -61,6 +61,10 @@ func configure(options []Option) (*config, error) {
 		return nil, errors.New("under WithRestrictedReading an anonymous subscriber would get nothing; drop it or WithAnonymous")
 	case c.queryToken && c.rules.Strict:
 		return nil, errors.New("Draft08 forbids tokens in URLs; drop WithQueryToken")
+	case c.publishOnly && c.presence:
+		return nil, errors.New("presence needs the history, which a hub does not read under WithPublishOnly; drop one of the options")
+	case c.publishOnly && c.store == nil:
+		return nil, errors.New("under WithPublishOnly, updates in the hub's own memory would reach nobody; pass WithStore")
 	case c.store == nil:
 		c.store = NewMemoryStore(Retention{})
 	}
@@ -240,6 +244,12 @@ func WithStore(s Store) Option {
 	return setUnless(s == nil, "the store is nil", func(c *config) { c.store = s })
 }
 
+// WithPublishOnly makes a hub for a worker or a command, which publishes to the log of
+// other hubs and has no subscribers. It reads no history and does not listen for changes, so
+// it starts at once however large the log is. Publishing, by POST too, and [Hub.Revoke] work
+// as usual, and what needs the history is an error. It needs [WithStore].
+func WithPublishOnly() Option { return set(func(c *config) { c.publishOnly = true }) }
+
 // WithPresence turns on subscription events, the subscription API and
 // [Hub.Presence]. For the API, mount the hub on the paths below its own too.
 // All nodes of a cluster need it.
@@ -303,7 +313,7 @@ type Limits struct {
 	Selectors   int // selectors in a request, or in one list of a grant; 1,000
 	URLPatterns int // how many of those may be URL Patterns; 100
 	TopicBytes  int // a topic or a selector; 4 KiB
-	IDBytes     int // an update's id or type; 1 KiB, and at most 2 KiB
+	IDBytes     int // an update's id, type or idempotency key; 1 KiB, and at most 2 KiB
 	TokenBytes  int // a token; 64 KiB
 
 	// Open streams: in all, for one Grant.Subject, and from one address (or IPv6

@@ -2,6 +2,7 @@ package mercure
 
 import (
 	"context"
+	"errors"
 	"fmt"
 	"io"
 	"net/http"
@@ -20,8 +21,23 @@ import (
 //
 // After [ErrInvalid] or [ErrTooLarge] nothing was published. After any other
 // error, ctx's included, the update reaches either all its subscribers or none.
+// To retry safely, give it an IdempotencyKey.
+//
+// To publish a change to a database, use the InTx of sqlitestore or pgstore where you can.
+// Otherwise, do not pass a request's context after the commit, since it is canceled when
+// the client leaves. Pass [context.WithoutCancel] of it.
 func (h *Hub) Publish(ctx context.Context, u Update) (id string, err error) {
-	return h.publish(ctx, record.Update(u), nil)
+	id, err = h.publish(ctx, record.Update(u), nil)
+	h.warnIfCanceled(ctx, err, "topic", u.Topic)
+	return id, err
+}
+
+// warnIfCanceled logs a write that the caller's context has cut short, since a handler whose
+// client has left seldom reports the error. name and value say what the write was about.
+func (h *Hub) warnIfCanceled(ctx context.Context, err error, name, value string) {
+	if err != nil && errors.Is(err, ctx.Err()) {
+		h.log.Warn("mercure: the context ended, so this may not have been published; after a commit, use context.WithoutCancel", name, fault.Quote(value), "error", err)
+	}
 }
 
 // The limits of PublishAll.
@@ -32,7 +48,8 @@ const (
 
 // PublishAll is [Hub.Publish] for several updates, which are stored in one commit, all or
 // none, and next to each other in the log. It takes up to 1,000, of 8 MiB in all; more is
-// [ErrTooLarge]. An error about one of them says which.
+// [ErrTooLarge]. An error about one of them says which. Those that repeat an
+// IdempotencyKey are left out, and the rest are all or none.
 func (h *Hub) PublishAll(ctx context.Context, updates ...Update) (ids []string, err error) {
 	if len(updates) == 0 {
 		return nil, nil
@@ -57,14 +74,29 @@ func (h *Hub) PublishAll(ctx context.Context, updates ...Update) (ids []string, 
 			return nil, fault.TooLarge.New(fmt.Sprintf("PublishAll takes up to %d bytes, and the first %d updates have %d", maxPublishAllBytes, i+1, size))
 		}
 	}
-	if err := h.journal.Append(ctx, entries...); err != nil {
+	if err := h.append(ctx, entries...); err != nil {
+		h.warnIfCanceled(ctx, err, "topic", updates[0].Topic)
 		return nil, err
 	}
-	h.published.Add(uint64(len(entries)))
 	for i, e := range entries {
 		ids[i] = strings.Clone(e.ID)
 	}
 	return ids, nil
+}
+
+// append stores updates, and counts those that were not repeats.
+func (h *Hub) append(ctx context.Context, entries ...*record.Entry) error {
+	if err := h.journal.Append(ctx, entries...); err != nil {
+		return err
+	}
+	var stored uint64
+	for _, e := range entries {
+		if e.Seq != 0 {
+			stored++
+		}
+	}
+	h.published.Add(stored)
+	return nil
 }
 
 func (h *Hub) observePublish(ctx context.Context) (done func(id string, err error)) {
@@ -95,6 +127,12 @@ func (h *Hub) prepare(u record.Update, rights *token.Rights) (*record.Entry, err
 			return nil, err
 		}
 	}
+	if u.IdempotencyKey != "" {
+		if err := h.requireIdempotency(); err != nil {
+			return nil, err
+		}
+		u.ID = draft.KeyedID(&u, rights)
+	}
 	e := record.New(record.Published, u, "")
 	if rights != nil {
 		return e, h.rules.AuthorizeUpdate(rights, e)
@@ -110,10 +148,9 @@ func (h *Hub) publish(ctx context.Context, u record.Update, rights *token.Rights
 	if err != nil {
 		return "", err
 	}
-	if err := h.journal.Append(ctx, e); err != nil {
+	if err := h.append(ctx, e); err != nil {
 		return "", err
 	}
-	h.published.Add(1)
 	return strings.Clone(e.ID), nil // a caller that keeps ids must not keep whole updates
 }
 

@@ -52,6 +52,9 @@ type Filter struct {
 }
 
 func (h *Hub) open(ctx context.Context, f Filter, r *http.Request) (*stream.Stream, feed.Query, error) {
+	if err := h.requireHistory("subscribing"); err != nil {
+		return nil, feed.Query{}, err
+	}
 	rights := token.Anonymous
 	selectors, err := h.compile(f.Topics)
 	if err == nil && f.Grant != nil {
@@ -191,6 +194,9 @@ func (h *Hub) Explain(subscription *http.Request, u Update) Explanation {
 	if err != nil {
 		return explanationOf(explain.Unpublished(err))
 	}
+	if err := h.requireHistory("subscribing"); err != nil {
+		return Explanation{text: "Not delivered by this hub: " + fault.From(err).Message + "."}
+	}
 	return explanationOf(explain.Request(&h.subscribe, subscription, e))
 }
 
@@ -222,6 +228,9 @@ func publicPresence(s *presence.Subscription) Presence {
 // subscription events that resumes from the cursor misses no later change. It
 // needs [WithPresence].
 func (h *Hub) Presence(ctx context.Context, selectors ...Selector) (list []Presence, cursor string, err error) {
+	if err := h.requireHistory("Presence"); err != nil {
+		return nil, "", err
+	}
 	if h.tracker == nil {
 		return nil, "", fault.Invalid.New("Presence needs the WithPresence option")
 	}

@@ -1,6 +1,7 @@
 package client
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -15,17 +16,26 @@ import (
 	"github.com/mercure/mercure"
 	"github.com/mercure/mercure/internal/codec/form"
 	"github.com/mercure/mercure/internal/core/record"
+	"github.com/mercure/mercure/internal/transport/draft"
 )
 
 // Publish sends an update to the hub, and returns its id. A refusal is an
 // [*Error], and a reply that is no id is [mercure.ErrInvalid]. It does not try
-// again, since the hub may have the update already.
+// again, since the hub may have the update already. With an IdempotencyKey the caller can.
 //
 // A hub ignores fields that it does not know, and would publish to all. So Targets needs
-// WithProtocol(mercure.Draft04), and Private any other. Other hub implementations ignore Retain.
+// WithProtocol(mercure.Draft04), and Private any other. Other hub implementations ignore Retain
+// and IdempotencyKey.
 func (c *Client) Publish(ctx context.Context, u mercure.Update) (id string, err error) {
 	if isDraft04 := c.protocol == mercure.Draft04; len(u.Targets) > 0 && !isDraft04 || u.Private && isDraft04 {
 		return "", invalid("Targets needs WithProtocol(mercure.Draft04), and Private needs a later draft")
+	}
+	if err := draft.CheckKey(u.IdempotencyKey, u.ID); err != nil {
+		return "", err
+	}
+	header := http.Header{"Content-Type": {form.MediaType}}
+	if u.IdempotencyKey != "" {
+		header.Set(draft.KeyHeader, draft.QuoteKey(u.IdempotencyKey))
 	}
 	fields := url.Values{"topic": append([]string{u.Topic}, u.Alternates...), "data": {u.Data}, "target": u.Targets}
 	set := func(name, value string, given bool) {
@@ -38,7 +48,7 @@ func (c *Client) Publish(ctx context.Context, u mercure.Update) (id string, err 
 	set("id", u.ID, u.ID != "")
 	set("type", u.Type, u.Type != "")
 	set("retry", strconv.FormatInt(u.Retry.Milliseconds(), 10), u.Retry != 0)
-	resp, err := c.do(ctx, http.MethodPost, c.hub, fields.Encode(), http.Header{"Content-Type": {form.MediaType}}, false)
+	resp, err := c.do(ctx, http.MethodPost, c.hub, fields.Encode(), header, false)
 	if err != nil {
 		return "", err
 	}
@@ -77,18 +87,19 @@ func (m multi) Publish(ctx context.Context, u mercure.Update) (string, error) {
 	if len(m) == 0 {
 		return "", invalid("there is no hub to publish to")
 	}
-	if u.ID == "" {
+	if u.ID == "" && u.IdempotencyKey == "" { // every hub derives the same id from a key
 		u.ID = record.NewID()
 	}
 	var wg sync.WaitGroup
-	errs := make([]error, len(m))
+	ids, errs := make([]string, len(m)), make([]error, len(m))
 	for i, p := range m {
 		wg.Go(func() {
-			if _, err := p.Publish(ctx, u); err != nil {
-				errs[i] = fmt.Errorf("hub %d: %w", i+1, err)
+			ids[i], errs[i] = p.Publish(ctx, u)
+			if errs[i] != nil {
+				errs[i] = fmt.Errorf("hub %d: %w", i+1, errs[i])
 			}
 		})
 	}
 	wg.Wait()
-	return u.ID, errors.Join(errs...)
+	return cmp.Or(u.ID, cmp.Or(ids...)), errors.Join(errs...)
 }

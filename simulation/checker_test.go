@@ -29,6 +29,9 @@ type checker struct {
 func (r *round) check(total *counts) error {
 	k := checker{written: r.world.Records(), byID: map[string]*simstore.Record{}, final: r.world.At(r.primary.Extent().End()), total: total}
 	for _, f := range k.written {
+		if f.Entry.Kind == record.Published && k.byID[f.Entry.ID] != nil {
+			return fmt.Errorf("doubled: %s was stored twice", describe(f))
+		}
 		k.byID[f.Entry.ID] = f
 	}
 	for i, c := range r.clients {

@@ -37,7 +37,8 @@ func TestCheckerCatchesAHubWithARuleTakenOut(t *testing.T) {
 				"\t\treturn j.config.Store.Append(ctx, records)\n\t})",
 			"x, err := j.config.Store.Append(ctx, records); if err == nil && x.Epoch == j.progress().Epoch { j.lossDetector.checkReply(nil, x) }; return x, err", silentLoss,
 		},
-		{"an announcement need not continue the log", "core/journal/announced.go", "commit.entries[0].Seq > j.followed.Head+1 ||", "", "skipped|stale|diverged"},
+		{"an announcement need not continue the log", "core/journal/announced.go", "commit.entries[0].Seq > j.followed.Head+1 ||", "", "skipped|stale|diverged|replaced"},
+		{"the store is not told of a key", "core/journal/store.go", "Unique: e.IsKeyed()", "Unique: false", "doubled"},
 		{"a gap brings no current values", "core/feed/member.go", "		m.requestAllValues()\n		return hasGap", "return hasGap", "stale"},
 		{"a cursor forgets the values that are still to come", "core/feed/subscriber.go", "p.SnapshotFrom = m.snapshotFrom", "", "stale"},
 		{"a revoked subscriber moves past the revocation", "core/feed/state.go", "return min(seq, st.stopAt)", "return seq", "skipped|stale"},
@@ -66,7 +67,7 @@ func TestCheckerCatchesAHubWithARuleTakenOut(t *testing.T) {
 			testkit.Check(t, os.WriteFile(mutant, []byte(strings.Replace(source, m.rule, m.without, 1)), 0o600))
 			testkit.Check(t, os.WriteFile(overlay, testkit.Must(json.Marshal(map[string]map[string]string{"Replace": {original: mutant}})), 0o600))
 			out, _ := exec.Command("go", "test", "-vet=off", "-overlay", overlay, "-run", "TestPromisesHold", ".", "-rounds", "5000").CombinedOutput()
-			verdict := regexp.MustCompile(`seed \d+: client \d+: (` + m.verdict + `)`).Find(out)
+			verdict := regexp.MustCompile(`seed \d+: (client \d+: )?(` + m.verdict + `)`).Find(out)
 			if verdict == nil {
 				t.Fatalf("the simulation did not say %q:\n%s", m.verdict, out)
 			}

@@ -5,6 +5,7 @@ import (
 	"flag"
 	"fmt"
 	"math/rand/v2"
+	"slices"
 	"strconv"
 	"sync"
 	"sync/atomic"
@@ -34,10 +35,11 @@ type counts struct {
 	values, evictedValues, readies int
 	// badAnnouncements counts the rarest kind in each round: lost, late, repeated or forged.
 	badAnnouncements int
+	repeats          int // publishes that succeeded with the id of an earlier one
 }
 
 func (c counts) hasZero() bool {
-	return min(c.updates, c.bundledUpdates, c.gaps, c.lost, c.exactGaps, c.avoidedGaps, c.values, c.evictedValues, c.readies, c.badAnnouncements) == 0
+	return min(c.updates, c.bundledUpdates, c.gaps, c.lost, c.exactGaps, c.avoidedGaps, c.values, c.evictedValues, c.readies, c.badAnnouncements, c.repeats) == 0
 }
 
 func TestPromisesHold(t *testing.T) {
@@ -47,6 +49,7 @@ func TestPromisesHold(t *testing.T) {
 			r := newRound(t, seed)
 			r.play()
 			total.badAnnouncements += min(r.channel.lost, r.channel.late, r.channel.repeated, r.channel.forged)
+			total.repeats += r.repeats
 			if err := r.check(&total); err != nil {
 				t.Errorf("seed %d: %v", seed, err)
 			}
@@ -63,9 +66,10 @@ func TestPromisesHold(t *testing.T) {
 
 // A node is a place for a hub, which may be restarted.
 type node struct {
-	link      *simstore.Link
-	announcer *journal.Announcer // nil if the node reads after every commit
-	hub       atomic.Pointer[mercure.Hub]
+	link        *simstore.Link
+	announcer   *journal.Announcer // nil if the node reads after every commit
+	publishOnly bool
+	hub         atomic.Pointer[mercure.Hub]
 }
 
 // A round is one cluster's life.
@@ -79,7 +83,8 @@ type round struct {
 	world    *simstore.World
 	primary  *simstore.Log // the one that lasts
 	previous *simstore.Log // the one before, which some nodes may still reach
-	nodes    []*node
+	nodes    []*node       // those that clients connect to
+	writers  []*node       // those, and one that only publishes
 	channel  channel
 	clients  []*client // once the round is over, the members of bundles too
 	// settledAt is the time up to which every node has all records. Only a faultless round sets it.
@@ -88,9 +93,11 @@ type round struct {
 
 	publishers sync.WaitGroup
 	published  int
+	keyed      []mercure.Update // those with an idempotency key so far
 	mu         sync.Mutex
 	// acknowledged has the id of each update that Publish accepted.
 	acknowledged map[string]bool
+	repeats      int
 	revoked      map[string]int // when the last Revoke of a subject that worked began
 	trace        []string
 }
@@ -108,6 +115,9 @@ func newRound(t *testing.T, seed uint64) *round {
 		r.nodes = append(r.nodes, n)
 		r.start(n)
 	}
+	worker := &node{link: r.primary.Link(), publishOnly: true}
+	r.start(worker)
+	r.writers = append(slices.Clone(r.nodes), worker)
 	r.channel.random, r.channel.nodes = rand.New(rand.NewPCG(seed, 1)), r.nodes
 	r.world.OnCommit(r.channel.send)
 	return r
@@ -131,7 +141,11 @@ func (r *round) start(n *node) {
 	}
 	s := &store{Link: n.link, sizes: z}
 	s.AnnouncingStore = journal.NewAnnouncingStore(s, n.announcer)
-	hub := testkit.Must(mercure.New(mercure.WithStore(s), mercure.WithProtocol(mercure.Draft04), mercure.WithAuthorizer(authorize)))
+	options := []mercure.Option{mercure.WithStore(s), mercure.WithProtocol(mercure.Draft04), mercure.WithAuthorizer(authorize)}
+	if n.publishOnly {
+		options = append(options, mercure.WithPublishOnly())
+	}
+	hub := testkit.Must(mercure.New(options...))
 	if old := n.hub.Swap(hub); old != nil {
 		_ = old.Close()
 	}
@@ -174,7 +188,7 @@ func (r *round) play() {
 			r.clients = append(r.clients, m.client)
 		}
 	}
-	for _, n := range r.nodes {
+	for _, n := range r.writers {
 		_ = n.hub.Load().Close()
 	}
 }
@@ -183,7 +197,7 @@ func (r *round) seenByAllNodes() int { return int(r.settledAt.Load()) }
 
 // settle repairs every link, and waits until every node has all of the primary's log.
 func (r *round) settle() {
-	for _, n := range r.nodes {
+	for _, n := range r.writers {
 		n.link.Connect(r.primary)
 	}
 	r.publishers.Wait()
@@ -192,7 +206,7 @@ func (r *round) settle() {
 	}
 	for head := ^uint64(0); head != r.primary.Extent().Head; {
 		head = r.primary.Extent().Head
-		for _, n := range r.nodes {
+		for _, n := range r.writers {
 			testkit.Check(r.t, n.hub.Load().Health(r.t.Context()))
 		}
 	}
@@ -202,7 +216,7 @@ var topics = []string{"/a/1", "/a/2", "/b/1", "busy", "busy"}
 
 // act does something that an application does.
 func (r *round) act() {
-	hub := pick(r.random, r.nodes...).hub.Load()
+	hub := pick(r.random, r.writers...).hub.Load()
 	switch r.random.IntN(12) {
 	case 0:
 		subject := pick(r.random, "ann", "bob")
@@ -234,11 +248,21 @@ func (r *round) publish(hub *mercure.Hub) {
 		u.Alternates = []string{"/users/ann"}
 	case 1:
 		u.Targets = []string{"/users/ann"}
+	case 2:
+		u.ID, u.IdempotencyKey = "", strconv.Itoa(r.published)
+		r.keyed = append(r.keyed, u)
+	case 3:
+		if len(r.keyed) > 0 { // a retry, perhaps on another node, and perhaps while the first attempt is under way
+			u = r.keyed[len(r.keyed)-1]
+		}
 	}
 	r.publishers.Go(func() {
 		if id, err := hub.Publish(r.t.Context(), u); err == nil {
 			r.mu.Lock()
 			defer r.mu.Unlock()
+			if r.acknowledged[id] {
+				r.repeats++
+			}
 			r.acknowledged[id] = true
 		}
 	})
@@ -246,8 +270,8 @@ func (r *round) publish(hub *mercure.Hub) {
 
 // fault does something that a store or a network does.
 func (r *round) fault() {
-	i := r.random.IntN(len(r.nodes))
-	link, route := r.nodes[i].link, r.route()
+	i := r.random.IntN(len(r.writers))
+	link, route := r.writers[i].link, r.route()
 	switch r.random.IntN(14) {
 	case 0, 1, 2:
 		r.failOver()
@@ -266,7 +290,7 @@ func (r *round) fault() {
 		r.settle()
 		r.note("restart of node", i)
 		link.RouteReads(simstore.Route{Log: r.primary, Delay: pick(r.random, 0, 300*time.Millisecond)}) // so that it indexes slowly
-		r.start(r.nodes[i])
+		r.start(r.writers[i])
 	default:
 		r.note("repaired node", i)
 		link.Connect(r.primary)
@@ -291,7 +315,7 @@ func (r *round) failOver() {
 	}
 	r.previous, r.primary = r.primary, next
 	r.note("failover to the epoch and head", int(next.Extent().Epoch), int(next.Extent().Head))
-	for _, n := range r.nodes {
+	for _, n := range r.writers {
 		if r.random.IntN(3) > 0 {
 			n.link.Connect(next)
 		}

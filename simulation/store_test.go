@@ -32,6 +32,8 @@ func (s store) Append(ctx context.Context, records []mercure.Record) (mercure.Ex
 
 func (s store) KeepsValues() error { return nil }
 
+func (s store) SkipsRepeats() error { return nil }
+
 func (s store) Read(ctx context.Context, r mercure.Range) ([]mercure.Record, mercure.Extent, error) {
 	return read(ctx, s.Link.Read, r)
 }

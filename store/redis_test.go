@@ -95,6 +95,24 @@ func TestRedisRetryAfterItsNoteIsOverwrittenDoesNotPublishTwice(t *testing.T) {
 	expect(t, replay(t, hub, mercure.Earliest), "1 2 1 2")
 }
 
+func TestRedisRetryOfABatchWithRepeatsGivesTheSameNumbers(t *testing.T) {
+	server := testkit.Redis(t).Start()
+	proxy, overwritten := testkit.NewProxy(t, server.Addr), adminClient(t, server)
+	overwritten.AddHook(retryAfterOverwrite{adminClient(t, server)})
+	for _, store := range []mercure.Store{open(t, proxy.Addr, "other", mercure.Retention{}), redisStore(t, overwritten)} {
+		unique := func(id string) mercure.Record { return mercure.Record{ID: id, Data: "x", Unique: true} }
+		must(store.Append(t.Context(), []mercure.Record{unique("old")}))
+		records := []mercure.Record{unique("old"), {Data: "x"}, unique("new"), unique("new"), {ID: "plain", Data: "x"}, unique("old")}
+		proxy.DropReply.Store(true)
+		x := must(store.Append(t.Context(), records))
+		for i, want := range []uint64{0, 2, 3, 0, 4, 0} {
+			if records[i].Seq != want || x.Head != 4 {
+				t.Errorf("record %d has the number %d, want %d, and the head is %d", i, records[i].Seq, want, x.Head)
+			}
+		}
+	}
+}
+
 func TestRedisFlushOrEvictionIsAGap(t *testing.T) {
 	server := testkit.Redis(t).Start()
 	for _, lose := range []func(*redis.Client) error{

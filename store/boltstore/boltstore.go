@@ -26,7 +26,8 @@ type Option func(*shared.Settings)
 // WithName picks one of the logs in the file. The default is "default".
 func WithName(name string) Option { return func(s *shared.Settings) { s.Name = name } }
 
-// WithRetention bounds the history. The default is 100,000 updates or 256 MiB.
+// WithRetention bounds the history, and is saved with the log. Without it the saved
+// retention applies, and if there is none, 100,000 updates or 256 MiB.
 // The file reuses the space of what is dropped, and never shrinks.
 func WithRetention(r mercure.Retention) Option { return func(s *shared.Settings) { s.Retention = r } }
 
@@ -35,6 +36,8 @@ type Store struct {
 	settings shared.Settings
 	db       *bbolt.DB
 	head     shared.Head
+	// retentionWarning is not empty if Open replaced the saved retention with another.
+	retentionWarning string
 	// failedAppendBytes is the size of the last append if that failed, and otherwise 0.
 	failedAppendBytes atomic.Int64
 }
@@ -70,7 +73,12 @@ func (s *Store) open(path string) (err error) {
 		return err
 	}
 	// The file may be a copy from a backup, so every opening is a new epoch.
-	err = s.db.Update(func(tx *bbolt.Tx) error { return createLog(tx, s.settings.Name) })
+	err = s.db.Update(func(tx *bbolt.Tx) error {
+		if err := createLog(tx, s.settings.Name); err != nil {
+			return err
+		}
+		return s.settleRetention(tx.Bucket(rootBucket).Bucket(logBucket(s.settings.Name)))
+	})
 	if err == nil {
 		_, err = s.update(func(l *log) error { l.newEpoch(); return nil })
 	}
@@ -80,6 +88,17 @@ func (s *Store) open(path string) (err error) {
 	}
 	syncDirectory(filepath.Dir(path))
 	return nil
+}
+
+// settleRetention saves the retention that was given, or else adopts the one that is saved.
+func (s *Store) settleRetention(log *bbolt.Bucket) (err error) {
+	saved := string(log.Get(retentionKey))
+	if s.settings.RetentionGiven {
+		s.retentionWarning = s.settings.RetentionWarning("boltstore", saved)
+		return log.Put(retentionKey, []byte(s.settings.RetentionText()))
+	}
+	s.settings.Retention, err = s.settings.RetentionInEffect(saved)
+	return err
 }
 
 // syncDirectory makes a new file's name as durable as its content. Some systems cannot
@@ -152,7 +171,7 @@ func wrap(err error) error {
 
 // Append implements [mercure.Store].
 func (s *Store) Append(_ context.Context, records []mercure.Record) (mercure.Extent, error) {
-	x, err := s.update(func(l *log) error { return l.append(records) })
+	x, err := s.update(func(l *log) error { return l.append(records, s.settings.Retention.Age) })
 	size := 0
 	if err != nil {
 		for _, r := range records {
@@ -166,9 +185,12 @@ func (s *Store) Append(_ context.Context, records []mercure.Record) (mercure.Ext
 // Check implements [mercure.StoreChecker]. Once an append has failed, it tests whether the
 // file has room for a write of that size, since a smaller write may fit on a full disk.
 func (s *Store) Check(context.Context) (warnings []string, err error) {
+	if s.retentionWarning != "" {
+		warnings = []string{s.retentionWarning}
+	}
 	size := s.failedAppendBytes.Load()
 	if size == 0 {
-		return nil, nil
+		return warnings, nil
 	}
 	err = s.db.Update(func(tx *bbolt.Tx) error { return tx.Bucket(rootBucket).Put(probeKey, make([]byte, size)) })
 	if err == nil {
@@ -177,7 +199,7 @@ func (s *Store) Check(context.Context) (warnings []string, err error) {
 	if err == nil {
 		s.failedAppendBytes.CompareAndSwap(size, 0)
 	}
-	return nil, wrap(err)
+	return warnings, wrap(err)
 }
 
 // Read implements [mercure.Store].
@@ -199,6 +221,9 @@ func (s *Store) ReadValues(_ context.Context, r mercure.Range) (values []mercure
 
 // KeepsValues implements [mercure.ValueStore].
 func (s *Store) KeepsValues() error { return nil }
+
+// SkipsRepeats implements [mercure.IdempotentStore].
+func (s *Store) SkipsRepeats() error { return nil }
 
 // Find implements [mercure.Store].
 func (s *Store) Find(_ context.Context, id string) (seq uint64, x mercure.Extent, err error) {

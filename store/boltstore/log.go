@@ -23,6 +23,7 @@ var (
 	formatKey        = []byte("format")
 	probeKey         = []byte("probe")
 	stateKey         = []byte("state")
+	retentionKey     = []byte("retention")
 	idsBucket        = []byte("ids")
 	classBucketNames = [2][]byte{[]byte("updates"), []byte("presence")}
 )
@@ -128,9 +129,26 @@ func (v storedRecord) olderThan(age time.Duration) bool {
 	return age > 0 && time.Since(time.UnixMilli(int64(binary.BigEndian.Uint64(v[4:])))) > age
 }
 
-func (l *log) append(records []mercure.Record) error {
+// keeps reports whether a record has the id, and is not older than maxAge.
+func (l *log) keeps(id string, maxAge time.Duration) bool {
+	prefix, c := idKey([]byte(id), nil), l.ids.Cursor()
+	for key, _ := c.Seek(prefix); bytes.HasPrefix(key, prefix); key, _ = c.Next() {
+		for _, bucket := range l.classBuckets {
+			if v := bucket.Get(key[len(prefix):]); v != nil && !storedRecord(v).olderThan(maxAge) {
+				return true
+			}
+		}
+	}
+	return false
+}
+
+func (l *log) append(records []mercure.Record, maxAge time.Duration) error {
 	now := time.Now()
 	for i, r := range records {
+		if r.Unique && l.keeps(r.ID, maxAge) {
+			records[i].Seq = 0
+			continue
+		}
 		class := 0
 		if r.Presence {
 			class = 1

@@ -30,18 +30,23 @@ func (s *Store) withAdvice(err error) error {
 func (s *Store) Check(ctx context.Context) (warnings []string, err error) {
 	_ = s.reinspect(ctx) // the dry run below gives a more useful error
 	sch := s.schema.Load()
-	warnings = slices.Concat(s.editionWarnings(ctx, sch), s.grantWarnings(ctx, sch), s.outboxWarnings(ctx))
-	if _, _, err := s.write(ctx, writeRequest{records: []mercure.Record{{Data: "trial", Presence: true}}, dryRun: true}); err != nil {
+	s.retention.Save(ctx)
+	warnings = slices.Concat(s.retention.Warnings(), s.editionWarnings(ctx, sch), s.grantWarnings(ctx, sch), s.outboxWarnings(ctx))
+	if _, err := s.write(ctx, writeRequest{records: []mercure.Record{{Data: "trial", Presence: true}}, dryRun: true}); err != nil {
 		return warnings, s.withAdvice(err)
 	}
 	return warnings, nil
 }
 
 func (s *Store) editionWarnings(ctx context.Context, sch *schema) []string {
+	if sch.edition >= edition && sch.publishesElsewhere {
+		return []string{"pgstore: mercure_publish in " + sch.name + " was made for another schema, and does not use these tables; " + migrationAdvice}
+	}
 	if sch.edition >= edition {
 		return nil
 	}
-	effects := "every node reads after every commit, and row-level security that hides rows can break the log"
+	effects := "there are no idempotency keys and no saved retention, " +
+		"every node reads after every commit, and row-level security that hides rows can break the log"
 	if sch.edition == 1 {
 		effects = "there are no current values, a restore may be no gap, a large clean-up is one long statement, " + effects
 	}

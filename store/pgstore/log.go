@@ -54,6 +54,7 @@ func (s *Store) observe(ctx context.Context, state logState) {
 	if epochChanged := s.head.Set(state.extent.Epoch, state.extent.Head); epochChanged {
 		s.listener.Reconnect()
 		_ = s.reinspect(ctx) // if it fails, Check tries again
+		s.retention.Save(ctx)
 	}
 	if state.needsWrite {
 		s.head.MarkStale() // so that the hub reads again, which does more of the pending work
@@ -66,12 +67,6 @@ type writeRequest struct {
 	// expectedOutbox is what a read has just seen in the outbox, so that it can be announced.
 	expectedOutbox []mercure.Record
 	dryRun         bool
-}
-
-// retentionParam returns the retention as the functions take it.
-func (s *Store) retentionParam() param {
-	r := s.settings.Retention
-	return textParam(fmt.Sprintf("{%d,%d,%d,%d,%d}", r.Count, r.Bytes, s.settings.MaxAgeMillis(), r.Values, r.ValueBytes))
 }
 
 func (s *Store) writeCall(sch *schema, w writeRequest) call {
@@ -88,26 +83,33 @@ func (s *Store) writeCall(sch *schema, w writeRequest) call {
 		recordParams(w.records),
 		[]param{textParam(strconv.FormatBool(s.usesNotify)), textParam(ciphertext), dataParam(w.expectedOutbox)},
 	)...)
-	c.sql = "SELECT state, secret FROM " + sch.name + ".mercure_commit(" + arguments + ")"
+	c.sql = "SELECT state, secret, repeats FROM " + sch.name + ".mercure_commit(" + arguments + ")"
 	return c
 }
 
-// write makes one call, which does a bounded amount of work. If stored is false, the call
-// did not get as far as the records, and the caller must send them again.
-func (s *Store) write(ctx context.Context, w writeRequest) (state logState, stored bool, err error) {
+// A writeResult is what one write returns.
+type writeResult struct {
+	logState
+	// If stored is false, the call did not get as far as the records, and the caller must send them again.
+	stored  bool
+	repeats string // the records that were left out, as shared.NumberRecords takes them
+}
+
+// write makes one call, which does a bounded amount of work.
+func (s *Store) write(ctx context.Context, w writeRequest) (result writeResult, err error) {
 	err = s.run(ctx, func(sch *schema) call {
 		c := s.writeCall(sch, w)
 		c.dryRun = w.dryRun
 		c.scanRow = func(types *pgtype.Map, values [][]byte) error {
-			stored, state.secret = values[0] != nil, string(values[1])
-			if !stored {
+			result.stored, result.secret, result.repeats = values[0] != nil, string(values[1]), string(values[2])
+			if !result.stored {
 				return nil
 			}
-			return state.scan(types, values[0])
+			return result.scan(types, values[0])
 		}
 		return c
 	})
-	return state, stored, err
+	return result, err
 }
 
 // Append implements [mercure.Store].
@@ -117,24 +119,27 @@ func (s *Store) Append(ctx context.Context, records []mercure.Record) (mercure.E
 			return mercure.Extent{}, err
 		}
 	}
+	if slices.ContainsFunc(records, func(r mercure.Record) bool { return r.Unique }) {
+		if err := s.SkipsRepeats(); err != nil {
+			return mercure.Extent{}, err
+		}
+	}
 	return s.commit(ctx, writeRequest{records: records})
 }
 
 // commit writes until the records are stored, and sets their sequence numbers.
 func (s *Store) commit(ctx context.Context, w writeRequest) (mercure.Extent, error) {
 	for {
-		state, stored, err := s.write(ctx, w)
+		result, err := s.write(ctx, w)
 		if err != nil {
 			return mercure.Extent{}, s.withAdvice(err)
 		}
-		if !stored {
+		if !result.stored {
 			continue
 		}
-		for i := range w.records {
-			w.records[i].Seq = state.extent.Head - uint64(len(w.records)-1-i)
-		}
-		s.observe(ctx, state)
-		return state.extent, nil
+		shared.NumberRecords(w.records, result.extent.Head, result.repeats)
+		s.observe(ctx, result.logState)
+		return result.extent, nil
 	}
 }
 
@@ -232,6 +237,7 @@ func (s *Store) query(ctx context.Context, r readRequest) (readResult, error) {
 
 // Read implements [mercure.Store].
 func (s *Store) Read(ctx context.Context, r mercure.Range) ([]mercure.Record, mercure.Extent, error) {
+	s.listener.Start(s.listen)
 	s.head.ClearStale()
 	result, err := s.query(ctx, readRequest{Range: r})
 	return result.records, result.extent, err
@@ -257,6 +263,14 @@ func (s *Store) KeepsValues() error {
 	return nil
 }
 
+// SkipsRepeats implements [mercure.IdempotentStore]. It needs at least edition 3 of the functions.
+func (s *Store) SkipsRepeats() error {
+	if found := s.schema.Load().edition; found < 3 {
+		return fmt.Errorf("pgstore: the functions of edition %d cannot leave out repeats; %s", found, migrationAdvice)
+	}
+	return nil
+}
+
 // Find implements [mercure.Store].
 func (s *Store) Find(ctx context.Context, id string) (uint64, mercure.Extent, error) {
 	result, err := s.query(ctx, readRequest{Range: mercure.Range{After: math.MaxInt64}, id: id})
@@ -265,6 +279,7 @@ func (s *Store) Find(ctx context.Context, id string) (uint64, mercure.Extent, er
 
 // Wait implements [mercure.Store].
 func (s *Store) Wait(ctx context.Context, epoch, head uint64) error {
+	s.listener.Start(s.listen)
 	pollCtx, cancel := context.WithTimeout(ctx, s.pollInterval)
 	defer cancel()
 	if s.head.Wait(pollCtx, epoch, head) == nil {

@@ -9,7 +9,7 @@ import (
 )
 
 // A node whose role may not migrate calls the functions that it finds. These calls return the same columns as
-// those of the current edition, with no secret.
+// those of the current edition, with no secret and no repeats.
 
 // stateArraySQL returns an SQL expression that converts the state row of edition 1
 // to the array that later editions return.
@@ -23,11 +23,11 @@ func (s *Store) olderWriteCall(sch *schema, w writeRequest) call {
 	common := c.list(textParam(s.settings.Name), intParam(shared.NewEpoch()), intParam(shared.MaxAncestors), intParam(r.Count), intParam(r.Bytes),
 		intParam(s.settings.MaxAgeMillis())) + ", " + c.list(recordParams(w.records)...)
 	if sch.edition == 1 {
-		c.sql = "SELECT " + stateArraySQL("s", "false") + ", '' FROM " + sch.name + ".mercure_write(" + common + ") AS s"
+		c.sql = "SELECT " + stateArraySQL("s", "false") + ", '', '' FROM " + sch.name + ".mercure_write(" + common + ") AS s"
 		return c
 	}
 	rest := c.list(intParam(shared.TrimRecords), intParam(shared.TrimBytes), textParam(strconv.FormatBool(s.usesNotify)), intParam(r.Values), intParam(r.ValueBytes))
-	c.sql = "SELECT " + sch.name + ".mercure_append(" + common + ", " + rest + "), ''"
+	c.sql = "SELECT " + sch.name + ".mercure_append(" + common + ", " + rest + "), '', ''"
 	return c
 }
 

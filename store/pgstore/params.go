@@ -59,10 +59,15 @@ func dataParam(records []mercure.Record) param {
 }
 
 // encodeID returns a record's id as the SQL functions take it. If the record sets or removes
-// a current value, a zero byte and that change come before the id.
+// a current value, a zero byte and that change come before the id. If it must be left
+// out when it is a repeat, a zero byte comes after it.
 func encodeID(r mercure.Record) string {
-	if r.Key == "" {
-		return r.ID
+	id := r.ID
+	if r.Key != "" {
+		id = "\x00" + shared.ValueChange(r) + id
 	}
-	return "\x00" + shared.ValueChange(r) + r.ID
+	if r.Unique {
+		id += "\x00"
+	}
+	return id
 }

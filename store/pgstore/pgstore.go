@@ -31,8 +31,8 @@ type config struct {
 // default is "default".
 func WithName(name string) Option { return func(c *config) { c.settings.Name = name } }
 
-// WithRetention bounds the history. The default is 100,000 updates or 256 MiB.
-// Give every node the same retention, since the strictest one applies to all.
+// WithRetention bounds the history, and is saved with the log for all nodes. Without it the
+// saved retention applies, and if there is none, 100,000 updates or 256 MiB.
 func WithRetention(r mercure.Retention) Option { return func(c *config) { c.settings.Retention = r } }
 
 // WithPolling looks for other nodes' updates at an interval, of a second at
@@ -48,11 +48,12 @@ type announcingStore = journal.AnnouncingStore
 type Store struct {
 	announcingStore
 	config
-	pool     *pgxpool.Pool
-	schema   atomic.Pointer[schema]
-	head     shared.Head
-	codec    shared.Codec
-	listener shared.Listener
+	pool      *pgxpool.Pool
+	schema    atomic.Pointer[schema]
+	head      shared.Head
+	codec     shared.Codec
+	retention shared.RetentionSaver
+	listener  shared.Listener
 	// Until keepReadOnlyUntil, a connection that refuses writes is not replaced.
 	keepReadOnlyUntil shared.Deadline
 	// readSlots is a semaphore that limits reads to half of the pool, so that
@@ -63,8 +64,8 @@ type Store struct {
 
 // New opens or creates a log, and migrates the tables if they need it and the database role
 // is allowed to (see [MigrationSQL]). ctx applies only to this call. The store keeps one
-// connection of its own, beyond the pool's size, to listen on. Close it after
-// the hub, and the pool after the store.
+// connection of its own, beyond the pool's size, to listen on, unless its hub only
+// publishes. Close it after the hub, and the pool after the store.
 func New(ctx context.Context, pool *pgxpool.Pool, options ...Option) (*Store, error) {
 	s := &Store{pool: pool, config: config{pollInterval: 250 * time.Millisecond, usesNotify: true}}
 	for _, option := range options {
@@ -89,10 +90,11 @@ func New(ctx context.Context, pool *pgxpool.Pool, options ...Option) (*Store, er
 	s.readSlots = make(chan struct{}, max(pool.Stat().MaxConns()/2, 1))
 	s.outboxPoller.wake = s.head.MarkStale
 	s.outboxPoller.maxDelay = s.pollInterval
+	s.retention = shared.RetentionSaver{Store: "pgstore", Settings: &s.settings, Write: s.writeRetention}
+	s.retention.Save(ctx)
 	if _, err := s.Append(ctx, nil); err != nil {
 		return nil, err
 	}
-	s.listener.Start(s.listen)
 	return s, nil
 }
 

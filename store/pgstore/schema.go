@@ -32,6 +32,8 @@ type schema struct {
 	name string // quoted; empty if the search path has no tables
 	// edition is the version of the functions, or 0 if any function or table is missing.
 	edition int
+	// publishesElsewhere is true if mercure_publish has the search path of another schema, after a copy or a rename.
+	publishesElsewhere bool
 	// migrationErr says why the edition is not the newest.
 	migrationErr error
 }
@@ -55,9 +57,12 @@ func (s *Store) inspect(ctx context.Context) (*schema, error) {
 			(SELECT count(DISTINCT proname) FROM pg_proc WHERE pronamespace = quote_ident(schemaname)::regnamespace
 				AND (proname IN ('mercure_edition', 'mercure_seal', 'mercure_load', 'mercure_own_id', 'mercure_retain', 'mercure_append', 'mercure_look')
 					OR proname = 'mercure_write' AND prosrc LIKE '%mercure_append%')), -- which an older dump would have put back
-			(SELECT count(DISTINCT proname) = 2 FROM pg_proc WHERE pronamespace = quote_ident(schemaname)::regnamespace AND proname IN ('mercure_commit', 'mercure_fetch'))
+			(SELECT count(DISTINCT proname) = 2 FROM pg_proc WHERE pronamespace = quote_ident(schemaname)::regnamespace AND proname IN ('mercure_commit', 'mercure_fetch')),
+			EXISTS (SELECT FROM pg_proc WHERE pronamespace = quote_ident(schemaname)::regnamespace AND proname = 'mercure_publish'
+				AND NOT 'search_path=' || quote_ident(schemaname) || ', pg_temp' = ANY (proconfig))
 		FROM pg_tables WHERE tablename IN ('mercure_format', 'mercure_state', 'mercure_records', 'mercure_outbox') AND schemaname = ANY (current_schemas(false))
-		GROUP BY schemaname ORDER BY array_position(current_schemas(false), schemaname) LIMIT 1`, unprepared).Scan(&sch.name, &tables, &hasFormatTable, &firstEditionFuncs, &secondEditionFuncs, &hasCurrentFuncs)
+		GROUP BY schemaname ORDER BY array_position(current_schemas(false), schemaname) LIMIT 1`, unprepared).Scan(&sch.name, &tables, &hasFormatTable, &firstEditionFuncs, &secondEditionFuncs, &hasCurrentFuncs,
+		&sch.publishesElsewhere)
 	if errors.Is(err, pgx.ErrNoRows) || err == nil && !hasFormatTable {
 		return &sch, nil
 	} else if err != nil {
@@ -92,7 +97,7 @@ func (s *Store) setUp(ctx context.Context) error {
 	if err != nil {
 		return err
 	}
-	if sch.edition < edition {
+	if sch.edition < edition || sch.publishesElsewhere {
 		return s.migrate(ctx)
 	}
 	s.schema.Store(sch)

@@ -6,7 +6,8 @@
 -- A lane is a retention class. In the lane column and as an array index, 1 is for updates,
 -- 2 for presence records and 3 for current values. A value's id is a zero byte and its key.
 -- When a record sets or removes a value, its id arrives with a prefix, in the outbox too:
--- a zero byte, + or -, and the key.
+-- a zero byte, + or -, and the key. If a record must be left out when it is a repeat, its id
+-- arrives with a zero byte after it. Lane 4 has one row, whose data is the log's saved retention.
 DO $migration$
 DECLARE
     caller_path text := current_setting('search_path');
@@ -97,6 +98,7 @@ CREATE OR REPLACE FUNCTION mercure_edition() RETURNS integer LANGUAGE sql AS 'SE
 -- signatures name no table, because the restore of an older dump could not then drop that table.
 --
 -- A retention is an array of the limits of mercure.Retention: Count, Bytes, Age in milliseconds (0 for no limit), Values and ValueBytes.
+-- The one that a node passes applies if the log has none saved, or if use_saved is false.
 --
 -- A state array has: 1 if the outbox or the retention has work left and otherwise 0, the epoch, the head,
 -- the last sequence number dropped from each of the three lanes, and the ancestors.
@@ -123,11 +125,12 @@ $$;
 -- the row's fingerprint still matches. The planner inlines this function into the query that calls it.
 CREATE OR REPLACE FUNCTION mercure_newest_state(name text) RETURNS TABLE (
     revision bigint, server text, epoch bigint, head bigint, ancestors bigint[], counts bigint[], sizes bigint[], dropped bigint[],
-    sealed boolean, has_outbox boolean
+    sealed boolean, has_outbox boolean, saved_retention bigint[]
 ) LANGUAGE sql STABLE AS $$
     SELECT revision, server, epoch, head, ancestors, counts, sizes, dropped,
         starts_with(server || ' ', mercure_fingerprint((SELECT oid FROM pg_database WHERE datname = current_database()), writer::text) || ' '),
-        EXISTS (SELECT FROM mercure_outbox WHERE log = name)
+        EXISTS (SELECT FROM mercure_outbox WHERE log = name),
+        (SELECT string_to_array(encode(data, 'escape'), ' ')::bigint[] FROM mercure_records WHERE log = name AND lane = 4 AND seq = 0)
     FROM (SELECT *, xmin AS writer FROM mercure_state WHERE log = name ORDER BY revision DESC LIMIT 1) AS s
     -- The last record must be at the head, unless it was dropped. With "lane IN (1, 2)" the plan may walk the whole log.
     WHERE head = greatest(dropped[1], dropped[2],
@@ -146,7 +149,7 @@ END $$;
 
 -- Works out the state of a log from its records, of which a new log has none. It deletes no record.
 -- Whatever is missing between them, a node reports as a gap.
-CREATE OR REPLACE FUNCTION mercure_recount(name text, OUT head bigint, OUT counts bigint[], OUT sizes bigint[], OUT dropped bigint[])
+CREATE OR REPLACE FUNCTION mercure_recount(name text, OUT head bigint, OUT counts bigint[], OUT sizes bigint[], OUT dropped bigint[], OUT retention bigint[])
 LANGUAGE plpgsql AS $$
 DECLARE
     r record;
@@ -158,10 +161,11 @@ BEGIN
     -- mercure_newest_state looks for the last record. If only its value is left, that is a copy of it.
     INSERT INTO mercure_records SELECT log, 1, seq, at, NULL, data FROM mercure_records WHERE log = name AND lane = 3 AND seq = head
         ON CONFLICT DO NOTHING;
+    retention := (SELECT string_to_array(encode(data, 'escape'), ' ')::bigint[] FROM mercure_records WHERE log = name AND lane = 4);
     counts := '{0,0,0}';
     sizes := '{0,0,0}';
     dropped := '{0,0,0}';
-    FOR r IN SELECT lane, count(*) AS n, sum(octet_length(data)) AS size, min(seq) AS first FROM mercure_records WHERE log = name GROUP BY lane LOOP
+    FOR r IN SELECT lane, count(*) AS n, sum(octet_length(data)) AS size, min(seq) AS first FROM mercure_records WHERE log = name AND lane < 4 GROUP BY lane LOOP
         counts[r.lane] := r.n;
         sizes[r.lane] := r.size;
         IF r.lane = 1 THEN
@@ -193,10 +197,27 @@ BEGIN
     END LOOP;
 END $$;
 
--- Returns a record's id without the prefix that sets or removes a value, or null if it has no id.
+-- Returns a record's id without the marks before and after it, or null if it has no id.
 CREATE OR REPLACE FUNCTION mercure_own_id(id bytea) RETURNS bytea LANGUAGE sql IMMUTABLE AS $$
-    SELECT nullif(CASE WHEN substr(id, 1, 1) = decode('00', 'hex') THEN substr(id, 35) ELSE id END, '')
+    SELECT nullif(btrim(CASE WHEN substr(id, 1, 1) = decode('00', 'hex') THEN substr(id, 35) ELSE id END, decode('00', 'hex')), '')
 $$;
+
+-- Leaves out of the arrays each record that is a repeat and is marked to be left out. repeats lists those that come
+-- after the first from_outbox, by their numbers from 1 after those, each followed by a comma.
+CREATE OR REPLACE FUNCTION mercure_skip_repeats(
+    name text, max_age_ms bigint, from_outbox integer, INOUT lanes integer[], INOUT ids bytea[], INOUT datas bytea[], OUT repeats text
+) LANGUAGE plpgsql AS $$
+BEGIN
+    SELECT coalesce(array_agg(lane ORDER BY n) FILTER (WHERE NOT is_repeat), '{}'), coalesce(array_agg(marked_id ORDER BY n) FILTER (WHERE NOT is_repeat), '{}'),
+        coalesce(array_agg(data ORDER BY n) FILTER (WHERE NOT is_repeat), '{}'), string_agg(n - from_outbox || ',', '' ORDER BY n) FILTER (WHERE is_repeat AND n > from_outbox)
+    INTO lanes, ids, datas, repeats FROM (
+        SELECT *, substr(marked_id, length(marked_id)) = decode('00', 'hex') AND (
+            n > min(n) OVER (PARTITION BY mercure_own_id(marked_id))
+            OR (SELECT true FROM mercure_records r WHERE r.id = mercure_own_id(marked_id) AND r.log = name
+                AND (max_age_ms = 0 OR r.at >= clock_timestamp() - max_age_ms * interval '1 ms') ORDER BY r.seq LIMIT 1) IS TRUE) AS is_repeat
+        FROM unnest(lanes, ids, datas) WITH ORDINALITY AS u(lane, marked_id, data, n)
+    ) AS judged;
+END $$;
 
 -- Sets or removes a value, and returns the change in the values' count and total size.
 CREATE OR REPLACE FUNCTION mercure_retain(name text, place bigint, marked_id bytea, content bytea, OUT count bigint, OUT size bigint)
@@ -280,6 +301,21 @@ CREATE OR REPLACE FUNCTION mercure_await_lock(name text) RETURNS void LANGUAGE s
     SELECT pg_advisory_xact_lock(hashtext('mercure'), hashtext(name))
 $$;
 
+-- Saves a retention with a log, as its numbers with spaces between them, unless it has one and replace is false. Returns the one that it had.
+CREATE OR REPLACE FUNCTION mercure_save_retention(name text, retention text, replace boolean) RETURNS text LANGUAGE plpgsql AS $$
+DECLARE
+    previous text;
+BEGIN
+    PERFORM mercure_await_lock(name);
+    LOCK TABLE mercure_records IN ACCESS SHARE MODE;
+    previous := (SELECT encode(data, 'escape') FROM mercure_records WHERE log = name AND lane = 4);
+    IF previous IS NULL OR replace AND previous <> retention THEN
+        DELETE FROM mercure_records WHERE log = name AND lane = 4;
+        INSERT INTO mercure_records VALUES (name, 4, 0, clock_timestamp(), NULL, decode(retention, 'escape'));
+    END IF;
+    RETURN previous;
+END $$;
+
 -- Returns the announcement of a log's state array, which has the commit's encrypted records unless ciphertext is null.
 CREATE OR REPLACE FUNCTION mercure_announcement(state bigint[], secret text, ciphertext text) RETURNS text LANGUAGE plpgsql STABLE AS $$
 DECLARE
@@ -290,15 +326,15 @@ BEGIN
         ELSE concat_ws(' ', state[2], state[3]) END;
 END $$;
 
--- Appends the outbox and then the given records, applies the retention, and returns the state array and the secret.
--- It does a bounded amount of work. state is null if it did not get as far as the given records, and it must then
+-- Appends the outbox and then the given records, applies the retention, and returns the state array, the secret, and
+-- which of the given records were left out as repeats. It does a bounded amount of work. state is null if it did not get as far as the given records, and it must then
 -- be called again.
 --
 -- new_epoch and new_secret are random, and are used if the log needs them. ciphertext has the records that the caller
 -- expects this call to append: expected_outbox, and then its own. It is announced only if that proves right.
 CREATE OR REPLACE FUNCTION mercure_commit(
     name text, retention bigint[], new_epoch bigint, new_secret text, lanes integer[], ids bytea[], datas bytea[],
-    announce boolean, ciphertext text, expected_outbox bytea[], OUT state bigint[], OUT secret text
+    announce boolean, ciphertext text, expected_outbox bytea[], use_saved boolean DEFAULT true, OUT state bigint[], OUT secret text, OUT repeats text
 ) LANGUAGE plpgsql SET enable_seqscan = off SET enable_bitmapscan = off SET jit = off AS $$
 DECLARE
     s record; -- a row of mercure_newest_state, which becomes the next state
@@ -307,6 +343,8 @@ DECLARE
     more boolean;
     postponed boolean;
     old_sizes bigint[];
+    from_outbox integer := 0;
+    id bytea;
     ignored text;
 BEGIN
     -- The lock is held until the commit. So sequence numbers become visible in order and with none left out.
@@ -325,7 +363,7 @@ BEGIN
         IF FOUND THEN
             s.ancestors := (ARRAY[s.epoch, s.head] || s.ancestors)[1:32];
         ELSE
-            SELECT 0, '{}', true, * INTO s.revision, s.ancestors, s.has_outbox, s.head, s.counts, s.sizes, s.dropped FROM mercure_recount(name);
+            SELECT 0, '{}', true, * INTO s.revision, s.ancestors, s.has_outbox, s.head, s.counts, s.sizes, s.dropped, s.saved_retention FROM mercure_recount(name);
         END IF;
         s.epoch := new_epoch;
         s.server := mercure_seal('');
@@ -338,6 +376,8 @@ BEGIN
         s.dropped[3] := 0;
     END IF;
 
+    retention := coalesce(CASE WHEN use_saved THEN s.saved_retention END, retention);
+
     -- New records must not overtake any transaction that has committed.
     IF s.has_outbox OR cardinality(expected_outbox) > 0 THEN
         step := mercure_drain(name);
@@ -346,10 +386,22 @@ BEGIN
         IF postponed OR step.datas IS DISTINCT FROM expected_outbox THEN
             ciphertext := NULL;
         END IF;
-        lanes := array_fill(1, ARRAY[cardinality(step.datas)]) || CASE WHEN NOT postponed THEN lanes END;
+        from_outbox := cardinality(step.datas);
+        lanes := array_fill(1, ARRAY[from_outbox]) || CASE WHEN NOT postponed THEN lanes END;
         ids := step.ids || CASE WHEN NOT postponed THEN ids END;
         datas := step.datas || CASE WHEN NOT postponed THEN datas END;
     END IF;
+
+    FOREACH id IN ARRAY ids LOOP
+        CONTINUE WHEN substr(id, length(id)) <> decode('00', 'hex');
+        step := mercure_skip_repeats(name, retention[3], from_outbox, lanes, ids, datas);
+        ciphertext := CASE WHEN cardinality(step.ids) = cardinality(ids) THEN ciphertext END;
+        lanes := step.lanes;
+        ids := step.ids;
+        datas := step.datas;
+        repeats := step.repeats;
+        EXIT;
+    END LOOP;
 
     old_sizes := s.sizes;
     IF cardinality(datas) > 0 THEN
@@ -363,7 +415,7 @@ BEGIN
     FOR l IN 1..3 LOOP
         CONTINUE WHEN NOT (mercure_is_over(retention, l, s.counts[l], s.sizes[l]) OR l < 3 AND s.counts[l] > 0 AND retention[3] > 0);
         -- Values are evicted only by a commit that sets or removes one.
-        CONTINUE WHEN l = 3 AND NOT EXISTS (SELECT FROM unnest(ids) AS id WHERE substr(id, 1, 1) = decode('00', 'hex'));
+        CONTINUE WHEN l = 3 AND NOT EXISTS (SELECT FROM unnest(ids) AS marked WHERE substr(marked, 1, 1) = decode('00', 'hex'));
         -- A commit drops at most 1,000 records or 8 MiB more than it appends.
         step := mercure_trim(name, retention, l, 1000 + cardinality(datas), 8388608 + greatest(s.sizes[l] - old_sizes[l], 0), s.counts[l], s.sizes[l], s.dropped[l]);
         changed := changed OR step.count < s.counts[l];
@@ -403,7 +455,8 @@ END $$;
 --
 -- The first row has lane 0, the sequence number of the record with the id, the secret as its data, and the state array.
 -- Rows with lane -1 have the data of the first few small rows in the outbox. Each other row is a record.
-CREATE OR REPLACE FUNCTION mercure_fetch(name text, retention bigint[], after bigint, most_rows integer, most_bytes bigint, wanted bytea, of_values boolean)
+CREATE OR REPLACE FUNCTION mercure_fetch(name text, retention bigint[], after bigint, most_rows integer, most_bytes bigint, wanted bytea, of_values boolean,
+    use_saved boolean DEFAULT true)
 RETURNS TABLE (lane integer, seq bigint, id bytea, data bytea, state bigint[])
 LANGUAGE plpgsql STABLE SET enable_seqscan = off SET enable_bitmapscan = off SET jit = off AS $$
 #variable_conflict use_column
@@ -416,6 +469,7 @@ BEGIN
     IF s.sealed IS NOT TRUE THEN
         RETURN;
     END IF;
+    retention := coalesce(CASE WHEN use_saved THEN s.saved_retention END, retention);
     IF of_values AND s.counts[3] > 0 THEN
         IF NOT EXISTS (SELECT FROM mercure_records WHERE log = name AND lane = 3) THEN
             PERFORM mercure_check_not_hidden('mercure_records');
@@ -454,7 +508,131 @@ BEGIN
     END IF;
 END $$;
 
--- PART 2: WHAT NODES OF EARLIER EDITIONS CALL.
+-- PART 2: PUBLISHING FROM SQL. Applications call mercure_publish. docs/formats.md describes the record that it makes.
+
+CREATE OR REPLACE FUNCTION mercure_uvarint(n integer) RETURNS bytea LANGUAGE plpgsql IMMUTABLE AS $$
+BEGIN
+    IF n < 128 THEN
+        RETURN set_byte(decode('00', 'hex'), 0, n);
+    END IF;
+    RETURN set_byte(decode('00', 'hex'), 0, n % 128 + 128) || mercure_uvarint(n / 128);
+END $$;
+
+CREATE OR REPLACE FUNCTION mercure_encode_text(content text) RETURNS bytea LANGUAGE plpgsql STABLE AS $$
+DECLARE
+    utf8 CONSTANT bytea := convert_to(content, 'UTF8');
+BEGIN
+    RETURN mercure_uvarint(length(utf8)) || utf8;
+END $$;
+
+-- Returns whether a topic, read as a browser reads a link at /.well-known/mercure, leads there or below it on any host.
+-- Unlike Publish, it does not check that the host is valid.
+CREATE OR REPLACE FUNCTION mercure_is_under_hub_path(topic text) RETURNS boolean LANGUAGE plpgsql IMMUTABLE AS $$
+DECLARE
+    hub CONSTANT text := '/.well-known/mercure';
+    path text := regexp_replace(topic COLLATE "C", E'^[\\x01- ]+|[\\x01- ]*$|[\t\n\r]|[?#].*', '', 'g');
+    scheme CONSTANT text := lower(substring(path COLLATE "C" FROM '^([A-Za-z][A-Za-z0-9+.-]*):') COLLATE "C");
+    segments text[] := '{}';
+    part text;
+BEGIN
+    path := substr(path, coalesce(length(scheme) + 2, 1));
+    IF path = '' AND coalesce(scheme, 'http') = 'http' THEN
+        path := hub;
+    ELSIF path !~ 'mercure|%' THEN
+        RETURN false;
+    END IF;
+    IF coalesce(scheme, 'http') IN ('http', 'https', 'ws', 'wss', 'ftp', 'file') THEN
+        path := replace(path, chr(92), '/');
+    END IF;
+    path := CASE
+        WHEN scheme IN ('https', 'ws', 'wss', 'ftp') OR coalesce(scheme, 'http') = 'http' AND path LIKE '//%' THEN regexp_replace(path, '^/*[^/]*', '')
+        WHEN path LIKE '//%' THEN regexp_replace(path, '^//[^/]*', '')
+        WHEN path LIKE '/%' THEN path
+        WHEN coalesce(scheme, 'http') = 'http' THEN '/.well-known/' || path
+        WHEN scheme = 'file' THEN '/' || path
+        ELSE '' END;
+    FOREACH part IN ARRAY regexp_split_to_array('.-ceklmnoruw', '') LOOP
+        path := regexp_replace(path COLLATE "C", '%' || to_hex(ascii(part)), part, 'gi');
+    END LOOP;
+    FOREACH part IN ARRAY (string_to_array(path, '/'))[2:] LOOP
+        segments := CASE part WHEN '..' THEN segments[:cardinality(segments) - 1] WHEN '.' THEN segments ELSE segments || part END;
+    END LOOP;
+    path := '/' || array_to_string(segments, '/') || CASE WHEN part IN ('.', '..') THEN '/' ELSE '' END;
+    RETURN starts_with(path, hub || '/') OR path = hub AND strpos(topic, hub) > 0;
+END $$;
+
+-- Publishes an update if and only if the caller's transaction commits, and returns its id. It refuses what Publish refuses
+-- on a hub with the default settings. It cannot know a hub's own settings, so it marks the record, and each node checks it again.
+CREATE OR REPLACE FUNCTION mercure_publish(
+    topic text, data text, private boolean, type text DEFAULT '', alternates text[] DEFAULT '{}', retain boolean DEFAULT false,
+    idempotency_key text DEFAULT '', log text DEFAULT 'default'
+) RETURNS text LANGUAGE plpgsql SET search_path FROM CURRENT AS $$
+DECLARE
+    zero CONSTANT bytea := decode('00', 'hex');
+    flags integer := 8 + private::int + 4 * retain::int;
+    size bigint;
+    problem text;
+    name text;
+    update_id text;
+    marked_id bytea;
+    encoded_alternates bytea := '';
+BEGIN
+    type := coalesce(type, '');
+    alternates := coalesce(alternates, '{}');
+    idempotency_key := coalesce(idempotency_key, '');
+    size := length(convert_to(data || type, 'UTF8'));
+    problem := CASE
+        WHEN private IS NULL THEN 'private is null; pass true or false'
+        WHEN retain IS NULL THEN 'retain is null; pass true or false'
+        WHEN data IS NULL THEN 'the data is null; pass an empty string if there is none'
+        WHEN log IS NULL OR log COLLATE "C" !~ '^[A-Za-z0-9_.-]{1,64}$' THEN 'the name of the log must be at most 64 letters, digits, "_", "." and "-"'
+        WHEN array_ndims(alternates) > 1 THEN 'the alternates have more than one dimension'
+        WHEN cardinality(alternates) >= 1000 THEN 'the number of topics is over the limit of 1000 (Limits.Topics)'
+        WHEN length(convert_to(type, 'UTF8')) > 1024 THEN 'the length of the type is over the limit of 1024 (Limits.IDBytes)'
+        WHEN length(convert_to(idempotency_key, 'UTF8')) > 1024 THEN 'the length of the idempotency key is over the limit of 1024 (Limits.IDBytes)'
+        WHEN type COLLATE "C" = 'mercure' THEN 'the type "mercure" is reserved'
+        WHEN type COLLATE "C" ~ E'[\r\n]' THEN 'the type holds a line break'
+        WHEN idempotency_key COLLATE "C" ~ E'[\\x01-\\x1f\\x7f]' THEN 'the idempotency key holds a control character'
+        END;
+    IF problem IS NULL THEN
+        FOREACH name IN ARRAY ARRAY[topic] || alternates LOOP
+            size := size + length(convert_to(name, 'UTF8'));
+            problem := CASE
+                WHEN name IS NULL OR octet_length(name) = 0 THEN 'a topic is null or empty'
+                WHEN length(convert_to(name, 'UTF8')) > 4096 THEN 'the length of a topic is over the limit of 4096 (Limits.TopicBytes)'
+                WHEN name COLLATE "C" = '*' THEN 'the topic "*" is reserved'
+                WHEN mercure_is_under_hub_path(name COLLATE "C") THEN 'the topic ' || to_json(name) || ' is reserved: it is under the hub''s path'
+                WHEN size > 1048576 THEN 'the update''s size is over the limit of 1048576 (Limits.UpdateBytes)'
+                END;
+            EXIT WHEN problem IS NOT NULL;
+        END LOOP;
+    END IF;
+    IF problem IS NOT NULL THEN
+        RAISE 'mercure_publish: %', problem USING ERRCODE = 'invalid_parameter_value';
+    END IF;
+
+    IF octet_length(idempotency_key) = 0 THEN
+        update_id := 'urn:uuid:' || gen_random_uuid();
+        marked_id := convert_to(update_id, 'UTF8');
+        flags := flags + 2;
+    ELSE
+        update_id := 'urn:mercure:key:' || left(encode(sha256(sha256(convert_to(topic, 'UTF8')) || convert_to(idempotency_key, 'UTF8')), 'hex'), 32);
+        marked_id := convert_to(update_id, 'UTF8') || zero;
+    END IF;
+    IF retain THEN
+        marked_id := zero || convert_to(CASE octet_length(data) WHEN 0 THEN '-' ELSE '+' END || left(encode(sha256(convert_to(topic, 'UTF8')), 'hex'), 32), 'UTF8') || marked_id;
+    END IF;
+    FOREACH name IN ARRAY alternates LOOP
+        encoded_alternates := encoded_alternates || mercure_encode_text(name);
+    END LOOP;
+    INSERT INTO mercure_outbox (log, id, data) VALUES (mercure_publish.log, marked_id,
+        set_byte(decode('01010000', 'hex'), 2, flags) -- the version, the kind, the flags and the retry
+        || mercure_encode_text(update_id) || mercure_encode_text(type) || mercure_encode_text(topic) || mercure_encode_text(mercure_publish.data) || zero -- no note
+        || mercure_uvarint(cardinality(alternates)) || encoded_alternates || zero); -- no targets
+    RETURN update_id;
+END $$;
+
+-- PART 3: WHAT NODES OF EARLIER EDITIONS CALL.
 --
 -- Nodes of edition 2 call mercure_append and mercure_look. They also check that mercure_seal, mercure_load,
 -- mercure_own_id and mercure_retain exist, and that the source of mercure_write names mercure_append.
@@ -471,7 +649,7 @@ CREATE OR REPLACE FUNCTION mercure_append(
 DECLARE
     retention CONSTANT bigint[] := ARRAY[max_count, max_bytes, max_age_ms, max_values, max_value_bytes];
 BEGIN
-    RETURN (mercure_commit(name, retention, spare_epoch, '', coalesce(lanes, '{}'), coalesce(ids, '{}'), coalesce(datas, '{}'), announce, NULL, '{}')).state;
+    RETURN (mercure_commit(name, retention, spare_epoch, '', coalesce(lanes, '{}'), coalesce(ids, '{}'), coalesce(datas, '{}'), announce, NULL, '{}', false)).state;
 END $$;
 
 CREATE OR REPLACE FUNCTION mercure_look(
@@ -482,7 +660,7 @@ DECLARE
     retention CONSTANT bigint[] := ARRAY[max_count, max_bytes, max_age_ms];
 BEGIN
     LOCK TABLE mercure_state, mercure_records, mercure_outbox IN ACCESS SHARE MODE;
-    RETURN QUERY SELECT * FROM mercure_fetch(name, retention, after, most_rows, most_bytes, wanted, of_values) AS f WHERE f.lane >= 0;
+    RETURN QUERY SELECT * FROM mercure_fetch(name, retention, after, most_rows, most_bytes, wanted, of_values, false) AS f WHERE f.lane >= 0;
 END $$;
 
 -- Nodes of edition 1 call the last two functions, with whatever search path they have.
@@ -533,6 +711,7 @@ FOR routine IN
     WHERE c.oid = 'mercure_state'::regclass AND p.pronamespace = c.relnamespace
         AND p.proname IN ('mercure_edition', 'mercure_seal', 'mercure_load', 'mercure_check_not_hidden', 'mercure_recount', 'mercure_drain', 'mercure_own_id',
             'mercure_retain', 'mercure_insert', 'mercure_is_over', 'mercure_trim', 'mercure_await_lock', 'mercure_announcement', 'mercure_fingerprint', 'mercure_newest_state', 'mercure_commit', 'mercure_fetch',
+            'mercure_skip_repeats', 'mercure_save_retention', 'mercure_uvarint', 'mercure_encode_text', 'mercure_is_under_hub_path', 'mercure_publish',
             'mercure_append', 'mercure_look', 'mercure_write', 'mercure_read')
 LOOP
     EXECUTE format('GRANT EXECUTE ON FUNCTION %s TO PUBLIC', routine.name);

@@ -38,6 +38,8 @@ func (s *Store) withAdvice(err error) error {
 
 // Check implements [mercure.StoreChecker].
 func (s *Store) Check(ctx context.Context) (warnings []string, err error) {
+	s.retention.Save(ctx)
+	warnings = s.retention.Warnings()
 	// A request counts toward the server's memory, so a small one may fit where real appends do not. After a
 	// refusal, the check is padded to more than that append needed.
 	refused, padding := s.refusedBytes.Load(), ""
@@ -46,10 +48,10 @@ func (s *Store) Check(ctx context.Context) (warnings []string, err error) {
 	}
 	out, err := s.run(ctx, "check", padding)
 	if err != nil {
-		return nil, err
+		return warnings, err
 	}
-	if len(out.rest) != 4 {
-		return nil, errReplyLength
+	if len(out.rest) != 5 {
+		return warnings, errReplyLength
 	}
 	writeFailure, publishFailure, replicationID, memory := out.rest[0], out.rest[1], out.rest[2], out.rest[3]
 	warn := func(text string) { warnings = append(warnings, "redisstore: "+text) }
@@ -67,7 +69,7 @@ func (s *Store) Check(ctx context.Context) (warnings []string, err error) {
 		if policy := infoField(memory, "maxmemory_policy"); strings.HasPrefix(policy, "allkeys") {
 			warn("under maxmemory-policy " + policy + " the log may be evicted, which is a gap for everyone; use noeviction")
 		}
-		if retained := s.settings.Retention.Bytes; retained > limit {
+		if retained, _ := strconv.ParseInt(out.rest[4], 10, 64); retained > limit {
 			warn(fmt.Sprintf("the retention allows %d bytes and maxmemory is %d, so the log may fill the server; set Retention.Bytes", retained, limit))
 		}
 	}

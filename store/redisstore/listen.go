@@ -18,11 +18,11 @@ import (
 // pingInterval is how often the connection is tested, and how long the server has to answer.
 const pingInterval = 5 * time.Second
 
-// startListening follows the log's channel until Close. It waits briefly for the first attempt to subscribe,
-// so that Check can report a refusal.
+// startListening follows the log's channel until Close, unless the store does already. It waits briefly for
+// the first attempt to subscribe, so that Check can report a refusal.
 func (s *Store) startListening(ctx context.Context) {
 	attempted := make(chan struct{}, 1)
-	s.listener.Start(func(ctx context.Context) (again bool) {
+	started := s.listener.Start(func(ctx context.Context) (again bool) {
 		s.listenOnce(ctx, func() {
 			select {
 			case attempted <- struct{}{}:
@@ -34,6 +34,9 @@ func (s *Store) startListening(ctx context.Context) {
 		}
 		return true
 	})
+	if !started {
+		return
+	}
 	select {
 	case <-attempted:
 	case <-ctx.Done():

@@ -34,8 +34,8 @@ type Option func(*shared.Settings)
 // start with "mercure:{name}:". The default is "default".
 func WithName(name string) Option { return func(s *shared.Settings) { s.Name = name } }
 
-// WithRetention bounds the history. The default is 100,000 updates or 256 MiB.
-// Give every node the same retention, since the strictest one applies to all.
+// WithRetention bounds the history, and is saved with the log for all nodes. Without it the
+// saved retention applies, and if there is none, 100,000 updates or 256 MiB.
 func WithRetention(r mercure.Retention) Option { return func(s *shared.Settings) { s.Retention = r } }
 
 // writerFields bounds what stores that have gone leave behind. If two pick the same field, the script
@@ -52,6 +52,8 @@ type Store struct {
 	script   *redis.Script
 	keys     []string // in the order that the script takes them
 	head     shared.Head
+
+	retention shared.RetentionSaver
 
 	codec     shared.Codec
 	batcher   batcher
@@ -95,12 +97,24 @@ func New(ctx context.Context, client redis.UniversalClient, options ...Option) (
 	s.script, s.worker = newScript(s.settings), startWorker()
 	s.batcher.flush = s.flush
 	s.writerID, s.writerField = strconv.FormatUint(rand.Uint64(), 36), "writer"+strconv.Itoa(rand.IntN(writerFields))
-	if _, _, err := s.Read(ctx, mercure.Range{}); err != nil {
+	s.retention = shared.RetentionSaver{Store: "redisstore", Settings: &s.settings, Write: s.writeRetention}
+	s.retention.Save(ctx)
+	if _, _, err := s.Find(ctx, ""); err != nil {
 		s.worker.stop()
 		return nil, err
 	}
-	s.startListening(ctx)
 	return s, nil
+}
+
+func (s *Store) writeRetention(ctx context.Context, replace bool) (previous string, err error) {
+	out, err := s.run(ctx, "retention", s.settings.RetentionText(), strconv.FormatBool(replace))
+	if err == nil && len(out.rest) != 1 {
+		err = errReplyLength
+	}
+	if err != nil {
+		return "", err
+	}
+	return out.rest[0], nil
 }
 
 // prefix starts every key. The braces put them all in one Cluster slot.
@@ -132,6 +146,8 @@ func (s *Store) Append(ctx context.Context, records []mercure.Record) (mercure.E
 		class := "1"
 		if r.Presence {
 			class = "2"
+		} else if r.Unique {
+			class = "u"
 		}
 		arguments = append(arguments, class+shared.ValueChange(r), r.ID, r.Data)
 		size += int64(len(r.Data))
@@ -143,7 +159,10 @@ func (s *Store) Append(ctx context.Context, records []mercure.Record) (mercure.E
 	} else if err == nil && size >= s.refusedBytes.Load() {
 		s.refusedBytes.Store(0)
 	}
-	if err == nil && out.number < uint64(len(records)) {
+	if err == nil && len(out.rest) == 0 {
+		err = errReplyLength
+	}
+	if err == nil && !shared.NumberRecords(records, out.number, out.rest[0]) {
 		err = errors.New("redisstore: the log was lost while an append was being retried")
 	}
 	if err != nil {
@@ -152,11 +171,8 @@ func (s *Store) Append(ctx context.Context, records []mercure.Record) (mercure.E
 		}
 		return mercure.Extent{}, err
 	}
-	if len(out.rest) > 0 {
-		s.wasHeld(position.Position{Epoch: out.extent.Epoch, Seq: out.number}, out.rest[0])
-	}
-	for i := range records {
-		records[i].Seq = out.number - uint64(len(records)-1-i)
+	if len(out.rest) > 1 {
+		s.wasHeld(position.Position{Epoch: out.extent.Epoch, Seq: out.number}, out.rest[1])
 	}
 	return out.extent, nil
 }
@@ -182,6 +198,7 @@ func (s *Store) flush() {
 
 // Read implements [mercure.Store].
 func (s *Store) Read(ctx context.Context, r mercure.Range) ([]mercure.Record, mercure.Extent, error) {
+	s.startListening(ctx)
 	s.head.ClearStale()
 	out, err := s.run(ctx, "read", strconv.FormatUint(r.After, 10), strconv.Itoa(r.Count), strconv.Itoa(r.Bytes))
 	if err != nil {
@@ -209,6 +226,9 @@ func (s *Store) ReadValues(ctx context.Context, r mercure.Range) ([]mercure.Reco
 // KeepsValues implements [mercure.ValueStore].
 func (s *Store) KeepsValues() error { return nil }
 
+// SkipsRepeats implements [mercure.IdempotentStore].
+func (s *Store) SkipsRepeats() error { return nil }
+
 // Find implements [mercure.Store].
 func (s *Store) Find(ctx context.Context, id string) (uint64, mercure.Extent, error) {
 	out, err := s.run(ctx, "find", id)
@@ -217,5 +237,6 @@ func (s *Store) Find(ctx context.Context, id string) (uint64, mercure.Extent, er
 
 // Wait implements [mercure.Store].
 func (s *Store) Wait(ctx context.Context, epoch, head uint64) error {
+	s.startListening(ctx)
 	return s.head.Wait(ctx, epoch, head)
 }

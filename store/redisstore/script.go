@@ -26,18 +26,21 @@ var (
 	appendSource string
 	//go:embed lua/flush.lua
 	flushSource string
+	//go:embed lua/retention.lua
+	retentionSource string
 	//go:embed lua/check.lua
 	checkSource string
 	//go:embed lua/read.lua
 	readSource string
 )
 
-// newScript returns the script for a store. The retention is part of its text, so that Redis parses it only once.
+// newScript returns the script for a store. The store's own retention is part of its text, so that Redis
+// has to parse the saved one only if that differs.
 func newScript(settings shared.Settings) *redis.Script {
 	r := settings.Retention
-	retention := fmt.Sprintf("local max_count, max_bytes, max_age, max_values, max_value_bytes = %d, %d, %d, %d, %d\n",
-		r.Count, r.Bytes, settings.MaxAgeMillis(), r.Values, r.ValueBytes)
-	return redis.NewScript(retention + stateSource + trimSource + appendSource + flushSource + checkSource + readSource)
+	retention := fmt.Sprintf("local own_retention, max_count, max_bytes, max_age, max_values, max_value_bytes = '%s', %d, %d, %d, %d, %d\n",
+		settings.RetentionText(), r.Count, r.Bytes, settings.MaxAgeMillis(), r.Values, r.ValueBytes)
+	return redis.NewScript(retention + stateSource + trimSource + appendSource + flushSource + retentionSource + checkSource + readSource)
 }
 
 // A reply is what every operation of the script returns.
@@ -96,7 +99,7 @@ func (s *Store) runOnce(ctx context.Context, operation string, acceptReplica boo
 		if err != nil {
 			return reply{}, err
 		}
-		s.observe(out)
+		s.observe(ctx, out)
 		return out, nil
 	case <-ctx.Done():
 		return reply{}, fmt.Errorf("redisstore: %w", ctx.Err())
@@ -104,10 +107,11 @@ func (s *Store) runOnce(ctx context.Context, operation string, acceptReplica boo
 }
 
 // observe records the state of the log that a reply shows.
-func (s *Store) observe(out reply) {
+func (s *Store) observe(ctx context.Context, out reply) {
 	s.codec.SetSecret(out.secret)
 	if epochChanged := s.head.Set(out.extent.Epoch, out.extent.Head); epochChanged {
 		s.listener.Reconnect()
+		s.retention.Save(ctx)
 	}
 	if out.needsTrim {
 		s.head.MarkStale() // so that the hub reads again, which drops some more

@@ -1,5 +1,5 @@
 // Package storetest checks that a [mercure.Store] keeps the interface's
-// contract, and that of [mercure.ValueStore] if it is one. It cannot make a store
+// contract, and those of [mercure.ValueStore] and [mercure.IdempotentStore] if it is one. It cannot make a store
 // crash, so test for yourself that the epoch changes whenever records may have been lost.
 package storetest
 
@@ -42,6 +42,10 @@ func Run(t *testing.T, newStore Factory) {
 		{"AllowanceByValues", mercure.Retention{Values: 3}, suite.allowanceKeepsThreeValues},
 		{"AllowanceByValueBytes", mercure.Retention{Values: -1, ValueBytes: 35}, suite.allowanceKeepsThreeValues},
 		{"HubsHaveTheSameValues", mercure.Retention{Count: 2}, suite.hubsHaveTheSameValues},
+		{"RepeatsAreLeftOut", mercure.Retention{Count: 4}, suite.repeatsAreLeftOut},
+		{"ExpiredRecordsAreNotRepeated", mercure.Retention{Age: 100 * time.Millisecond}, suite.expiredRecordsAreNotRepeated},
+		{"RepeatsChangeNoValue", mercure.Retention{}, suite.repeatsChangeNoValue},
+		{"HubsPublishEachKeyOnce", mercure.Retention{}, suite.hubsPublishEachKeyOnce},
 	} {
 		t.Run(c.name, func(t *testing.T) {
 			ctx, cancel := context.WithTimeout(t.Context(), time.Minute)
@@ -64,6 +68,14 @@ func (s suite) check(err error) {
 	if err != nil {
 		s.Fatal(err)
 	}
+}
+
+func (s suite) newHub(store mercure.Store, options ...mercure.Option) *mercure.Hub {
+	s.Helper()
+	hub, err := mercure.New(append(options, mercure.WithStore(store))...)
+	s.check(err)
+	s.Cleanup(func() { _ = hub.Close() })
+	return hub
 }
 
 func (s suite) append(records ...mercure.Record) mercure.Extent {
@@ -258,13 +270,7 @@ func (s suite) followerSkipsNothing() {
 
 func (s suite) hubsAreOneCluster() {
 	const perHub = 100
-	var hubs []*mercure.Hub
-	for _, store := range []mercure.Store{s.a, s.b} {
-		hub, err := mercure.New(mercure.WithStore(store))
-		s.check(err)
-		defer hub.Close()
-		hubs = append(hubs, hub)
-	}
+	hubs := []*mercure.Hub{s.newHub(s.a), s.newHub(s.b)}
 	follow := func(hub *mercure.Hub, after string) func(n int) []string {
 		sub, err := hub.Subscribe(s.ctx, mercure.Filter{Topics: []mercure.Selector{mercure.All()}, After: after})
 		s.check(err)

@@ -81,19 +81,13 @@ func (s suite) allowanceKeepsThreeValues() {
 
 func (s suite) hubsHaveTheSameValues() {
 	s.valueStore()
-	newHub := func(store mercure.Store) *mercure.Hub {
-		hub, err := mercure.New(mercure.WithStore(store))
-		s.check(err)
-		s.Cleanup(func() { _ = hub.Close() })
-		return hub
-	}
-	writer, early := newHub(s.a), newHub(s.b)
+	writer, early := s.newHub(s.a), s.newHub(s.b)
 	for _, change := range []string{"a=1", "b=2", "c=3", "a=4", "b=", "d=5", "d=6", "d=7"} {
 		topic, data, _ := strings.Cut(change, "=")
 		_, err := writer.Publish(s.ctx, mercure.Update{Topic: topic, Data: data, Retain: true})
 		s.check(err)
 	}
-	for i, hub := range []*mercure.Hub{writer, early, newHub(s.b)} {
+	for i, hub := range []*mercure.Hub{writer, early, s.newHub(s.b)} {
 		sub, err := hub.Subscribe(s.ctx, mercure.Filter{Topics: []mercure.Selector{mercure.All()}, Latest: true, HistoryOnly: true})
 		s.check(err)
 		var got []string

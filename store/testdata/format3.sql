@@ -24,7 +24,7 @@ CREATE FUNCTION public.mercure_append(name text, spare_epoch bigint, max_ancesto
 DECLARE
     retention CONSTANT bigint[] := ARRAY[max_count, max_bytes, max_age_ms, max_values, max_value_bytes];
 BEGIN
-    RETURN (mercure_commit(name, retention, spare_epoch, '', coalesce(lanes, '{}'), coalesce(ids, '{}'), coalesce(datas, '{}'), announce, NULL, '{}')).state;
+    RETURN (mercure_commit(name, retention, spare_epoch, '', coalesce(lanes, '{}'), coalesce(ids, '{}'), coalesce(datas, '{}'), announce, NULL, '{}', false)).state;
 END $$;
 CREATE FUNCTION public.mercure_await_lock(name text) RETURNS void
     LANGUAGE sql
@@ -41,7 +41,7 @@ BEGIN
             USING ERRCODE = 'object_not_in_prerequisite_state';
     END IF;
 END $$;
-CREATE FUNCTION public.mercure_commit(name text, retention bigint[], new_epoch bigint, new_secret text, lanes integer[], ids bytea[], datas bytea[], announce boolean, ciphertext text, expected_outbox bytea[], OUT state bigint[], OUT secret text) RETURNS record
+CREATE FUNCTION public.mercure_commit(name text, retention bigint[], new_epoch bigint, new_secret text, lanes integer[], ids bytea[], datas bytea[], announce boolean, ciphertext text, expected_outbox bytea[], use_saved boolean DEFAULT true, OUT state bigint[], OUT secret text, OUT repeats text) RETURNS record
     LANGUAGE plpgsql
     SET enable_seqscan TO 'off'
     SET enable_bitmapscan TO 'off'
@@ -54,6 +54,8 @@ DECLARE
     more boolean;
     postponed boolean;
     old_sizes bigint[];
+    from_outbox integer := 0;
+    id bytea;
     ignored text;
 BEGIN
     -- The lock is held until the commit. So sequence numbers become visible in order and with none left out.
@@ -71,7 +73,7 @@ BEGIN
         IF FOUND THEN
             s.ancestors := (ARRAY[s.epoch, s.head] || s.ancestors)[1:32];
         ELSE
-            SELECT 0, '{}', true, * INTO s.revision, s.ancestors, s.has_outbox, s.head, s.counts, s.sizes, s.dropped FROM mercure_recount(name);
+            SELECT 0, '{}', true, * INTO s.revision, s.ancestors, s.has_outbox, s.head, s.counts, s.sizes, s.dropped, s.saved_retention FROM mercure_recount(name);
         END IF;
         s.epoch := new_epoch;
         s.server := mercure_seal('');
@@ -83,6 +85,7 @@ BEGIN
         s.sizes[3] := 0;
         s.dropped[3] := 0;
     END IF;
+    retention := coalesce(CASE WHEN use_saved THEN s.saved_retention END, retention);
     -- New records must not overtake any transaction that has committed.
     IF s.has_outbox OR cardinality(expected_outbox) > 0 THEN
         step := mercure_drain(name);
@@ -91,10 +94,21 @@ BEGIN
         IF postponed OR step.datas IS DISTINCT FROM expected_outbox THEN
             ciphertext := NULL;
         END IF;
-        lanes := array_fill(1, ARRAY[cardinality(step.datas)]) || CASE WHEN NOT postponed THEN lanes END;
+        from_outbox := cardinality(step.datas);
+        lanes := array_fill(1, ARRAY[from_outbox]) || CASE WHEN NOT postponed THEN lanes END;
         ids := step.ids || CASE WHEN NOT postponed THEN ids END;
         datas := step.datas || CASE WHEN NOT postponed THEN datas END;
     END IF;
+    FOREACH id IN ARRAY ids LOOP
+        CONTINUE WHEN substr(id, length(id)) <> decode('00', 'hex');
+        step := mercure_skip_repeats(name, retention[3], from_outbox, lanes, ids, datas);
+        ciphertext := CASE WHEN cardinality(step.ids) = cardinality(ids) THEN ciphertext END;
+        lanes := step.lanes;
+        ids := step.ids;
+        datas := step.datas;
+        repeats := step.repeats;
+        EXIT;
+    END LOOP;
     old_sizes := s.sizes;
     IF cardinality(datas) > 0 THEN
         step := mercure_insert(name, lanes, ids, datas, s.head, s.counts, s.sizes);
@@ -106,7 +120,7 @@ BEGIN
     FOR l IN 1..3 LOOP
         CONTINUE WHEN NOT (mercure_is_over(retention, l, s.counts[l], s.sizes[l]) OR l < 3 AND s.counts[l] > 0 AND retention[3] > 0);
         -- Values are evicted only by a commit that sets or removes one.
-        CONTINUE WHEN l = 3 AND NOT EXISTS (SELECT FROM unnest(ids) AS id WHERE substr(id, 1, 1) = decode('00', 'hex'));
+        CONTINUE WHEN l = 3 AND NOT EXISTS (SELECT FROM unnest(ids) AS marked WHERE substr(marked, 1, 1) = decode('00', 'hex'));
         -- A commit drops at most 1,000 records or 8 MiB more than it appends.
         step := mercure_trim(name, retention, l, 1000 + cardinality(datas), 8388608 + greatest(s.sizes[l] - old_sizes[l], 0), s.counts[l], s.sizes[l], s.dropped[l]);
         changed := changed OR step.count < s.counts[l];
@@ -164,7 +178,15 @@ END $$;
 CREATE FUNCTION public.mercure_edition() RETURNS integer
     LANGUAGE sql
     AS $$SELECT 3$$;
-CREATE FUNCTION public.mercure_fetch(name text, retention bigint[], after bigint, most_rows integer, most_bytes bigint, wanted bytea, of_values boolean) RETURNS TABLE(lane integer, seq bigint, id bytea, data bytea, state bigint[])
+CREATE FUNCTION public.mercure_encode_text(content text) RETURNS bytea
+    LANGUAGE plpgsql STABLE
+    AS $$
+DECLARE
+    utf8 CONSTANT bytea := convert_to(content, 'UTF8');
+BEGIN
+    RETURN mercure_uvarint(length(utf8)) || utf8;
+END $$;
+CREATE FUNCTION public.mercure_fetch(name text, retention bigint[], after bigint, most_rows integer, most_bytes bigint, wanted bytea, of_values boolean, use_saved boolean DEFAULT true) RETURNS TABLE(lane integer, seq bigint, id bytea, data bytea, state bigint[])
     LANGUAGE plpgsql STABLE
     SET enable_seqscan TO 'off'
     SET enable_bitmapscan TO 'off'
@@ -180,6 +202,7 @@ BEGIN
     IF s.sealed IS NOT TRUE THEN
         RETURN;
     END IF;
+    retention := coalesce(CASE WHEN use_saved THEN s.saved_retention END, retention);
     IF of_values AND s.counts[3] > 0 THEN
         IF NOT EXISTS (SELECT FROM mercure_records WHERE log = name AND lane = 3) THEN
             PERFORM mercure_check_not_hidden('mercure_records');
@@ -252,6 +275,41 @@ CREATE FUNCTION public.mercure_is_over(retention bigint[], lane integer, count b
         THEN count > retention[4] OR size > retention[5]
         ELSE count > retention[1] OR size > retention[2] END
 $$;
+CREATE FUNCTION public.mercure_is_under_hub_path(topic text) RETURNS boolean
+    LANGUAGE plpgsql IMMUTABLE
+    AS $_$
+DECLARE
+    hub CONSTANT text := '/.well-known/mercure';
+    path text := regexp_replace(topic COLLATE "C", E'^[\\x01- ]+|[\\x01- ]*$|[\t\n\r]|[?#].*', '', 'g');
+    scheme CONSTANT text := lower(substring(path COLLATE "C" FROM '^([A-Za-z][A-Za-z0-9+.-]*):') COLLATE "C");
+    segments text[] := '{}';
+    part text;
+BEGIN
+    path := substr(path, coalesce(length(scheme) + 2, 1));
+    IF path = '' AND coalesce(scheme, 'http') = 'http' THEN
+        path := hub;
+    ELSIF path !~ 'mercure|%' THEN
+        RETURN false;
+    END IF;
+    IF coalesce(scheme, 'http') IN ('http', 'https', 'ws', 'wss', 'ftp', 'file') THEN
+        path := replace(path, chr(92), '/');
+    END IF;
+    path := CASE
+        WHEN scheme IN ('https', 'ws', 'wss', 'ftp') OR coalesce(scheme, 'http') = 'http' AND path LIKE '//%' THEN regexp_replace(path, '^/*[^/]*', '')
+        WHEN path LIKE '//%' THEN regexp_replace(path, '^//[^/]*', '')
+        WHEN path LIKE '/%' THEN path
+        WHEN coalesce(scheme, 'http') = 'http' THEN '/.well-known/' || path
+        WHEN scheme = 'file' THEN '/' || path
+        ELSE '' END;
+    FOREACH part IN ARRAY regexp_split_to_array('.-ceklmnoruw', '') LOOP
+        path := regexp_replace(path COLLATE "C", '%' || to_hex(ascii(part)), part, 'gi');
+    END LOOP;
+    FOREACH part IN ARRAY (string_to_array(path, '/'))[2:] LOOP
+        segments := CASE part WHEN '..' THEN segments[:cardinality(segments) - 1] WHEN '.' THEN segments ELSE segments || part END;
+    END LOOP;
+    path := '/' || array_to_string(segments, '/') || CASE WHEN part IN ('.', '..') THEN '/' ELSE '' END;
+    RETURN starts_with(path, hub || '/') OR path = hub AND strpos(topic, hub) > 0;
+END $_$;
 CREATE FUNCTION public.mercure_load(name text, OUT newest bigint, OUT sealed boolean) RETURNS record
     LANGUAGE sql STABLE
     AS $$
@@ -264,14 +322,15 @@ DECLARE
     retention CONSTANT bigint[] := ARRAY[max_count, max_bytes, max_age_ms];
 BEGIN
     LOCK TABLE mercure_state, mercure_records, mercure_outbox IN ACCESS SHARE MODE;
-    RETURN QUERY SELECT * FROM mercure_fetch(name, retention, after, most_rows, most_bytes, wanted, of_values) AS f WHERE f.lane >= 0;
+    RETURN QUERY SELECT * FROM mercure_fetch(name, retention, after, most_rows, most_bytes, wanted, of_values, false) AS f WHERE f.lane >= 0;
 END $$;
-CREATE FUNCTION public.mercure_newest_state(name text) RETURNS TABLE(revision bigint, server text, epoch bigint, head bigint, ancestors bigint[], counts bigint[], sizes bigint[], dropped bigint[], sealed boolean, has_outbox boolean)
+CREATE FUNCTION public.mercure_newest_state(name text) RETURNS TABLE(revision bigint, server text, epoch bigint, head bigint, ancestors bigint[], counts bigint[], sizes bigint[], dropped bigint[], sealed boolean, has_outbox boolean, saved_retention bigint[])
     LANGUAGE sql STABLE
     AS $$
     SELECT revision, server, epoch, head, ancestors, counts, sizes, dropped,
         starts_with(server || ' ', mercure_fingerprint((SELECT oid FROM pg_database WHERE datname = current_database()), writer::text) || ' '),
-        EXISTS (SELECT FROM mercure_outbox WHERE log = name)
+        EXISTS (SELECT FROM mercure_outbox WHERE log = name),
+        (SELECT string_to_array(encode(data, 'escape'), ' ')::bigint[] FROM mercure_records WHERE log = name AND lane = 4 AND seq = 0)
     FROM (SELECT *, xmin AS writer FROM mercure_state WHERE log = name ORDER BY revision DESC LIMIT 1) AS s
     -- The last record must be at the head, unless it was dropped. With "lane IN (1, 2)" the plan may walk the whole log.
     WHERE head = greatest(dropped[1], dropped[2],
@@ -281,8 +340,75 @@ $$;
 CREATE FUNCTION public.mercure_own_id(id bytea) RETURNS bytea
     LANGUAGE sql IMMUTABLE
     AS $$
-    SELECT nullif(CASE WHEN substr(id, 1, 1) = decode('00', 'hex') THEN substr(id, 35) ELSE id END, '')
+    SELECT nullif(btrim(CASE WHEN substr(id, 1, 1) = decode('00', 'hex') THEN substr(id, 35) ELSE id END, decode('00', 'hex')), '')
 $$;
+CREATE FUNCTION public.mercure_publish(topic text, data text, private boolean, type text DEFAULT ''::text, alternates text[] DEFAULT '{}'::text[], retain boolean DEFAULT false, idempotency_key text DEFAULT ''::text, log text DEFAULT 'default'::text) RETURNS text
+    LANGUAGE plpgsql
+    SET search_path TO 'public', 'pg_temp'
+    AS $_$
+DECLARE
+    zero CONSTANT bytea := decode('00', 'hex');
+    flags integer := 8 + private::int + 4 * retain::int;
+    size bigint;
+    problem text;
+    name text;
+    update_id text;
+    marked_id bytea;
+    encoded_alternates bytea := '';
+BEGIN
+    type := coalesce(type, '');
+    alternates := coalesce(alternates, '{}');
+    idempotency_key := coalesce(idempotency_key, '');
+    size := length(convert_to(data || type, 'UTF8'));
+    problem := CASE
+        WHEN private IS NULL THEN 'private is null; pass true or false'
+        WHEN retain IS NULL THEN 'retain is null; pass true or false'
+        WHEN data IS NULL THEN 'the data is null; pass an empty string if there is none'
+        WHEN log IS NULL OR log COLLATE "C" !~ '^[A-Za-z0-9_.-]{1,64}$' THEN 'the name of the log must be at most 64 letters, digits, "_", "." and "-"'
+        WHEN array_ndims(alternates) > 1 THEN 'the alternates have more than one dimension'
+        WHEN cardinality(alternates) >= 1000 THEN 'the number of topics is over the limit of 1000 (Limits.Topics)'
+        WHEN length(convert_to(type, 'UTF8')) > 1024 THEN 'the length of the type is over the limit of 1024 (Limits.IDBytes)'
+        WHEN length(convert_to(idempotency_key, 'UTF8')) > 1024 THEN 'the length of the idempotency key is over the limit of 1024 (Limits.IDBytes)'
+        WHEN type COLLATE "C" = 'mercure' THEN 'the type "mercure" is reserved'
+        WHEN type COLLATE "C" ~ E'[\r\n]' THEN 'the type holds a line break'
+        WHEN idempotency_key COLLATE "C" ~ E'[\\x01-\\x1f\\x7f]' THEN 'the idempotency key holds a control character'
+        END;
+    IF problem IS NULL THEN
+        FOREACH name IN ARRAY ARRAY[topic] || alternates LOOP
+            size := size + length(convert_to(name, 'UTF8'));
+            problem := CASE
+                WHEN name IS NULL OR octet_length(name) = 0 THEN 'a topic is null or empty'
+                WHEN length(convert_to(name, 'UTF8')) > 4096 THEN 'the length of a topic is over the limit of 4096 (Limits.TopicBytes)'
+                WHEN name COLLATE "C" = '*' THEN 'the topic "*" is reserved'
+                WHEN mercure_is_under_hub_path(name COLLATE "C") THEN 'the topic ' || to_json(name) || ' is reserved: it is under the hub''s path'
+                WHEN size > 1048576 THEN 'the update''s size is over the limit of 1048576 (Limits.UpdateBytes)'
+                END;
+            EXIT WHEN problem IS NOT NULL;
+        END LOOP;
+    END IF;
+    IF problem IS NOT NULL THEN
+        RAISE 'mercure_publish: %', problem USING ERRCODE = 'invalid_parameter_value';
+    END IF;
+    IF octet_length(idempotency_key) = 0 THEN
+        update_id := 'urn:uuid:' || gen_random_uuid();
+        marked_id := convert_to(update_id, 'UTF8');
+        flags := flags + 2;
+    ELSE
+        update_id := 'urn:mercure:key:' || left(encode(sha256(sha256(convert_to(topic, 'UTF8')) || convert_to(idempotency_key, 'UTF8')), 'hex'), 32);
+        marked_id := convert_to(update_id, 'UTF8') || zero;
+    END IF;
+    IF retain THEN
+        marked_id := zero || convert_to(CASE octet_length(data) WHEN 0 THEN '-' ELSE '+' END || left(encode(sha256(convert_to(topic, 'UTF8')), 'hex'), 32), 'UTF8') || marked_id;
+    END IF;
+    FOREACH name IN ARRAY alternates LOOP
+        encoded_alternates := encoded_alternates || mercure_encode_text(name);
+    END LOOP;
+    INSERT INTO mercure_outbox (log, id, data) VALUES (mercure_publish.log, marked_id,
+        set_byte(decode('01010000', 'hex'), 2, flags) -- the version, the kind, the flags and the retry
+        || mercure_encode_text(update_id) || mercure_encode_text(type) || mercure_encode_text(topic) || mercure_encode_text(mercure_publish.data) || zero -- no note
+        || mercure_uvarint(cardinality(alternates)) || encoded_alternates || zero); -- no targets
+    RETURN update_id;
+END $_$;
 SET default_tablespace = '';
 SET default_table_access_method = heap;
 CREATE TABLE public.mercure_state (
@@ -320,7 +446,7 @@ BEGIN
         RETURN NEXT;
     END IF;
 END $$;
-CREATE FUNCTION public.mercure_recount(name text, OUT head bigint, OUT counts bigint[], OUT sizes bigint[], OUT dropped bigint[]) RETURNS record
+CREATE FUNCTION public.mercure_recount(name text, OUT head bigint, OUT counts bigint[], OUT sizes bigint[], OUT dropped bigint[], OUT retention bigint[]) RETURNS record
     LANGUAGE plpgsql
     AS $$
 DECLARE
@@ -333,10 +459,11 @@ BEGIN
     -- mercure_newest_state looks for the last record. If only its value is left, that is a copy of it.
     INSERT INTO mercure_records SELECT log, 1, seq, at, NULL, data FROM mercure_records WHERE log = name AND lane = 3 AND seq = head
         ON CONFLICT DO NOTHING;
+    retention := (SELECT string_to_array(encode(data, 'escape'), ' ')::bigint[] FROM mercure_records WHERE log = name AND lane = 4);
     counts := '{0,0,0}';
     sizes := '{0,0,0}';
     dropped := '{0,0,0}';
-    FOR r IN SELECT lane, count(*) AS n, sum(octet_length(data)) AS size, min(seq) AS first FROM mercure_records WHERE log = name GROUP BY lane LOOP
+    FOR r IN SELECT lane, count(*) AS n, sum(octet_length(data)) AS size, min(seq) AS first FROM mercure_records WHERE log = name AND lane < 4 GROUP BY lane LOOP
         counts[r.lane] := r.n;
         sizes[r.lane] := r.size;
         IF r.lane = 1 THEN
@@ -361,11 +488,40 @@ BEGIN
         size := size + octet_length(content);
     END IF;
 END $$;
+CREATE FUNCTION public.mercure_save_retention(name text, retention text, replace boolean) RETURNS text
+    LANGUAGE plpgsql
+    AS $$
+DECLARE
+    previous text;
+BEGIN
+    PERFORM mercure_await_lock(name);
+    LOCK TABLE mercure_records IN ACCESS SHARE MODE;
+    previous := (SELECT encode(data, 'escape') FROM mercure_records WHERE log = name AND lane = 4);
+    IF previous IS NULL OR replace AND previous <> retention THEN
+        DELETE FROM mercure_records WHERE log = name AND lane = 4;
+        INSERT INTO mercure_records VALUES (name, 4, 0, clock_timestamp(), NULL, decode(retention, 'escape'));
+    END IF;
+    RETURN previous;
+END $$;
 CREATE FUNCTION public.mercure_seal(writer text) RETURNS text
     LANGUAGE sql STABLE
     AS $$
     SELECT mercure_fingerprint(oid, writer) FROM pg_database WHERE datname = current_database()
 $$;
+CREATE FUNCTION public.mercure_skip_repeats(name text, max_age_ms bigint, from_outbox integer, INOUT lanes integer[], INOUT ids bytea[], INOUT datas bytea[], OUT repeats text) RETURNS record
+    LANGUAGE plpgsql
+    AS $$
+BEGIN
+    SELECT coalesce(array_agg(lane ORDER BY n) FILTER (WHERE NOT is_repeat), '{}'), coalesce(array_agg(marked_id ORDER BY n) FILTER (WHERE NOT is_repeat), '{}'),
+        coalesce(array_agg(data ORDER BY n) FILTER (WHERE NOT is_repeat), '{}'), string_agg(n - from_outbox || ',', '' ORDER BY n) FILTER (WHERE is_repeat AND n > from_outbox)
+    INTO lanes, ids, datas, repeats FROM (
+        SELECT *, substr(marked_id, length(marked_id)) = decode('00', 'hex') AND (
+            n > min(n) OVER (PARTITION BY mercure_own_id(marked_id))
+            OR (SELECT true FROM mercure_records r WHERE r.id = mercure_own_id(marked_id) AND r.log = name
+                AND (max_age_ms = 0 OR r.at >= clock_timestamp() - max_age_ms * interval '1 ms') ORDER BY r.seq LIMIT 1) IS TRUE) AS is_repeat
+        FROM unnest(lanes, ids, datas) WITH ORDINALITY AS u(lane, marked_id, data, n)
+    ) AS judged;
+END $$;
 CREATE FUNCTION public.mercure_trim(name text, retention bigint[], which_lane integer, most_rows bigint, most_bytes bigint, INOUT count bigint, INOUT size bigint, INOUT dropped bigint, OUT more boolean) RETURNS record
     LANGUAGE plpgsql
     AS $$
@@ -388,6 +544,15 @@ BEGIN
     IF dropped > dropped_before THEN
         DELETE FROM mercure_records WHERE log = name AND lane = which_lane AND seq > dropped_before AND seq <= dropped;
     END IF;
+END $$;
+CREATE FUNCTION public.mercure_uvarint(n integer) RETURNS bytea
+    LANGUAGE plpgsql IMMUTABLE
+    AS $$
+BEGIN
+    IF n < 128 THEN
+        RETURN set_byte(decode('00', 'hex'), 0, n);
+    END IF;
+    RETURN set_byte(decode('00', 'hex'), 0, n % 128 + 128) || mercure_uvarint(n / 128);
 END $$;
 CREATE FUNCTION public.mercure_write(name text, spare_epoch bigint, max_ancestors integer, max_count bigint, max_bytes bigint, max_age_ms bigint, lanes integer[], ids bytea[], datas bytea[]) RETURNS public.mercure_state
     LANGUAGE plpgsql
@@ -428,17 +593,18 @@ CREATE TABLE public.mercure_records (
     data bytea NOT NULL
 );
 INSERT INTO public.mercure_format VALUES (1);
-INSERT INTO public.mercure_records VALUES ('default', 1, 1, '2026-12-24 12:07:52.6772+00', '\x6669727374', '\x0101008094ebdc0305666972737404626f6f6b082f626f6f6b732f3104c3a90d0a0001072f6973626e2f3100');
-INSERT INTO public.mercure_records VALUES ('default', 1, 2, '2026-12-24 12:07:52.682157+00', '\x7365636f6e64', '\x01010100067365636f6e6400082f626f6f6b732f320770726976617465000000');
-INSERT INTO public.mercure_records VALUES ('default', 1, 3, '2026-12-24 12:07:52.68501+00', '\x7468697264', '\x0101000005746869726400082f626f6f6b732f3308746172676574656400000103616e6e');
-INSERT INTO public.mercure_records VALUES ('default', 1, 4, '2026-12-24 12:07:52.687225+00', NULL, '\x010200000000000003626f620000');
-INSERT INTO public.mercure_records VALUES ('default', 1, 5, '2026-12-24 12:07:52.689226+00', '\x75726e3a756c69643a30314d414b5a3650334742505a37525257524a413741444e3748', '\x010106002375726e3a756c69643a30314d414b5a3650334742505a37525257524a413741444e374800042f762f61087265706c61636564000000');
-INSERT INTO public.mercure_records VALUES ('default', 1, 6, '2026-12-24 12:07:52.692027+00', '\x75726e3a756c69643a30314d414b5a3650334b52425448344a444d325653374d565252', '\x010106002375726e3a756c69643a30314d414b5a3650334b52425448344a444d325653374d56525200042f762f620772656d6f766564000000');
-INSERT INTO public.mercure_records VALUES ('default', 1, 7, '2026-12-24 12:07:52.693679+00', '\x75726e3a756c69643a30314d414b5a3650334e33463348533537385735544a43573938', '\x010106002375726e3a756c69643a30314d414b5a3650334e33463348533537385735544a4357393800042f762f610763757272656e74000000');
-INSERT INTO public.mercure_records VALUES ('default', 3, 7, '2026-12-24 12:07:52.693921+00', '\x003336643830316130353034373864663331346536353730353161393238623430', '\x010106002375726e3a756c69643a30314d414b5a3650334e33463348533537385735544a4357393800042f762f610763757272656e74000000');
-INSERT INTO public.mercure_records VALUES ('default', 1, 8, '2026-12-24 12:07:52.694954+00', '\x75726e3a756c69643a30314d414b5a36503350594e3231334235435935515337413156', '\x010106002375726e3a756c69643a30314d414b5a36503350594e323133423543593551533741315600042f762f6200000000');
-INSERT INTO public.mercure_records VALUES ('default', 2, 9, '2026-12-24 12:07:52.700452+00', '\x75726e3a756c69643a30314d414b5a36503353523559514a414647565350334139305a', '\x010303002375726e3a756c69643a30314d414b5a36503353523559514a414647565350334139305a005e2f2e77656c6c2d6b6e6f776e2f6d6572637572652f737562736372697074696f6e732f75726e253341756c696425334130314d414b5a3650335245373739375634354b353433365332442f253246726f6f6d732532462537426964253744c5017b22406964223a222f2e77656c6c2d6b6e6f776e2f6d6572637572652f737562736372697074696f6e732f75726e253341756c696425334130314d414b5a3650335245373739375634354b353433365332442f253246726f6f6d732532462537426964253744222c224074797065223a2268747470733a2f2f6d6572637572652e726f636b732f537562736372697074696f6e222c22746f706963223a222f726f6f6d732f7b69647d222c22616374697665223a747275652c227061796c6f6164223a317dcd017b226f70223a226a6f696e222c2266726f6d223a2232485433544a4f324f4947553533544356424d4436545a445755222c2273756273223a5b7b226e6f6465223a2232485433544a4f324f4947553533544356424d4436545a445755222c2273756273637269626572223a2275726e3a756c69643a30314d414b5a3650335245373739375634354b35343336533244222c227375626a656374223a22616e6e222c226b696e64223a322c2274657874223a222f726f6f6d732f7b69647d222c227061796c6f6164223a317d5d7d0000');
-INSERT INTO public.mercure_state VALUES ('default', 10, '1798114072.511501 5 735 T2UCTIW5ESXVE5ZU5Y4KWTAYUP', 6976067680620386117, 9, '{}', '{8,1,1}', '{348,544,57}', '{0,0,0}');
+INSERT INTO public.mercure_records VALUES ('default', 4, 0, '2026-12-24 12:47:03.452142+00', NULL, '\x35303030303020323638343335343536203020313030303030203637313038383634');
+INSERT INTO public.mercure_records VALUES ('default', 1, 1, '2026-12-24 12:47:03.466284+00', '\x6669727374', '\x0101008094ebdc0305666972737404626f6f6b082f626f6f6b732f3104c3a90d0a0001072f6973626e2f3100');
+INSERT INTO public.mercure_records VALUES ('default', 1, 2, '2026-12-24 12:47:03.467684+00', '\x7365636f6e64', '\x01010100067365636f6e6400082f626f6f6b732f320770726976617465000000');
+INSERT INTO public.mercure_records VALUES ('default', 1, 3, '2026-12-24 12:47:03.46893+00', '\x7468697264', '\x0101000005746869726400082f626f6f6b732f3308746172676574656400000103616e6e');
+INSERT INTO public.mercure_records VALUES ('default', 1, 4, '2026-12-24 12:47:03.470382+00', NULL, '\x010200000000000003626f620000');
+INSERT INTO public.mercure_records VALUES ('default', 1, 5, '2026-12-24 12:47:03.471159+00', '\x75726e3a756c69643a30314d414d3145445345394e4e575a51433746334d4535395436', '\x010106002375726e3a756c69643a30314d414d3145445345394e4e575a51433746334d453539543600042f762f61087265706c61636564000000');
+INSERT INTO public.mercure_records VALUES ('default', 1, 6, '2026-12-24 12:47:03.472396+00', '\x75726e3a756c69643a30314d414d31454453474a575046374653483331414b3559475a', '\x010106002375726e3a756c69643a30314d414d31454453474a575046374653483331414b3559475a00042f762f620772656d6f766564000000');
+INSERT INTO public.mercure_records VALUES ('default', 1, 7, '2026-12-24 12:47:03.47324+00', '\x75726e3a756c69643a30314d414d31454453473354564a445a33324e5a50305a304256', '\x010106002375726e3a756c69643a30314d414d31454453473354564a445a33324e5a50305a30425600042f762f610763757272656e74000000');
+INSERT INTO public.mercure_records VALUES ('default', 3, 7, '2026-12-24 12:47:03.473387+00', '\x003336643830316130353034373864663331346536353730353161393238623430', '\x010106002375726e3a756c69643a30314d414d31454453473354564a445a33324e5a50305a30425600042f762f610763757272656e74000000');
+INSERT INTO public.mercure_records VALUES ('default', 1, 8, '2026-12-24 12:47:03.474056+00', '\x75726e3a756c69643a30314d414d31454453483138355433545154523954484e415758', '\x010106002375726e3a756c69643a30314d414d31454453483138355433545154523954484e41575800042f762f6200000000');
+INSERT INTO public.mercure_records VALUES ('default', 2, 9, '2026-12-24 12:47:03.475858+00', '\x75726e3a756c69643a30314d414d314544534b41584a36534439303148455059344637', '\x010303002375726e3a756c69643a30314d414d314544534b41584a36534439303148455059344637005e2f2e77656c6c2d6b6e6f776e2f6d6572637572652f737562736372697074696f6e732f75726e253341756c696425334130314d414d314544534b3132374d33564d5739305043444a425a2f253246726f6f6d732532462537426964253744c5017b22406964223a222f2e77656c6c2d6b6e6f776e2f6d6572637572652f737562736372697074696f6e732f75726e253341756c696425334130314d414d314544534b3132374d33564d5739305043444a425a2f253246726f6f6d732532462537426964253744222c224074797065223a2268747470733a2f2f6d6572637572652e726f636b732f537562736372697074696f6e222c22746f706963223a222f726f6f6d732f7b69647d222c22616374697665223a747275652c227061796c6f6164223a317dcd017b226f70223a226a6f696e222c2266726f6d223a224842534350334a5849325a4c54575a4835444a334235534d4351222c2273756273223a5b7b226e6f6465223a224842534350334a5849325a4c54575a4835444a334235534d4351222c2273756273637269626572223a2275726e3a756c69643a30314d414d314544534b3132374d33564d5739305043444a425a222c227375626a656374223a22616e6e222c226b696e64223a322c2274657874223a222f726f6f6d732f7b69647d222c227061796c6f6164223a317d5d7d0000');
+INSERT INTO public.mercure_state VALUES ('default', 10, '1798116423.374213 5 736 76UL53IGSJIQLNNKCHFQZVGPTI', 6636299534084689101, 9, '{}', '{8,1,1}', '{348,544,57}', '{0,0,0}');
 SELECT pg_catalog.setval('public.mercure_outbox_number_seq', 1, false);
 ALTER TABLE ONLY public.mercure_outbox
     ADD CONSTRAINT mercure_outbox_pkey PRIMARY KEY (log, number);

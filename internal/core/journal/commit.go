@@ -3,6 +3,7 @@ package journal
 import (
 	"context"
 	"runtime"
+	"slices"
 	"sync"
 	"sync/atomic"
 
@@ -30,7 +31,7 @@ type commitRequest struct {
 
 // Append stores either all of the entries or none, and normally returns once the sink has received
 // them. That limits publishers to the sink's pace, so the log never gets far ahead of the node that
-// writes it.
+// writes it. After a success, an entry's Seq is zero if the store left it out as a repeat.
 func (j *Journal) Append(ctx context.Context, entries ...*record.Entry) error {
 	if j.ctx.Err() != nil {
 		return fault.HubClosed
@@ -117,12 +118,17 @@ func (c *committer) nextQueued() *commitRequest {
 // entries came from, and is nil if the store is local.
 func (j *Journal) commit(entries []*record.Entry, batch []*commitRequest) error {
 	delivered, err := j.store(entries, batch)
-	if err == nil && !delivered {
-		ctx, cancel := context.WithTimeout(j.ctx, storeTimeout)
-		defer cancel()
-		_ = j.Sync(ctx) // if this fails, Journal.follow keeps trying
+	if err != nil || delivered {
+		return err
 	}
-	return err
+	if j.config.AppendOnly {
+		_ = j.reportLoss(j.ctx) // if this fails, the next append tries again
+		return nil
+	}
+	ctx, cancel := context.WithTimeout(j.ctx, storeTimeout)
+	defer cancel()
+	_ = j.Sync(ctx) // if this fails, Journal.follow keeps trying
+	return nil
 }
 
 // store writes the entries, and reports whether the sink has received them.
@@ -145,15 +151,22 @@ func (j *Journal) store(entries []*record.Entry, batch []*commitRequest) (delive
 	if err != nil {
 		return false, j.callerError(err)
 	}
+	now, hasRepeats := j.now(), false
+	for i, e := range entries {
+		e.Seq, e.ReceivedAt = records[i].Seq, now
+		hasRepeats = hasRepeats || e.Seq == 0
+	}
 	for _, c := range batch {
 		c.stored.Store(true)
 	}
-	now := j.now()
-	for i, e := range entries {
-		e.Seq, e.ReceivedAt = records[i].Seq, now
-	}
-	if j.lossDetector.hasUnreported() {
+	if j.config.AppendOnly || j.lossDetector.hasUnreported() {
 		return false, nil
+	}
+	if hasRepeats {
+		entries = slices.DeleteFunc(slices.Clone(entries), func(e *record.Entry) bool { return e.Seq == 0 })
+	}
+	if len(entries) == 0 {
+		return j.progress().Contains(extent.End()), nil
 	}
 	return j.deliverDirectly(entries, extent) || j.deliverAfterAnnouncements(entries, extent), nil
 }

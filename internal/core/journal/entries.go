@@ -1,6 +1,7 @@
 package journal
 
 import (
+	"fmt"
 	"iter"
 	"slices"
 
@@ -13,6 +14,12 @@ func (j *Journal) Decode(r Record) *record.Entry { return j.decodeInto(new(recor
 
 func (j *Journal) decodeInto(e *record.Entry, r Record) *record.Entry {
 	err := e.Load(r.Data)
+	if err == nil && e.External {
+		if err = j.config.CheckExternal(e.Update); err != nil {
+			*e = record.Entry{Kind: record.Unreadable}
+			err = fmt.Errorf("it was published from SQL, and this hub's settings refuse it: %w", err)
+		}
+	}
 	e.Seq, e.ReceivedAt = r.Seq, j.now()
 	if r.Presence && !e.IsUpdate() {
 		e.Class = record.PresenceClass

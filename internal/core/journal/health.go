@@ -5,6 +5,7 @@ import (
 	"sync"
 	"time"
 
+	"github.com/mercure/mercure/internal/core/position"
 	"github.com/mercure/mercure/internal/core/record"
 	"github.com/mercure/mercure/internal/fault"
 )
@@ -28,7 +29,11 @@ type health struct {
 
 // Health returns nil if the store can be read and accepts writes.
 func (j *Journal) Health(ctx context.Context) error {
-	if err := j.Sync(ctx); err != nil {
+	read := j.Sync
+	if j.config.AppendOnly {
+		read = j.ping
+	}
+	if err := read(ctx); err != nil {
 		return err
 	}
 	err := j.checkWrites(ctx)
@@ -39,6 +44,18 @@ func (j *Journal) Health(ctx context.Context) error {
 		return fault.HubClosed
 	}
 	return fault.Unavailable.Wrap("the store takes no writes", err)
+}
+
+// ping calls the store without reading a record. Our stores start to listen for changes only at the first Read.
+func (j *Journal) ping(ctx context.Context) error {
+	if j.ctx.Err() != nil {
+		return fault.HubClosed
+	}
+	if _, _, err := j.Find(ctx, position.CursorPrefix+"-ping"); err != nil {
+		return err
+	}
+	_ = j.reportLoss(ctx) // if this fails, the next append tries again
+	return nil
 }
 
 // checkWrites runs the store's own check. If the last append failed, it also tries an append, with

@@ -37,6 +37,10 @@ type Config struct {
 	Observe func(operation string, took time.Duration, err error)
 	// Local is true if the store is in this process and never blocks.
 	Local bool
+	// AppendOnly makes a journal that never reads the log. Its sink gets an empty one, and Sync must not be called.
+	AppendOnly bool
+	// CheckExternal returns why an External entry must not be delivered, if it must not.
+	CheckExternal func(record.Update) error
 	// SetReceivedAt makes the journal set Entry.ReceivedAt.
 	SetReceivedAt bool
 	Sizes         tuning.Sizes
@@ -84,20 +88,32 @@ func New(config Config) *Journal {
 // After an error the journal is closed.
 func (j *Journal) Start(sink Sink) error {
 	j.sink = sink
-	if err := j.restart(j.ctx); err != nil {
-		defer j.cancel()
-		return j.callerError(err)
+	start := j.startFollowing
+	if j.config.AppendOnly {
+		sink.Restart(0, nil, position.Extent{})
+		start = j.ping
 	}
-	if j.config.Announcer != nil {
-		j.config.Announcer.add(j) // the follower's first read covers what was announced until now
+	if err := start(j.ctx); err != nil {
+		j.cancel()
+		return err
 	}
-	j.wg.Go(j.follow)
 	if !j.config.Local {
 		j.wg.Go(j.commitBatches)
 		// checkWrites logs any failure, and a read-only store is still useful.
 		_ = j.checkWrites(j.ctx)
 		j.wg.Go(j.watchWrites)
 	}
+	return nil
+}
+
+func (j *Journal) startFollowing(ctx context.Context) error {
+	if err := j.restart(ctx); err != nil {
+		return j.callerError(err)
+	}
+	if j.config.Announcer != nil {
+		j.config.Announcer.add(j) // the follower's first read covers what was announced until now
+	}
+	j.wg.Go(j.follow)
 	return nil
 }
 

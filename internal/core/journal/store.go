@@ -20,11 +20,12 @@ type Record struct {
 	Presence bool
 	Key      string
 	Remove   bool
+	Unique   bool
 }
 
 // ToRecord converts an entry to the Record that is appended to a store.
 func ToRecord(e *record.Entry) Record {
-	return Record{ID: e.ID, Data: e.Raw, Presence: e.IsPresence(), Key: e.Key(), Remove: e.Retain && !e.SetsValue()}
+	return Record{ID: e.ID, Data: e.Raw, Presence: e.IsPresence(), Key: e.Key(), Remove: e.Retain && !e.SetsValue(), Unique: e.IsKeyed()}
 }
 
 // Store mirrors the root package's interface, which documents it.

@@ -56,13 +56,23 @@ func (s *Store) trim() position.Extent {
 	}
 }
 
+// keeps reports whether a record has the id. The caller holds s.mu.
+func (s *Store) keeps(id string) bool { return s.ids.oldest[id] != 0 }
+
 // Append implements journal.Store.
 func (s *Store) Append(_ context.Context, records []journal.Record) (position.Extent, error) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
+	if s.retention.Age > 0 {
+		s.trim() // a record that has expired makes no other a repeat
+	}
 	now := time.Since(s.created)
 	for i := range records {
 		r := &records[i]
+		if r.Unique && s.keeps(r.ID) {
+			r.Seq = 0
+			continue
+		}
 		queue := &s.updates
 		if r.Presence {
 			queue = &s.presence

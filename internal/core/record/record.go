@@ -56,6 +56,7 @@ const (
 	flagPrivate = 1 << iota
 	flagGeneratedID
 	flagRetain
+	flagExternal
 )
 
 // Update mirrors the root package's type, so that one converts to the other.
@@ -68,6 +69,8 @@ type Update struct {
 	ID, Type   string
 	Retry      time.Duration
 	Retain     bool
+	// IdempotencyKey is not stored. The hub turns it into the ID.
+	IdempotencyKey string
 }
 
 // An Entry is a decoded record. Once it is in the log it is shared and does
@@ -78,6 +81,7 @@ type Entry struct {
 	Kind        Kind
 	Class       RetentionClass
 	GeneratedID bool          // the hub chose the id, so it is unique
+	External    bool          // it was published from SQL, and so no hub has validated it
 	Note        string        // data for the hub itself, whose meaning depends on Kind
 	Raw         string        // the stored form, which the other strings point into
 	Topics      []match.Topic // the canonical topic, then the alternates
@@ -156,6 +160,7 @@ func (e *Entry) Load(raw string) error {
 	d := decoder{rest: raw[3:]}
 	e.Kind = Kind(raw[1])
 	e.GeneratedID = raw[2]&flagGeneratedID != 0
+	e.External = raw[2]&flagExternal != 0
 	e.Raw = raw
 	e.Private = raw[2]&flagPrivate != 0
 	e.Retry = time.Duration(d.uvarint())

@@ -3,6 +3,7 @@ package simstore
 import (
 	"context"
 	"errors"
+	"slices"
 	"sync/atomic"
 	"time"
 
@@ -72,9 +73,22 @@ func (k *Link) call(ctx context.Context, route *Route, do func(*Log)) (x positio
 	return x, nil
 }
 
-// Append implements journal.Store.
+// Append implements journal.Store. It fails if it would store a Unique record that was once written to any log,
+// so that such an id names one record in the world.
 func (k *Link) Append(ctx context.Context, records []journal.Record) (position.Extent, error) {
-	return k.call(ctx, &k.writes, func(l *Log) { l.append(records) })
+	reusesID := false
+	x, err := k.call(ctx, &k.writes, func(l *Log) {
+		reusesID = slices.ContainsFunc(records, func(r journal.Record) bool {
+			return r.Unique && l.find(r.ID) == 0 && slices.ContainsFunc(k.world.written, func(f *Record) bool { return f.Entry.ID == r.ID })
+		})
+		if !reusesID {
+			l.append(records)
+		}
+	})
+	if reusesID {
+		return position.Extent{}, ErrDown
+	}
+	return x, err
 }
 
 // Read implements journal.Store.
@@ -105,14 +119,7 @@ func (k *Link) Read(ctx context.Context, after uint64, most tuning.Limit) (recor
 
 // Find implements journal.Store.
 func (k *Link) Find(ctx context.Context, id string) (seq uint64, _ position.Extent, _ error) {
-	x, err := k.call(ctx, &k.reads, func(l *Log) {
-		for _, f := range l.written {
-			if f.Entry.ID == id && !Dropped(f.Entry, l.extent) {
-				seq = f.Entry.Seq
-				return
-			}
-		}
-	})
+	x, err := k.call(ctx, &k.reads, func(l *Log) { seq = l.find(id) })
 	return seq, x, err
 }
 

@@ -169,6 +169,10 @@ func (l *Log) Append(entries ...*record.Entry) position.Position {
 func (l *Log) append(records []journal.Record) {
 	w := l.world
 	for i, r := range records {
+		if r.Unique && l.find(r.ID) != 0 {
+			records[i].Seq = 0
+			continue
+		}
 		e, _ := record.Decode(r.Data)
 		e.Seq, records[i].Seq = uint64(len(l.written)+1), uint64(len(l.written)+1)
 		w.clock++
@@ -183,10 +187,20 @@ func (l *Log) append(records []journal.Record) {
 	l.trim()
 	w.notifyWaiters()
 	if w.onCommit != nil {
-		a := journal.Announcement{Extent: l.extent, Records: slices.Clone(records)}
+		a := journal.Announcement{Extent: l.extent, Records: slices.DeleteFunc(slices.Clone(records), func(r journal.Record) bool { return r.Seq == 0 })}
 		a.Extent.Ancestors = nil
 		w.onCommit(a)
 	}
+}
+
+// find returns the sequence number of the oldest kept record with an id, or 0.
+func (l *Log) find(id string) uint64 {
+	for _, f := range l.written {
+		if f.Entry.ID == id && !Dropped(f.Entry, l.extent) {
+			return f.Entry.Seq
+		}
+	}
+	return 0
 }
 
 func (l *Log) evicted() uint64 {

@@ -60,7 +60,8 @@ func ReadUpdate(r *http.Request, maxBody int) (u record.Update, err error) {
 	if !seenTopic {
 		return u, fault.Invalid.New(`missing "topic"` + missingTopicHint(r, text))
 	}
-	return u, nil
+	u.IdempotencyKey, err = readKey(r.Header)
+	return u, err
 }
 
 func missingTopicHint(r *http.Request, body string) string {
@@ -100,6 +101,8 @@ func (v *Validator) Check(u *record.Update, strict bool) error {
 		return limitClass.Exceeds("the number of topics or targets", v.Topics, "Topics")
 	case len(u.ID) > v.IDBytes || len(u.Type) > v.IDBytes:
 		return limitClass.Exceeds("the length of the id or type", v.IDBytes, "IDBytes")
+	case len(u.IdempotencyKey) > v.IDBytes:
+		return limitClass.Exceeds("the length of the idempotency key", v.IDBytes, "IDBytes")
 	case u.Retry < 0:
 		return fault.Invalid.New("the retry delay is negative")
 	}
@@ -122,8 +125,26 @@ func (v *Validator) Check(u *record.Update, strict bool) error {
 	if err := checkType(u.Type, strict); err != nil {
 		return err
 	}
+	if err := CheckKey(u.IdempotencyKey, u.ID); err != nil {
+		return err
+	}
 	return v.checkID(u.ID, strict)
 }
+
+// CheckExternal is Check for a stored update that no hub has validated. Its id must be one that the hub could have made.
+func (v *Validator) CheckExternal(u record.Update) error {
+	id := u.ID
+	u.ID = ""
+	if err := v.Check(&u, false); err != nil {
+		return err
+	}
+	if !strings.HasPrefix(id, "urn:") || strings.ContainsFunc(id, func(r rune) bool { return r <= ' ' || r > '~' }) {
+		return invalidField("id", id, "is not a URN")
+	}
+	return nil
+}
+
+func isASCIIControl(r rune) bool { return r < ' ' || r == 0x7f }
 
 func invalidField(field, value, why string) error {
 	return fault.Invalid.New("the " + field + " " + fault.Quote(value) + " " + why)
@@ -171,12 +192,14 @@ func checkType(kind string, strict bool) error {
 // checkID makes sure that an id comes back unchanged in a Last-Event-ID header.
 func (v *Validator) checkID(id string, strict bool) error {
 	switch {
-	case strings.ContainsFunc(id, func(r rune) bool { return r < ' ' || r == 0x7f }) || !utf8.ValidString(id):
+	case strings.ContainsFunc(id, isASCIIControl) || !utf8.ValidString(id):
 		return invalidField("id", id, hasInvalidCharacters)
 	case strings.Trim(id, " ") != id:
 		return invalidField("id", id, "starts or ends with a space")
 	case position.IsEarliest(id) || strings.HasPrefix(id, position.CursorPrefix):
 		return invalidField("id", id, "is reserved: it could pass for a cursor")
+	case strings.HasPrefix(id, record.KeyedIDPrefix):
+		return invalidField("id", id, "is reserved for updates with an idempotency key")
 	case strings.HasPrefix(id, "#") && (strict || !v.FragmentIDs):
 		return invalidField("id", id, `is reserved: it starts with "#"`)
 	case strict && strings.ContainsFunc(id, func(r rune) bool { return r >= utf8.RuneSelf }):

@@ -8,18 +8,25 @@ import (
 	"github.com/mercure/mercure/internal/ctxsync"
 )
 
-// A Listener keeps one connection to a store's channel open. The zero value is ready to start.
+// A Listener keeps one connection to a store's channel open. The zero value is ready to start. A store
+// starts it when it is first followed, so a process that only publishes has no such connection.
 type Listener struct {
-	stop context.CancelFunc
-	wg   sync.WaitGroup
+	wg sync.WaitGroup
 
 	mu         sync.Mutex
+	stop       context.CancelFunc // nil until Start or Stop is called
 	disconnect context.CancelFunc // ends the current connection; nil before the first
 }
 
 // Start calls listen repeatedly in the background, until it returns false or Stop is called. listen
-// listens on one connection until that fails or its context ends.
-func (l *Listener) Start(listen func(context.Context) (again bool)) {
+// listens on one connection until that fails or its context ends. Start does nothing, and returns false,
+// if Start or Stop has been called before.
+func (l *Listener) Start(listen func(context.Context) (again bool)) (started bool) {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	if l.stop != nil {
+		return false
+	}
 	ctx, stop := context.WithCancel(context.Background())
 	l.stop = stop
 	l.wg.Go(func() {
@@ -36,6 +43,7 @@ func (l *Listener) Start(listen func(context.Context) (again bool)) {
 			}
 		}
 	})
+	return true
 }
 
 // Reconnect replaces the connection. A store calls it when the epoch changes, since the connection may be to a
@@ -48,8 +56,13 @@ func (l *Listener) Reconnect() {
 	}
 }
 
-// Stop ends a listener that has started, and waits for it.
+// Stop ends the listener for good, and waits for it.
 func (l *Listener) Stop() {
+	l.mu.Lock()
+	if l.stop == nil {
+		l.stop = func() {}
+	}
 	l.stop()
+	l.mu.Unlock()
 	l.wg.Wait()
 }

@@ -22,6 +22,9 @@ func NewEpoch() uint64 { return rand.Uint64()>>1 | 1 }
 type Settings struct {
 	Name      string
 	Retention mercure.Retention
+	// RetentionGiven is set by Complete. If it is false, Retention has the defaults, which apply only
+	// to a log that has no retention saved.
+	RetentionGiven bool
 }
 
 var validName = regexp.MustCompile(`^[A-Za-z0-9_.-]{1,64}$`)
@@ -34,6 +37,7 @@ func (s *Settings) Complete() error {
 	if !validName.MatchString(s.Name) {
 		return fmt.Errorf(`the name %q must be at most 64 letters, digits, "_", "." and "-"`, s.Name)
 	}
+	s.RetentionGiven = s.Retention != mercure.Retention{}
 	r := &s.Retention
 	r.Count = cmp.Or(r.Count, 100_000)
 	if r.Count < 0 {

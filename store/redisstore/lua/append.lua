@@ -1,7 +1,10 @@
 -- The append operation. Its arguments are the writer's field and id, the batch's number and ciphertext, whether to
--- hold its announcement back, and three for each record: its class, id and data. If it is held, the reply ends
--- with those that were held before it.
--- The class's digit is followed by + or - and a key, if the record sets or removes a value.
+-- hold its announcement back, and three for each record: its class, id and data. The class is 1 for an update, u for
+-- one that must be left out if it is a repeat, and 2 for a presence record. It is followed by + or - and a key, if the
+-- record sets or removes a value.
+--
+-- The reply's next field lists the repeats, by their numbers from 1, each followed by a comma. If the announcement is
+-- held, the reply ends with those that were held before it.
 if operation == 'append' then
   local writer_field, writer_id = ARGV[first_argument], ARGV[first_argument + 1]
   local batch, ciphertext, hold = ARGV[first_argument + 2], ARGV[first_argument + 3], ARGV[first_argument + 4] == 'true'
@@ -12,30 +15,44 @@ if operation == 'append' then
     if not (redis.acl_check_cmd and redis.acl_check_cmd(...)) then call(...) end
   end
 
-  -- find_batch returns the sequence number of the batch's last record, if an earlier attempt stored it. Each
-  -- entry has the random number of the call that stored it.
-  local function find_batch()
-    for i = first_record, #ARGV, 3 do
-      local class, id = tonumber(string.sub(ARGV[i], 1, 1)), ARGV[i + 1]
-      if id ~= '' then
-        local after = epoch == seen_epoch and seen_head or 0
-        for _, member in ipairs(call('ZRANGEBYLEX', ids_key, '(' .. id_member(id, after), '(' .. id .. '\1', 'LIMIT', 0, 1000)) do
-          local seq = tonumber(string.sub(member, -16))
-          local entry = call('XRANGE', streams[class], decimal(seq), decimal(seq))[1]
-          if entry and entry[2][8] == new_epoch then return seq + (#ARGV - i - 2) / 3 end
-        end
-        return nil
-      end
+  local function class_of(i) return string.byte(ARGV[i]) == 50 and 2 or 1 end -- 50 is '2'
+  local function is_unique(i) return string.byte(ARGV[i]) == 117 end -- 117 is 'u'
+
+  -- find_entry returns the sequence number of the first of a class's records, after a sequence number, that has an id
+  -- and whose fields pass a test.
+  local function find_entry(class, id, after, test)
+    for _, member in ipairs(call('ZRANGEBYLEX', ids_key, '(' .. id_member(id, after), '(' .. id .. '\1', 'LIMIT', 0, 1000)) do
+      local seq = tonumber(string.sub(member, -16))
+      local entry = call('XRANGE', streams[class], decimal(seq), decimal(seq))[1]
+      if entry and test(entry[2]) then return seq end
     end
   end
 
+  -- find_batch returns the sequence number of the batch's last record, and its repeats, if an earlier attempt stored it.
+  -- Each entry has the random number of the call that stored it.
+  local function find_batch()
+    local last, repeats = nil, ''
+    for i = first_record, #ARGV, 3 do
+      local id, seq = ARGV[i + 1], last and last + 1
+      if is_unique(i) or id ~= '' and not last then
+        seq = find_entry(class_of(i), id, last or epoch == seen_epoch and seen_head or 0, function(fields) return fields[8] == new_epoch end)
+        if not seq and not is_unique(i) then return nil end
+        if not seq then repeats = repeats .. decimal((i - first_record) / 3 + 1) .. ',' end
+      end
+      last = seq or last
+    end
+    return last, repeats
+  end
+
   -- earlier_result returns nil for a new batch. A client may send one again after an unclear failure, so each writer
-  -- numbers its batches. For a repeated one it returns the sequence number of its last record, or 0 if that is lost.
+  -- numbers its batches. For a repeated one it returns the sequence number of its last record, or 0 if that is lost,
+  -- and its repeats.
   local function earlier_result(last)
-    local last_writer, last_number, last_seq, last_epoch = string.match(last or '', '(%w+) (%d+) (%d+) (%d+)')
+    local last_writer, last_number, last_seq, last_epoch, repeats = string.match(last or '', '(%w+) (%d+) (%d+) (%d+) ?(.*)')
     if last_writer ~= writer_id then return find_batch() end -- another writer may have taken the field
     if tonumber(batch) > tonumber(last_number) then return nil end
-    return batch == last_number and continues_epoch(last_epoch) and tonumber(last_seq) or 0
+    if batch == last_number and continues_epoch(last_epoch) then return tonumber(last_seq), repeats end
+    return 0, ''
   end
 
   -- prepare_values probes what changing values needs, and returns the functions that do it. A value is its sequence
@@ -80,10 +97,11 @@ if operation == 'append' then
   end
 
   return respond(function()
-    local earlier = earlier_result(load(writer_field))
+    local earlier, repeats = earlier_result(load(writer_field))
     if earlier then
       save()
       local out = new_reply(false, earlier)
+      table.insert(out, repeats)
       if held ~= '' then table.insert(out, held) end -- the lost reply may have said that it was held
       return out
     end
@@ -98,23 +116,30 @@ if operation == 'append' then
     end
 
     local at, seq = now(), nil
+    local function is_kept(fields) return max_age == 0 or tonumber(fields[2]) >= tonumber(at) - max_age end
+    repeats = ''
     for i = first_record, #ARGV, 3 do
-      local class, id, data = string.sub(ARGV[i], 1, 1) == '2' and 2 or 1, ARGV[i + 1], ARGV[i + 2]
-      head = head + 1
-      seq, count[class], bytes[class], unsaved[class] = decimal(head), count[class] + 1, bytes[class] + #data, true
-      trim_records, trim_bytes = trim_records + 1, trim_bytes + #data
-      call('XADD', streams[class], seq .. '-0', 'at', at, 'id', id, 'data', data, 'call', new_epoch)
-      if id ~= '' then call('ZADD', ids_key, '0', id_member(id, head)) end
-      if #ARGV[i] > 1 then
-        local key = string.sub(ARGV[i], 3)
-        values.remove(key)
-        if string.sub(ARGV[i], 2, 2) == '+' then values.set(key, data) end
+      local class, id, data = class_of(i), ARGV[i + 1], ARGV[i + 2]
+      if is_unique(i) and find_entry(1, id, 0, is_kept) then
+        repeats, ciphertext, hold = repeats .. decimal((i - first_record) / 3 + 1) .. ',', nil, false
+      else
+        head = head + 1
+        seq, count[class], bytes[class], unsaved[class] = decimal(head), count[class] + 1, bytes[class] + #data, true
+        trim_records, trim_bytes = trim_records + 1, trim_bytes + #data
+        call('XADD', streams[class], seq .. '-0', 'at', at, 'id', id, 'data', data, 'call', new_epoch)
+        if id ~= '' then call('ZADD', ids_key, '0', id_member(id, head)) end
+        if #ARGV[i] > 1 then
+          local key = string.sub(ARGV[i], 3)
+          values.remove(key)
+          if string.sub(ARGV[i], 2, 2) == '+' then values.set(key, data) end
+        end
       end
     end
     if values then values.evict() end
-    local result = writer_id .. ' ' .. batch .. ' ' .. (seq or decimal(head)) .. ' ' .. epoch
+    local result = writer_id .. ' ' .. batch .. ' ' .. (seq or decimal(head)) .. ' ' .. epoch .. ' ' .. repeats
     local needs_trim, is_held = trim_and_save(ciphertext, hold, writer_field, result)
     local out = new_reply(needs_trim, head)
+    table.insert(out, repeats)
     if is_held then table.insert(out, held) end
     return out
   end)

@@ -1,5 +1,5 @@
--- The check operation adds four fields to the reply: the error that an append would get, the error from PUBLISH, the
--- replication id, and the output of INFO memory. Each is empty if there is none.
+-- The check operation adds five fields to the reply: the error that an append would get, the error from PUBLISH, the
+-- replication id, the output of INFO memory, and the retention's bytes. Each is empty if there is none.
 if operation == 'check' then
   return respond(function()
     load()
@@ -15,6 +15,7 @@ if operation == 'check' then
     table.insert(out, type(published) == 'table' and published.err or '')
     table.insert(out, server)
     table.insert(out, type(memory) == 'string' and memory or '')
+    table.insert(out, decimal(max_bytes))
     return out
   end)
 end

@@ -1,6 +1,7 @@
 -- The files of this folder are joined into one script, which has every operation on a log. This first one loads and
 -- saves the log's state. The layout is described in docs/formats.md. Nodes of earlier releases run their own
--- script on the same keys. script.go puts the retention in front: max_count, max_bytes, max_age, max_values and max_value_bytes.
+-- script on the same keys. script.go puts this node's retention in front, as the text own_retention and as
+-- max_count, max_bytes, max_age, max_values and max_value_bytes.
 --
 -- Redis does not undo a script that fails half way. So before its first change this
 -- one tries each command that it will need, in a way that changes nothing.
@@ -60,8 +61,13 @@ local function load(extra_field)
   if not accept_replica and string.find(replication, 'role:slave', 1, true) then error('READONLY the server is a replica', 0) end
 
   local f = call('HMGET', state_key, 'format', 'epoch', 'server', 'ancestors', 'head', 'count1', 'count2', 'bytes1', 'bytes2', 'dropped1', 'dropped2',
-    'count3', 'bytes3', 'dropped3', 'epoch3', 'secret', 'held', extra_field or 'format')
+    'count3', 'bytes3', 'dropped3', 'epoch3', 'secret', 'held', 'retention', extra_field or 'format')
   if f[1] and f[1] ~= '1' then error('ERR the log has format ' .. f[1] .. ', and this release reads format 1; upgrade', 0) end
+  if f[18] and f[18] ~= own_retention then
+    local a, b, c, d, e = string.match(f[18], '^(%d+) (%d+) (%d+) (%d+) (%d+)')
+    if not a then error('ERR the saved retention is damaged; give a node WithRetention to replace it', 0) end
+    max_count, max_bytes, max_age, max_values, max_value_bytes = tonumber(a), tonumber(b), tonumber(c), tonumber(d), tonumber(e)
+  end
   for i = 5, 14 do f[i] = f[i] and f[i] ~= '0' and tonumber(f[i]) or 0 end
   epoch, server, ancestors, head, secret, held = f[2], f[3], f[4], f[5], f[16], f[17] or ''
   count, bytes, dropped = { f[6], f[7] }, { f[8], f[9] }, { f[10], f[11] }
@@ -95,10 +101,10 @@ local function load(extra_field)
   else
     -- The epoch goes on. That includes a server that has a new id but takes no writes: what it has is a true prefix
     -- of the epoch, and nothing can be appended without starting a new one.
-    return f[18]
+    return f[19]
   end
   server, secret, unsaved = replication_id, new_secret, { true, true, true, true }
-  return f[18]
+  return f[19]
 end
 
 -- announcements returns a new one and then those that are held. The new one has the log's position, and the ciphertext of

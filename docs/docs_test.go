@@ -24,10 +24,10 @@ import (
 const module = "github.com/mercure/mercure"
 
 var imports = []string{
-	"context", "errors", "fmt", "html/template", "log", "log/slog", "net/http", "net/netip", "os", "os/signal", "slices", "strings", "syscall", "testing", "time",
-	"github.com/go-chi/chi/v5", "github.com/jackc/pgx/v5", "github.com/jackc/pgx/v5/pgxpool", "github.com/redis/go-redis/v9",
+	"context", "database/sql", "errors", "flag", "fmt", "html/template", "log", "log/slog", "net/http", "net/netip", "os", "os/signal", "slices", "strings", "syscall", "testing", "time",
+	"github.com/go-chi/chi/v5", "github.com/jackc/pgx/v5", "github.com/jackc/pgx/v5/pgxpool", "github.com/redis/go-redis/v9", "modernc.org/sqlite",
 	module, module + "/client", module + "/encrypt", module + "/inspect", module + "/link", module + "/mercuretest", module + "/otelmercure", module + "/prep",
-	module + "/store/boltstore", module + "/store/pgstore", module + "/store/redisstore", module + "/web",
+	module + "/store/boltstore", module + "/store/pgstore", module + "/store/redisstore", module + "/store/sqlitestore", module + "/web",
 }
 
 // given is what a snippet may take for granted.
@@ -35,7 +35,7 @@ const given = `
 var (
 	ctx context.Context; hub *mercure.Hub; mux *http.ServeMux; server *http.Server; handler http.Handler
 	w http.ResponseWriter; r *http.Request; t *testing.T; page *template.Template
-	pool *pgxpool.Pool; rdb *redis.Client; secret, oldSecret, keyFile []byte; token string
+	db *sql.DB; tx *sql.Tx; store *sqlitestore.Store; pool *pgxpool.Pool; rdb *redis.Client; secret, oldSecret, keyFile []byte; token string
 )
 type User struct{ ID, Name string }
 var user User

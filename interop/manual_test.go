@@ -8,7 +8,6 @@ import (
 	"os"
 	"os/exec"
 	"path/filepath"
-	"regexp"
 	"slices"
 	"strconv"
 	"strings"
@@ -22,20 +21,12 @@ import (
 	"github.com/mercure/mercure/web"
 )
 
-// blocksIn returns a page's blocks of code in a language.
-func blocksIn(path, language string) (blocks []string) {
-	for _, found := range regexp.MustCompile("(?s)```"+language+"\n(.*?)```").FindAllSubmatch(must(os.ReadFile(path)), -1) {
-		blocks = append(blocks, string(found[1]))
-	}
-	return blocks
-}
-
 const javaScript = "(?:js|javascript)"
 
 func TestAllJavaScriptInTheManualIsRun(t *testing.T) {
 	run := map[string]int{"../README.md": 1, "../docs/delivery.md": 1, "../docs/browser.md": 2} // here, and by the scenes
 	for _, path := range slices.Concat(must(filepath.Glob("../*.md")), must(filepath.Glob("../docs/*.md"))) {
-		if got, want := len(blocksIn(path, javaScript)), run[filepath.ToSlash(path)]; got != want {
+		if got, want := len(testkit.CodeBlocks(path, javaScript)), run[filepath.ToSlash(path)]; got != want {
 			t.Errorf("%s has %d blocks of JavaScript, and %d are run", path, got, want)
 		}
 	}
@@ -43,7 +34,7 @@ func TestAllJavaScriptInTheManualIsRun(t *testing.T) {
 
 // startProgram builds one of the whole programs that a page has, and runs it in a folder.
 func startProgram(t *testing.T, path string, number int, dir string) (url string) {
-	programs := slices.DeleteFunc(blocksIn(path, "go"), func(code string) bool { return !strings.HasPrefix(code, "package main") })
+	programs := testkit.Programs(path)
 	source, address := filepath.Join(dir, "main.go"), testkit.FreeAddr()
 	check(t, os.WriteFile(source, []byte(strings.ReplaceAll(programs[number], "localhost:8080", address)), 0o600))
 	cmd := exec.Command(testkit.Build(t, source))
@@ -108,7 +99,7 @@ func TestTheManualsModules(t *testing.T) {
 	})
 	a.mux.Handle("/token", http.RedirectHandler("/token/ann", http.StatusFound))
 	var pages []page
-	for i, script := range blocksIn("../docs/browser.md", javaScript) {
+	for i, script := range testkit.CodeBlocks("../docs/browser.md", javaScript) {
 		path := "/" + strconv.Itoa(i)
 		a.serveHTML(path, func() string {
 			return `<script>seen = []; show = showState = text => seen.push(text)</script><script type="module">` + script + `</script>`
@@ -127,7 +118,7 @@ func TestTheManualsModules(t *testing.T) {
 func TestTheREADMEKeepsItsPromise(t *testing.T) {
 	a := newApp(t, mercure.WithAnonymous())
 	a.serveHTML("/books", func() string {
-		return `<script>seen = []; console.log = text => seen.push(text)</script><script type="module">` + blocksIn("../README.md", javaScript)[0] + `</script>`
+		return `<script>seen = []; console.log = text => seen.push(text)</script><script type="module">` + testkit.CodeBlocks("../README.md", javaScript)[0] + `</script>`
 	})
 	p := openPage(t, browser(t), "http://"+a.link.Addr+"/books")
 	a.awaitStreams(1)
@@ -145,7 +136,7 @@ func TestTheManualsDatastar(t *testing.T) {
 	a.serveHTML("/shop", func() string {
 		var text strings.Builder
 		live := must(web.Source{Topics: []mercure.Selector{mercure.Exact("/orders")}}.HTML(a.hub()))
-		_ = template.Must(template.New("").Parse(blocksIn("../docs/htmx-turbo.md", "html")[0])).Execute(&text, struct{ Live template.HTML }{live})
+		_ = template.Must(template.New("").Parse(testkit.CodeBlocks("../docs/htmx-turbo.md", "html")[0])).Execute(&text, struct{ Live template.HTML }{live})
 		return `<script type="module" src="/mercure.js"></script><script type="module" src="/node_modules/@starfederation/datastar/dist/datastar.js"></script>
 			<p id="orders">0</p>` + text.String()
 	})

@@ -144,7 +144,7 @@ var scenes = map[string]func(s *scene){
 	},
 	"the manual's listen": func(s *scene) {
 		s.eval(`window.seen = []; window.show = value => seen.push(value); window.showStock = value => seen.push("stock " + value);
-			window.subscribeURL = ` + strconv.Quote(must(s.hub.Load().SubscribeURL(mercure.Exact("a")))) + `;` + blocksIn("../docs/delivery.md", javaScript)[0])
+			window.subscribeURL = ` + strconv.Quote(must(s.hub.Load().SubscribeURL(mercure.Exact("a")))) + `;` + testkit.CodeBlocks("../docs/delivery.md", javaScript)[0])
 		s.say("1")
 		publish(s.t, s.hub.Load(), mercure.Update{Topic: "a", Type: "stock", Data: "2"})
 		s.await("seen", "1,stock 2")

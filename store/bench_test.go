@@ -19,6 +19,7 @@ import (
 	"github.com/mercure/mercure/internal/core/tuning"
 	"github.com/mercure/mercure/internal/testkit"
 	"github.com/mercure/mercure/store/pgstore"
+	"github.com/mercure/mercure/store/sqlitestore"
 )
 
 var update = mercure.Update{Topic: "https://example.com/books/1", Data: strings.Repeat("x", 200)}
@@ -38,6 +39,7 @@ func eachStore(b *testing.B, run func(*testing.B, opener)) {
 		})
 	}
 	on("bolt", func(b *testing.B) string { return boltPath(b) })
+	on("sqlite", func(b *testing.B) string { return sqliteLocation(b) })
 	on("redis", func(b *testing.B) string { return testkit.Redis(b, "--appendonly", "yes", "--save", "").Start().Addr })
 	on("redis-sync", func(b *testing.B) string { return testkit.Redis(b, append(syncAlways, "--save", "")...).Start().Addr })
 	on("postgres", func(b *testing.B) string { return testkit.Postgres(b).URL() })
@@ -189,6 +191,68 @@ func BenchmarkTransactionToSubscriber(b *testing.B) {
 		receive(b, sub, 1)
 		return committed
 	})
+}
+
+// This compares a transaction that publishes with one that makes another plain insert instead. The history is full.
+func BenchmarkSQLiteTransaction(b *testing.B) {
+	db := openSQLite(b, sqliteLocation(b))
+	store := must(sqlitestore.New(b.Context(), db))
+	defer store.Close()
+	fill(b, store, 100_000, userTopic)
+	hub := newHub(b, store)
+	must(hub.Subscribe(b.Context(), mercure.Filter{Topics: everything, After: "an id that makes it wait for the index"})).Close()
+	must(db.Exec("CREATE TABLE orders (id INTEGER PRIMARY KEY, data TEXT); CREATE TABLE events (id INTEGER PRIMARY KEY, data TEXT)"))
+	transaction := func(publishes bool) {
+		tx := must(db.Begin())
+		must(tx.Exec("INSERT INTO orders (data) VALUES (?)", update.Data))
+		if publishes {
+			must(store.InTx(hub, tx).Publish(b.Context(), update))
+		} else {
+			must(tx.Exec("INSERT INTO events (data) VALUES (?)", update.Data))
+		}
+		check(b, tx.Commit())
+	}
+	for _, publishes := range []bool{false, true} {
+		b.Run(fmt.Sprint("publishes=", publishes), func(b *testing.B) {
+			for b.Loop() {
+				transaction(publishes)
+			}
+		})
+	}
+	b.Run("to a subscriber", func(b *testing.B) {
+		check(b, hub.Health(b.Context()))
+		sub := subscribe(b, hub)
+		reportDelays(b, func() time.Time {
+			transaction(true)
+			committed := time.Now()
+			receive(b, sub, 1)
+			return committed
+		})
+	})
+}
+
+// This measures opening a store and a hub that only publishes, on a short log and a long one. A bbolt
+// file is left out, since it is checked as a whole when it opens, and only one process can use it.
+func BenchmarkPublishOnlyStart(b *testing.B) {
+	for name, locate := range map[string]func(*testing.B) string{
+		"sqlite":   func(b *testing.B) string { return sqliteLocation(b) },
+		"redis":    func(b *testing.B) string { return testkit.Redis(b, "--save", "").Start().Addr },
+		"postgres": func(b *testing.B) string { return testkit.Postgres(b).URL() },
+	} {
+		for _, n := range []int{1000, 1_000_000} {
+			b.Run(fmt.Sprint(name, "/", n), func(b *testing.B) {
+				location := locate(b)
+				fill(b, open(b, location, "", unlimited), n, userTopic)
+				b.ReportAllocs()
+				for b.Loop() {
+					store, closeAll, err := connect(location, "", mercure.Retention{})
+					check(b, err)
+					check(b, must(mercure.New(mercure.WithStore(store), mercure.WithPublishOnly())).Close())
+					closeAll()
+				}
+			})
+		}
+	}
 }
 
 func concurrently(b *testing.B, goroutines int, unit string, do func()) {

@@ -27,7 +27,7 @@ var fixtureUpdates = []mercure.Update{
 
 // fillFixture leaves a record of each kind, and a subscriber that never left.
 func fillFixture(t *testing.T, location string) (cursor string) {
-	store, closeAll, err := connect(location, "", mercure.Retention{})
+	store, closeAll, err := connect(location, "", mercure.Retention{Count: 500_000})
 	check(t, err)
 	defer closeAll()
 	hub := newHub(t, store, mercure.WithProtocol(mercure.Draft04), mercure.WithPresence(), mercure.WithSecret(testkit.Secret))
@@ -76,6 +76,14 @@ func placeBolt(t *testing.T, content []byte) string {
 	return path
 }
 
+func copySQLite(t *testing.T) ([]byte, string) {
+	path := boltPath(t)
+	cursor := fillFixture(t, "file:"+path)
+	return must(os.ReadFile(path)), cursor
+}
+
+func placeSQLite(t *testing.T, content []byte) string { return sqliteAt(placeBolt(t, content)) }
+
 func saveRedis(t *testing.T) ([]byte, string) {
 	server := testkit.Redis(t).Start()
 	cursor := fillFixture(t, server.Addr)
@@ -99,7 +107,7 @@ func TestFixturesOpen(t *testing.T) {
 	for name, c := range map[string]format{
 		"format1.bolt": bolt, "format1.rdb": redis, "format1.sql": postgres,
 		"format2.bolt": bolt, "format2.rdb": redis, "format2.sql": postgres,
-		"format3.rdb": redis, "format3.sql": postgres,
+		"format3.bolt": bolt, "format3.rdb": redis, "format3.sql": postgres, "format3.sqlite": {copySQLite, placeSQLite},
 	} {
 		t.Run(name, func(t *testing.T) {
 			path := filepath.Join("testdata", name)

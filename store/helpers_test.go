@@ -3,6 +3,7 @@ package store_test
 import (
 	"context"
 	"crypto/rand"
+	"database/sql"
 	"errors"
 	"path/filepath"
 	"slices"
@@ -18,6 +19,7 @@ import (
 	"github.com/mercure/mercure/store/boltstore"
 	"github.com/mercure/mercure/store/pgstore"
 	"github.com/mercure/mercure/store/redisstore"
+	"github.com/mercure/mercure/store/sqlitestore"
 	"github.com/mercure/mercure/store/storetest"
 )
 
@@ -29,12 +31,19 @@ var (
 
 func must[T any](value T, err error) T { return testkit.Must(value, err) }
 
-// connect opens the log at a file's path, a Redis address or a PostgreSQL URL.
+// connect opens the log at a bbolt file's path, a SQLite URI, a Redis address or a PostgreSQL URL.
 func connect(location, name string, r mercure.Retention) (store mercure.Store, closeAll func(), err error) {
 	switch ctx := context.Background(); {
 	case filepath.IsAbs(location):
 		s, err := boltstore.Open(location, boltstore.WithName(name), boltstore.WithRetention(r))
 		return s, func() { _ = s.Close() }, err
+	case strings.HasPrefix(location, "file:"):
+		db := must(sql.Open("sqlite", location))
+		s, err := sqlitestore.New(ctx, db, sqlitestore.WithName(name), sqlitestore.WithRetention(r))
+		if err != nil {
+			_ = db.Close()
+		}
+		return s, func() { _ = s.Close(); _ = db.Close() }, err
 	case strings.HasPrefix(location, "postgres:"):
 		pool := must(pgxpool.New(ctx, location))
 		s, err := pgstore.New(ctx, pool, pgstore.WithName(name), pgstore.WithRetention(r))

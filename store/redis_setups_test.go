@@ -2,8 +2,6 @@ package store_test
 
 import (
 	"errors"
-	"os"
-	"regexp"
 	"strings"
 	"testing"
 	"time"
@@ -17,7 +15,7 @@ import (
 
 // manualCodeBlock returns the first code block of docs/stores.md that is in the given language.
 func manualCodeBlock(language string) string {
-	return string(regexp.MustCompile("(?s)```" + language + "\n(.*?)```").FindSubmatch(must(os.ReadFile("../docs/stores.md")))[1])
+	return testkit.CodeBlocks("../docs/stores.md", language)[0]
 }
 
 // redisCommand runs a Redis command, which must have no quoted arguments.

@@ -1,0 +1,87 @@
+package sqlitestore
+
+import (
+	"context"
+	"database/sql"
+	"errors"
+	"fmt"
+	"sync"
+
+	"github.com/mercure/mercure"
+)
+
+// InTx returns a publisher whose updates reach subscribers if and only if tx commits, in the
+// order of the commits. They are checked as by hub.Publish. hub must use this store's log, and tx
+// must be on the store's database.
+//
+// Publishing is a write, so tx holds the database's write lock from then until it ends. If Publish
+// fails after it has begun to change the log, as on a full disk, it rolls tx back.
+func (s *Store) InTx(hub *mercure.Hub, tx *sql.Tx) mercure.Publisher { return txPublisher{s, hub, tx} }
+
+type txPublisher struct {
+	store *Store
+	hub   *mercure.Hub
+	tx    *sql.Tx
+}
+
+func (p txPublisher) Publish(ctx context.Context, u mercure.Update) (string, error) {
+	if p.hub == nil || p.tx == nil {
+		return "", withAdvice(errors.New("InTx was given a nil hub or transaction"))
+	}
+	r, err := p.hub.NewRecord(u)
+	if err != nil {
+		return "", err
+	}
+	if err := ctx.Err(); err != nil {
+		return "", withAdvice(err)
+	}
+	if err := p.append(r); err != nil {
+		return "", withAdvice(err)
+	}
+	return r.ID, nil
+}
+
+func (p txPublisher) append(r mercure.Record) error {
+	unlock := p.store.txLocks.lock(p.tx)
+	defer unlock()
+	q := session{p.tx}
+	if _, err := q.ensureBusyTimeout(); err != nil {
+		return err
+	}
+	l, err := p.store.lockLog(q)
+	if isLocked(err) {
+		return fmt.Errorf("%w; a transaction that has only read cannot wait for the write lock, so add _txlock=immediate to the data source name", err)
+	}
+	if err != nil {
+		return err
+	}
+	l.inApplicationTx = true
+	if _, err := l.update(func(l *log) error { return l.append([]mercure.Record{r}) }); err != nil {
+		_ = p.tx.Rollback()
+		return fmt.Errorf("the transaction has been rolled back: %w", err)
+	}
+	p.store.watcher.expect(l.mark)
+	return nil
+}
+
+// txLocks makes goroutines that publish in the same transaction take turns, since an append is several
+// statements. The database's write lock does that for different transactions. The zero value is ready to use.
+type txLocks struct {
+	// held maps each *sql.Tx that is locked to a chan struct{}, which is closed when it is unlocked.
+	held sync.Map
+}
+
+func (locks *txLocks) lock(tx *sql.Tx) (unlock func()) {
+	unlocked := make(chan struct{})
+	for {
+		other, isHeld := locks.held.LoadOrStore(tx, unlocked)
+		if !isHeld {
+			break
+		}
+		<-other.(chan struct{})
+	}
+	return func() {
+		locks.held.Delete(tx)
+		close(unlocked)
+	}
+}

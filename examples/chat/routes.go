@@ -1,6 +1,7 @@
 package main
 
 import (
+	"context"
 	"embed"
 	"encoding/json"
 	"errors"
@@ -113,7 +114,7 @@ func (c chat) write(w http.ResponseWriter, r *http.Request, me user, room string
 	if m.To != "" {
 		u.Topic, u.Alternates, u.Private = inbox(m.To), []string{inbox(me.ID)}, true
 	}
-	if _, err := c.hub.Publish(r.Context(), u); err != nil {
+	if _, err := c.hub.Publish(context.WithoutCancel(r.Context()), u); err != nil {
 		return err
 	}
 	w.WriteHeader(http.StatusNoContent)

@@ -83,7 +83,7 @@ func serve(ctx context.Context, addr string, store mercure.Store) error {
 	mux := http.NewServeMux()
 	mux.Handle(mercure.Path, hub)
 	mux.HandleFunc("POST /say", func(w http.ResponseWriter, r *http.Request) {
-		id, err := hub.Publish(r.Context(), mercure.Update{Topic: "news", Data: r.PostFormValue("text")})
+		id, err := hub.Publish(context.WithoutCancel(r.Context()), mercure.Update{Topic: "news", Data: r.PostFormValue("text")})
 		answer(w, id, err)
 	})
 	mux.HandleFunc("GET /health", func(w http.ResponseWriter, r *http.Request) { answer(w, "ok", hub.Health(r.Context())) })

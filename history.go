@@ -121,8 +121,8 @@ type Record struct {
 	ID string
 	// Data is opaque binary content, never empty, that carries its own version.
 	Data string
-	// Presence marks the hub's records of who is subscribed. They are retained
-	// apart from the rest, so that they never push an update out.
+	// Presence marks the hub's records of who is subscribed, and ephemeral updates.
+	// They are retained apart from the rest, so that they never push an update out.
 	Presence bool
 	// Key is empty, or 32 hex digits that stand for the topic of a retained update. Remove
 	// says that the update removes its value. Only a [ValueStore] gets these, and Read
@@ -162,7 +162,7 @@ type Extent struct {
 
 // Retention bounds a store's history. The oldest updates go when there are more
 // than Count, when they take more than Bytes, or once they are older than Age.
-// Presence records have the same allowance again.
+// Presence records and ephemeral updates together have the same allowance again.
 //
 // A zero Count or Bytes is the store's default, and a negative one is no limit;
 // they never drop the newest update. A zero Age is no limit.

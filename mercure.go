@@ -47,7 +47,8 @@ type Update struct {
 	Targets []string
 	// ID is what subscribers resume from; the hub makes one if it is empty. Your
 	// own must be unique, or a client may resume from the wrong update and miss
-	// some. It cannot be "-1" or "earliest", or start with "_mc" or "urn:mercure:key:".
+	// some. It cannot be "-1" or "earliest", or start with "_mc", "urn:mercure:key:" or
+	// "urn:mercure:ephemeral:".
 	// Type is the event's name in EventSource; "mercure" is reserved.
 	ID, Type string
 	// Retry, if set, tells subscribers how long to wait before they reconnect.
@@ -62,6 +63,12 @@ type Update struct {
 	// with no control characters, and is not sent to subscribers. It cannot be combined with
 	// ID. It needs an [IdempotentStore], as all of this module's stores are.
 	IdempotencyKey string
+	// Ephemeral is for what is worthless a moment later, such as "Ann is typing". The update
+	// reaches the subscribers that are connected, in the log's order and under the same rights.
+	// It is never replayed, missing it is never a gap, and it pushes no ordinary update out of
+	// the history. It cannot be retained, have an IdempotencyKey, or be published in a
+	// transaction. Nodes of earlier releases do not deliver it.
+	Ephemeral bool
 }
 
 // A Publisher is what domain code needs of a hub. Both [Hub] and the client

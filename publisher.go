@@ -110,6 +110,9 @@ func (h *Hub) observePublish(ctx context.Context) (done func(id string, err erro
 // instead of storing it. It is for stores that append inside the application's
 // own transaction.
 func (h *Hub) NewRecord(u Update) (Record, error) {
+	if u.Ephemeral {
+		return Record{}, fault.Invalid.New("an ephemeral update cannot be published in a transaction; call Hub.Publish after the commit")
+	}
 	e, err := h.prepare(record.Update(u), nil)
 	if err != nil {
 		return Record{}, err

@@ -24,8 +24,8 @@ import (
 // again, since the hub may have the update already. With an IdempotencyKey the caller can.
 //
 // A hub ignores fields that it does not know, and would publish to all. So Targets needs
-// WithProtocol(mercure.Draft04), and Private any other. Other hub implementations ignore Retain
-// and IdempotencyKey.
+// WithProtocol(mercure.Draft04), and Private any other. Other hub implementations ignore Retain,
+// IdempotencyKey and Ephemeral.
 func (c *Client) Publish(ctx context.Context, u mercure.Update) (id string, err error) {
 	if isDraft04 := c.protocol == mercure.Draft04; len(u.Targets) > 0 && !isDraft04 || u.Private && isDraft04 {
 		return "", invalid("Targets needs WithProtocol(mercure.Draft04), and Private needs a later draft")
@@ -45,6 +45,7 @@ func (c *Client) Publish(ctx context.Context, u mercure.Update) (id string, err 
 	}
 	set("private", "on", u.Private)
 	set("retain", "on", u.Retain)
+	set("ephemeral", "on", u.Ephemeral)
 	set("id", u.ID, u.ID != "")
 	set("type", u.Type, u.Type != "")
 	set("retry", strconv.FormatInt(u.Retry.Milliseconds(), 10), u.Retry != 0)

@@ -36,9 +36,14 @@ func (r *round) check(total *counts) error {
 	}
 	for i, c := range r.clients {
 		k.client = c
-		checks := []func() error{k.privacy, k.order, k.losses, k.revocations, k.gaps}
+		for _, e := range c.events {
+			if p, ok := position.Parse(e.id); ok {
+				k.byID[e.id] = r.world.At(p)
+			}
+		}
+		checks := []func() error{k.privacy, k.order, k.losses, k.revocations, k.gaps, k.ephemeral}
 		if c.latest {
-			checks = []func() error{k.privacy, k.values, k.replacedValues, k.readiness, k.ordinary, k.losses, k.revocations, k.gaps}
+			checks = []func() error{k.privacy, k.values, k.replacedValues, k.readiness, k.ordinary, k.losses, k.revocations, k.gaps, k.ephemeral}
 		}
 		for _, check := range checks {
 			if err := check(); err != nil {
@@ -63,7 +68,7 @@ func (k checker) recordAt(after string) *simstore.Record {
 // privacy is promise 2.
 func (k checker) privacy() error {
 	for _, e := range k.events {
-		if e.id != "" && !k.wants(k.byID[e.id].Entry) {
+		if e.id != "" && !k.mayGet(k.byID[e.id].Entry) {
 			return fmt.Errorf("leaked: it got %s", describe(k.byID[e.id]))
 		}
 	}
@@ -101,7 +106,9 @@ func (k checker) order() error {
 			return err
 		}
 		last = k.byID[e.id]
-		ignoredUntil[last.Entry.Class] = 0
+		if !last.Entry.Ephemeral {
+			ignoredUntil[last.Entry.Class] = 0
+		}
 		k.total.updates++
 		if k.bundled {
 			k.total.bundledUpdates++
@@ -128,6 +135,33 @@ func (k checker) losses() error {
 func (k checker) revocations() error {
 	if revoked := k.round.revoked[k.subject]; k.connected < revoked {
 		return fmt.Errorf("unrevoked: its connection from %d outlived a Revoke at %d", k.connected, revoked)
+	}
+	return nil
+}
+
+// ephemeral checks that an ephemeral update is never replayed. Where nothing fails and nothing is dropped, it
+// also checks that a client misses none between two updates of one connection.
+func (k checker) ephemeral() error {
+	for i, e := range k.events {
+		if e.id == "" {
+			continue
+		}
+		got := k.byID[e.id]
+		if got.Entry.Ephemeral {
+			k.total.ephemeral++
+			if got.Time <= e.seenThrough {
+				return fmt.Errorf("replayed: at %d it got the ephemeral %s", e.time, describe(got))
+			}
+		}
+		if !k.round.faultless || i == 0 || e.store.Dropped+e.store.DroppedPresence > 0 {
+			continue
+		}
+		previous := k.events[i-1]
+		for f := got.Parent; previous.id != "" && previous.connected == e.connected && f != k.byID[previous.id] && f != nil; f = f.Parent {
+			if f.Entry.Ephemeral && f.Time > e.connected && k.mayGet(f.Entry) {
+				return fmt.Errorf("withheld: it was connected, and did not get the ephemeral %s", describe(f))
+			}
+		}
 	}
 	return nil
 }

@@ -69,6 +69,7 @@ type event struct {
 	store position.Extent
 	// seenThrough is the time up to which the client's node had all records when the client connected.
 	seenThrough int
+	connected   int // when the client had last connected
 }
 
 // A ready is a notice that a client has had the current values.
@@ -112,7 +113,10 @@ func (c *client) asksFor(e *record.Entry) bool {
 	return e.IsUpdate() && anyMatches(c.interest, append([]string{e.Topic}, e.Alternates...)...)
 }
 
-func (c *client) wants(e *record.Entry) bool {
+// wants reports whether the client must get an update, or else a gap.
+func (c *client) wants(e *record.Entry) bool { return !e.Ephemeral && c.mayGet(e) }
+
+func (c *client) mayGet(e *record.Entry) bool {
 	targeted := len(e.Targets) == 0 || anyMatches(c.grant, e.Targets...)
 	return c.asksFor(e) && targeted && (!e.Private || anyMatches(c.grant, append([]string{e.Topic}, e.Alternates...)...))
 }
@@ -186,7 +190,7 @@ func (c *client) recordConnection() {
 
 // record adds an update, or with no id a gap, to the client's events.
 func (c *client) record(id, after string, seenThrough int) {
-	e := event{id: id, time: c.round.world.Now(), after: after, seenThrough: seenThrough}
+	e := event{id: id, time: c.round.world.Now(), after: after, seenThrough: seenThrough, connected: c.connected}
 	if c.round.faultless {
 		e.store = c.round.primary.Extent()
 	}

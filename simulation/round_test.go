@@ -35,11 +35,12 @@ type counts struct {
 	values, evictedValues, readies int
 	// badAnnouncements counts the rarest kind in each round: lost, late, repeated or forged.
 	badAnnouncements int
+	ephemeral        int // ephemeral updates that clients got
 	repeats          int // publishes that succeeded with the id of an earlier one
 }
 
 func (c counts) hasZero() bool {
-	return min(c.updates, c.bundledUpdates, c.gaps, c.lost, c.exactGaps, c.avoidedGaps, c.values, c.evictedValues, c.readies, c.badAnnouncements, c.repeats) == 0
+	return min(c.updates, c.bundledUpdates, c.gaps, c.lost, c.exactGaps, c.avoidedGaps, c.values, c.evictedValues, c.readies, c.badAnnouncements, c.repeats, c.ephemeral) == 0
 }
 
 func TestPromisesHold(t *testing.T) {
@@ -137,7 +138,7 @@ func (r *round) note(format string, values ...int) {
 func (r *round) start(n *node) {
 	z := tuning.Tiny(r.random.IntN)
 	if r.faultless {
-		z.DroppedBuckets = 64
+		z.DroppedBuckets, z.Ephemeral = 64, tuning.Default().Ephemeral
 	}
 	s := &store{Link: n.link, sizes: z}
 	s.AnnouncingStore = journal.NewAnnouncingStore(s, n.announcer)
@@ -217,7 +218,7 @@ var topics = []string{"/a/1", "/a/2", "/b/1", "busy", "busy"}
 // act does something that an application does.
 func (r *round) act() {
 	hub := pick(r.random, r.writers...).hub.Load()
-	switch r.random.IntN(12) {
+	switch r.random.IntN(13) {
 	case 0:
 		subject := pick(r.random, "ann", "bob")
 		r.publishers.Go(func() {
@@ -228,6 +229,15 @@ func (r *round) act() {
 				r.revoked[subject] = max(r.revoked[subject], began)
 			}
 		})
+	case 3, 4:
+		burst := pick(r.random, 1, 2, 8)
+		if r.faultless {
+			burst = min(burst, 3) // which every history keeps
+		}
+		for range burst {
+			u := mercure.Update{Topic: pick(r.random, topics...), Private: r.random.IntN(3) == 0, Ephemeral: true}
+			r.publishers.Go(func() { _, _ = hub.Publish(r.t.Context(), u) })
+		}
 	case 1, 2:
 		for range 1 + r.random.IntN(3) {
 			r.primary.Append(record.New(record.PresenceEvent, record.Update{Topic: presenceTopic, Private: true}, "{}"))

@@ -87,7 +87,7 @@ func (t *Tracker) load(recent []*record.Entry) {
 	hooks := t.hookQueue
 	t.nodes, t.hookQueue = map[string]*node{}, nil
 	for _, e := range recent {
-		if e.IsPresence() {
+		if e.IsPresence() && !e.Ephemeral {
 			t.apply(e)
 		}
 	}

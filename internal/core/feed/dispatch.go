@@ -19,7 +19,11 @@ func (f *Feed) dispatch(e *record.Entry, stats *DispatchStats) {
 		f.dispatchHole(e)
 		return
 	}
-	if e.IsPresence() && f.config.Watcher != nil {
+	if e.Kind == record.Skipped {
+		f.restartWatcher(nil) // it may stand for heartbeats and the like
+		return
+	}
+	if e.IsPresence() && !e.Ephemeral && f.config.Watcher != nil {
 		f.config.Watcher.Apply(e)
 	}
 	if e.Kind == record.Revocation {
@@ -42,6 +46,9 @@ func (s *Subscriber) accepts(e *record.Entry, stats *DispatchStats) bool {
 	if s.offered != e.Seq {
 		s.offered = e.Seq
 		s.accepted = s.Costly() || s.interest.MayRead(e)
+		if s.accepted && e.Ephemeral {
+			s.ephemeral.through.Store(e.Seq)
+		}
 		if stats != nil {
 			stats.count(s)
 		}

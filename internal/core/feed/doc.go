@@ -44,6 +44,9 @@
 // takes those that are still current from the table, and has a gap only if one may have been
 // evicted. Its position stays in front of them until it has them.
 //
+// Ephemeral updates are marked like any other, but the Reader passes over them. A pass merges in
+// those that the node still has, and that came after the subscriber connected.
+//
 // No pass goes beyond the point at which the subscriber was revoked. See [state].
 //
 // # Starting again

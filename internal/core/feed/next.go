@@ -62,14 +62,22 @@ func (s *Subscriber) readLog(through uint64) Result {
 	if seq, known := s.pass.nextMark(s.reader.At()); known {
 		s.reader.SkipTo(min(seq-1, through))
 		if seq <= through {
-			through, matched = seq, !s.Costly()
+			// The reader cannot take a mark for a match if that may be an ephemeral update.
+			through, matched = seq, !s.Costly() && seq > s.ephemeral.through.Load()
 		}
+	}
+	switch e, paused := s.nextEphemeral(through); {
+	case paused:
+		return s.skip(maxSkipped)
+	case e == nil:
+	case e.Seq == s.reader.At()+1:
+		s.reader.SkipTo(e.Seq)
+		return s.deliverFromLog(e)
+	default:
+		through, matched = e.Seq-1, false
 	}
 	switch read := s.reader.Next(through, matched); read.Status {
 	case history.Found:
-		if s.pass.marks.count > 0 {
-			s.pass.marks.count--
-		}
 		return s.deliverFromLog(read.Entry)
 	case history.Lost:
 		return s.handleLoss(read.Loss)
@@ -82,8 +90,11 @@ func (s *Subscriber) readLog(through uint64) Result {
 	return again
 }
 
-// deliverFromLog delivers an update that the reader has found.
+// deliverFromLog delivers an update that the reader has just passed.
 func (s *Subscriber) deliverFromLog(e *record.Entry) Result {
+	if s.pass.marks.count > 0 {
+		s.pass.marks.count--
+	}
 	replaced := s.hasLatest && e.SetsValue() && s.view.replaced(e, s.pass.through)
 	return s.deliver(e, s.matchingMembers(e, true), func(m *member) bool {
 		return m.wantsFromLog(e) && (!replaced || !m.latest)

@@ -14,6 +14,9 @@ type pass struct {
 	// left at most.
 	marks marks
 
+	// ephemeralExamined is the newest ephemeral update that the pass has found to be of no concern.
+	ephemeralExamined uint64
+
 	values *valueMerge // nil unless a member needs values from the table
 	// readyDue says that member.readyDue is set for some member. Such a member has all the values only
 	// once the pass has reached readyAt.

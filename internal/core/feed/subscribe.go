@@ -153,6 +153,7 @@ func (f *Feed) add(s *Subscriber, plans []inboxPlan, revocations uint64) error {
 	s.view = f.view.Load()
 	s.reader = s.view.Reader(&s.interest, s.listener)
 	s.pass.through = s.view.dispatched.Load()
+	s.ephemeral.after = s.pass.through
 	f.subscribers[s] = struct{}{}
 	for i, selectors := range indexed {
 		in := &s.inboxes[i]

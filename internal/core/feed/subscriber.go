@@ -54,6 +54,8 @@ type Subscriber struct {
 	pass       pass
 	onlyMember [1]int // Result.Members, if there is one member
 
+	ephemeral ephemeralRange
+
 	// snapshotWeight is what it has reserved of the budget for snapshots.
 	snapshotWeight atomic.Int64
 

@@ -15,8 +15,8 @@
 //
 // # Why a reader cannot skip a record
 //
-// The journal gives every sequence number an entry, if only a placeholder for a hole.
-// Every entry is then in at least one of these places, in any one snapshot:
+// The journal gives every sequence number an entry, if only a placeholder for a hole. Ephemeral
+// updates are kept in a list of their own, and readers pass over them. Every other entry is in at least one of these places, in any one snapshot:
 //
 //   - in the tail, if it is after snapshot.base;
 //   - in a segment of the index, if it is after index.from and up to index.through,

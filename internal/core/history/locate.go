@@ -45,7 +45,7 @@ func (h *History) Locate(ctx context.Context, in *Interest, cursors []Cursor) ([
 	}
 	l := &locator{History: h, interest: in, cursors: cursors, positions: make([]position.Position, len(cursors))}
 	for i, c := range cursors {
-		if strings.HasPrefix(c.Text, position.CursorPrefix) {
+		if position.HoldsPosition(c.Text) {
 			if p, ok := position.Parse(c.Text); ok {
 				l.positions[i] = p
 			}
@@ -64,6 +64,11 @@ func (h *History) Locate(ctx context.Context, in *Interest, cursors []Cursor) ([
 			return nil, err
 		}
 		l.searchMemory()
+	}
+	for _, i := range l.unknown {
+		if seq := h.current.Load().ephemeral.findID(cursors[i].Text); seq != 0 && l.positions[i] == (position.Position{}) {
+			l.positions[i] = h.Position(seq)
+		}
 	}
 	return l.positions, nil
 }

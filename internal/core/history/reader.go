@@ -137,7 +137,15 @@ func (r *Reader) nextCandidate(s *snapshot, through uint64, matched bool) (*reco
 	if r.at >= through {
 		return nil, nil
 	}
-	return r.nextEntry(s)
+	if r.at < s.base {
+		return r.nextStored(s)
+	}
+	// The tail has no entries for ephemeral updates.
+	if rest := s.after(r.at); len(rest) > 0 && rest[0].FirstSeq() <= through && (rest[0].Seq <= through || rest[0].IsHole()) {
+		return rest[0], nil
+	}
+	r.at = through
+	return nil, nil
 }
 
 // examine moves the reader past an entry, and returns the result for it, if the reader wants it.
@@ -219,12 +227,9 @@ func (r *Reader) skipHandled(s *snapshot) {
 	}
 }
 
-// nextEntry returns the entry just after the reader's position. It returns nil if the store turns
-// out to have dropped more than the snapshot says.
-func (r *Reader) nextEntry(s *snapshot) (*record.Entry, error) {
-	if r.at >= s.base {
-		return s.after(r.at)[0], nil
-	}
+// nextStored returns the entry just after the reader's position, which is older than the tail. It returns nil
+// if the store turns out to have dropped more than the snapshot says.
+func (r *Reader) nextStored(s *snapshot) (*record.Entry, error) {
 	h, seq := r.history, r.at+1
 	stored, err := h.fetch(r, seq)
 	if err != nil {

@@ -35,7 +35,7 @@ func (h hasher) buildSegments(entries iter.Seq[*record.Entry]) (built []*segment
 	builders, _ := builderPool.Get().(*[record.NumClasses]segmentBuilder)
 	defer builderPool.Put(builders)
 	for e := range entries {
-		if !e.IsUpdate() && !e.IsHole() {
+		if e.Ephemeral || !e.IsUpdate() && !e.IsHole() {
 			continue
 		}
 		b := &builders[e.Class]

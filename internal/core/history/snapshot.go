@@ -16,13 +16,15 @@ type snapshot struct {
 	// the highest that the store has reported.
 	log position.Extent
 
-	// tail has entries that account for every sequence number after base. base <= index.through <=
-	// log.Head.
+	// tail has entries that account for every sequence number after base, except those of ephemeral
+	// updates. base <= index.through <= log.Head.
 	tail []*record.Entry
 	base uint64
 	// bytes is the total entrySize of tail. trimmedBytes is that of the entries that have been
 	// trimmed from the tail, but that its array still points to.
 	bytes, trimmedBytes int
+
+	ephemeral ephemeralList
 
 	index *index
 	// unindexedTopics is the number of topics in the entries after index.through. An entry with no
@@ -54,8 +56,12 @@ func (s *snapshot) noteDropped(extent position.Extent) {
 func entrySize(e *record.Entry) int { return len(e.Raw) + 64*len(e.Topics) }
 
 func (s *snapshot) appendEntries(entries []*record.Entry) {
-	s.tail = append(s.tail, entries...)
 	for _, e := range entries {
+		if e.Ephemeral {
+			s.ephemeral.add(e)
+			continue
+		}
+		s.tail = append(s.tail, e)
 		s.bytes += entrySize(e)
 		s.unindexedTopics += max(len(e.Topics), 1)
 	}
@@ -80,6 +86,7 @@ func (s *snapshot) trim(sizes tuning.Sizes, indexTail func()) {
 		s.bytes -= entrySize(oldest)
 		s.trimmedBytes += entrySize(oldest)
 	}
+	s.ephemeral.trim(sizes.Ephemeral)
 	if s.trimmedBytes > sizes.DroppedTail.Bytes {
 		s.tail, s.trimmedBytes = slices.Clone(s.tail), 0
 	}
@@ -90,16 +97,20 @@ func (s *snapshot) after(seq uint64) []*record.Entry {
 	if seq >= s.log.Head {
 		return nil
 	}
-	// Unless a Missed entry stands for several records, the index can be computed by counting back
-	// from the head.
+	// If each record has an entry of its own, the index can be computed by counting back from the head.
 	n, back := uint64(len(s.tail)), s.log.Head-seq
 	if back <= n && s.tail[n-back].Seq == seq+1 {
 		return s.tail[n-back:]
 	}
-	i, _ := slices.BinarySearchFunc(s.tail, seq+1, func(e *record.Entry, seq uint64) int {
+	return searchAfter(s.tail, seq)
+}
+
+// searchAfter returns those of some entries, which are in order, that follow seq.
+func searchAfter(entries []*record.Entry, seq uint64) []*record.Entry {
+	i, _ := slices.BinarySearchFunc(entries, seq+1, func(e *record.Entry, seq uint64) int {
 		return cmp.Compare(e.Seq, seq)
 	})
-	return s.tail[i:]
+	return entries[i:]
 }
 
 // between returns the entries of the tail in the range (after, through].

@@ -141,6 +141,7 @@ func (j *Journal) store(entries []*record.Entry, batch []*commitRequest) (delive
 	for i, e := range entries {
 		records[i] = ToRecord(e)
 	}
+	j.addNotes(entries, records)
 	// A pending Loss record is written first, since one of the lost records may be a revocation.
 	var extent position.Extent
 	err = j.reportLoss(j.ctx)
@@ -154,6 +155,7 @@ func (j *Journal) store(entries []*record.Entry, batch []*commitRequest) (delive
 	now, hasRepeats := j.now(), false
 	for i, e := range entries {
 		e.Seq, e.ReceivedAt = records[i].Seq, now
+		nameEphemeral(e, extent.Epoch)
 		hasRepeats = hasRepeats || e.Seq == 0
 	}
 	for _, c := range batch {

@@ -10,7 +10,7 @@
 //     The journal goes on into a new epoch only if that continues all that the
 //     sink has had. Otherwise it calls Restart.
 //  2. No sequence number is skipped silently. Each is an entry, or lies in a
-//     range that a Missed entry stands for. See [Journal.Entries].
+//     range that a Missed or Skipped entry stands for. See [Journal.Entries].
 //  3. Every entry came from the store, or was acknowledged or announced by it.
 //
 // # Announcements

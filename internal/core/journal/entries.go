@@ -77,10 +77,10 @@ func appendMissed(entries []*record.Entry, after, through uint64, extent positio
 		lastUpdate = min(extent.Dropped, through)
 	}
 	if lastUpdate > after {
-		entries = append(entries, &record.Entry{Kind: record.Missed, Seq: lastUpdate, Class: record.UpdateClass})
+		entries = append(entries, &record.Entry{Kind: record.Missed, Seq: lastUpdate, Span: lastUpdate - after - 1, Class: record.UpdateClass})
 	}
 	if through > max(after, lastUpdate) {
-		entries = append(entries, &record.Entry{Kind: record.Missed, Seq: through, Class: record.PresenceClass})
+		entries = append(entries, &record.Entry{Kind: record.Missed, Seq: through, Span: through - max(after, lastUpdate) - 1, Class: record.PresenceClass})
 	}
 	return entries
 }

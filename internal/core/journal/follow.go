@@ -132,6 +132,7 @@ func (j *Journal) pull(ctx context.Context) error {
 				return err
 			}
 			j.committer.writing.Unlock()
+			excuseMissed(entries, page.Extent)
 		}
 		if !j.extend(from, entries, page.Extent) {
 			j.config.Log.Warn("mercure: the store no longer has the log that this node followed; all subscribers will resume, and be told of any gap")
@@ -222,6 +223,12 @@ func (j *Journal) advance(entries []*record.Entry, extent position.Extent) {
 		// received and that may yet be lost.
 		extent.Evicted = j.followed.Evicted
 	}
+	for _, e := range entries {
+		nameEphemeral(e, extent.Epoch)
+		if mayBePresenceEvent(e) {
+			j.lastPresenceEvent = e.Seq
+		}
+	}
 	extent.Head = head
 	j.followed = extent
 	j.sink.Advance(entries, extent)
@@ -262,7 +269,7 @@ func (j *Journal) restart(ctx context.Context) error {
 
 	j.mu.Lock()
 	defer j.mu.Unlock()
-	j.followed = log
+	j.followed, j.lastPresenceEvent = log, log.Head
 	j.sink.Restart(base, recent, log)
 	j.announced.early = nil
 	j.deliverEarly()

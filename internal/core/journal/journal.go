@@ -67,8 +67,10 @@ type Journal struct {
 	mu   sync.Mutex
 	sink Sink
 	// followed is the extent of the log that the sink has received. Commits only move its Head.
-	followed  position.Extent
-	announced announced // unused without Config.Announcer
+	followed position.Extent
+	// lastPresenceEvent is the sequence number after which the sink's log is known to have no presence event.
+	lastPresenceEvent uint64
+	announced         announced // unused without Config.Announcer
 }
 
 // New returns a journal that has not been started.

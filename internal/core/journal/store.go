@@ -25,6 +25,9 @@ type Record struct {
 
 // ToRecord converts an entry to the Record that is appended to a store.
 func ToRecord(e *record.Entry) Record {
+	if e.Ephemeral {
+		return Record{Data: e.Raw, Presence: true}
+	}
 	return Record{ID: e.ID, Data: e.Raw, Presence: e.IsPresence(), Key: e.Key(), Remove: e.Retain && !e.SetsValue(), Unique: e.IsKeyed()}
 }
 

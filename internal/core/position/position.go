@@ -29,7 +29,16 @@ func IsEarliest(cursor string) bool { return cursor == Earliest05 || cursor == E
 
 // IsID reports whether the value that a client resumes from is an update's id, rather than a
 // cursor.
-func IsID(cursor string) bool { return !IsEarliest(cursor) && !strings.HasPrefix(cursor, CursorPrefix) }
+func IsID(cursor string) bool { return !IsEarliest(cursor) && !HoldsPosition(cursor) }
+
+// EphemeralIDPrefix starts the id that the hub makes for an ephemeral update. The rest is a cursor, so that a client can
+// resume from it when the update is long gone. Publishers cannot use it for an id.
+const EphemeralIDPrefix = "urn:mercure:ephemeral:"
+
+// HoldsPosition reports whether a text has the form of a cursor, or of an id that ends in one.
+func HoldsPosition(text string) bool {
+	return strings.HasPrefix(text, CursorPrefix) || strings.HasPrefix(text, EphemeralIDPrefix)
+}
 
 // A Position is the place just after a record.
 type Position struct {
@@ -50,8 +59,12 @@ func (p Position) Cursor() string {
 	return cursorV2 + base64.RawURLEncoding.EncodeToString(b)
 }
 
-// Parse is the inverse of [Position.Cursor].
+// EphemeralID returns the id of an ephemeral update that the position is just after.
+func (p Position) EphemeralID() string { return EphemeralIDPrefix + p.Cursor() }
+
+// Parse is the inverse of [Position.Cursor] and of [Position.EphemeralID].
 func Parse(cursor string) (Position, bool) {
+	cursor = strings.TrimPrefix(cursor, EphemeralIDPrefix)
 	_, text, _ := strings.Cut(cursor, ".")
 	b, err := base64.RawURLEncoding.DecodeString(text)
 	if err != nil || len(b) != 16 && len(b) != 24 {

@@ -36,8 +36,10 @@ const (
 	PresenceEvent Kind = 3 // an update, with a Note for the presence list
 	PresenceNote  Kind = 4 // only a Note for the presence list
 	Loss          Kind = 5 // the store lost records before this one
+	Ephemeral     Kind = 6 // an application's update that is never replayed; the journal may add a Note
 
-	// These two are never stored.
+	// These are never stored.
+	Skipped    Kind = 0xfd // like Missed, for records that are known to have been no updates but ephemeral ones
 	Missed     Kind = 0xfe // stands for records, up to Seq, that were dropped before this node read them
 	Unreadable Kind = 0xff // stands for a record that failed to decode
 )
@@ -47,9 +49,9 @@ type RetentionClass uint8
 
 // The retention classes.
 const (
-	UpdateClass RetentionClass = iota // also revocations and losses
-	PresenceClass
-	NumClasses // the number of classes
+	UpdateClass   RetentionClass = iota // also revocations and losses
+	PresenceClass                       // also ephemeral updates
+	NumClasses                          // the number of classes
 )
 
 const (
@@ -71,6 +73,7 @@ type Update struct {
 	Retain     bool
 	// IdempotencyKey is not stored. The hub turns it into the ID.
 	IdempotencyKey string
+	Ephemeral      bool
 }
 
 // An Entry is a decoded record. Once it is in the log it is shared and does
@@ -78,6 +81,7 @@ type Update struct {
 type Entry struct {
 	Update
 	Seq         uint64
+	Span        uint64 // how many records before Seq a Missed or Skipped entry also stands for
 	Kind        Kind
 	Class       RetentionClass
 	GeneratedID bool          // the hub chose the id, so it is unique
@@ -105,7 +109,9 @@ func New(kind Kind, u Update, note string) *Entry {
 	if u.Retain {
 		flags |= flagRetain
 	}
-	if u.ID == "" && isUpdateKind(kind) {
+	if u.Ephemeral {
+		kind = Ephemeral // and the journal makes its id
+	} else if u.ID == "" && isUpdateKind(kind) {
 		u.ID = NewID()
 		flags |= flagGeneratedID
 	}
@@ -171,7 +177,8 @@ func (e *Entry) Load(raw string) error {
 		*e = Entry{Kind: Unreadable}
 		return errors.New("the record is corrupt")
 	}
-	if e.Kind == PresenceEvent || e.Kind == PresenceNote {
+	e.Ephemeral = e.Kind == Ephemeral
+	if e.Kind == PresenceEvent || e.Kind == PresenceNote || e.Ephemeral {
 		e.Class = PresenceClass
 	}
 	if e.IsUpdate() {
@@ -220,7 +227,7 @@ func (d *decoder) list() (list []string) {
 	return list
 }
 
-func isUpdateKind(k Kind) bool { return k == Published || k == PresenceEvent }
+func isUpdateKind(k Kind) bool { return k == Published || k == PresenceEvent || k == Ephemeral }
 
 // IsUpdate reports whether the entry is an update that subscribers can get.
 func (e *Entry) IsUpdate() bool { return isUpdateKind(e.Kind) }
@@ -239,8 +246,11 @@ func (e *Entry) Key() string {
 	return hex.EncodeToString(sum[:16])
 }
 
-// IsPresence reports whether the entry is a presence record, which is retained separately from
-// updates.
+// FirstSeq returns the sequence number of the first record that the entry stands for.
+func (e *Entry) FirstSeq() uint64 { return e.Seq - e.Span }
+
+// IsPresence reports whether the entry is of the presence class, which is retained separately from
+// ordinary updates.
 func (e *Entry) IsPresence() bool { return e.Class == PresenceClass }
 
 // IsHole reports whether the entry stands for records of its retention class whose topics are

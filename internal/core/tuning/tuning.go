@@ -23,6 +23,8 @@ type Sizes struct {
 	// DroppedTail replaces Tail as the limit for records that the store has dropped, so that a
 	// burst reaches connected subscribers even if the history is tiny.
 	DroppedTail Limit
+	// Ephemeral is how much of the newest ephemeral updates is kept for subscribers that have yet to read them.
+	Ephemeral Limit
 
 	// Page is the size of one read on behalf of subscribers. Pages start at multiples of
 	// Page.Records.
@@ -63,6 +65,7 @@ func Default() Sizes {
 
 		Tail:        Limit{16_384, 32 << 20},
 		DroppedTail: Limit{1024, 4 << 20},
+		Ephemeral:   Limit{16_384, 16 << 20},
 
 		Page:                Limit{128, 128 << 10},
 		CacheBytes:          48 << 20,
@@ -88,7 +91,7 @@ func Tiny(pick func(int) int) Sizes {
 		CacheBytes: 500 * upTo(4), ValueBatchBytes: 200 * upTo(3),
 		HeldSnapshotBytes: 300 * upTo(3), SharedSnapshotBytes: 500 * upTo(4),
 		UnindexedTopics: upTo(5), SegmentKeys: 10 * upTo(10),
-		BuildRecords: upTo(6), Lookahead: upTo(3), DroppedBuckets: upTo(2),
+		BuildRecords: upTo(6), Lookahead: upTo(3), DroppedBuckets: upTo(2), Ephemeral: limit(8),
 	}
 }
 

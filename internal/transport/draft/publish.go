@@ -44,6 +44,8 @@ func ReadUpdate(r *http.Request, maxBody int) (u record.Update, err error) {
 			u.Private = true
 		case name == "retain":
 			u.Retain = isEnabled(value)
+		case name == "ephemeral":
+			u.Ephemeral = isEnabled(value)
 		case name == "data" && first(&seenData):
 			u.Data = value
 		case name == "id" && first(&seenID):
@@ -103,6 +105,10 @@ func (v *Validator) Check(u *record.Update, strict bool) error {
 		return limitClass.Exceeds("the length of the id or type", v.IDBytes, "IDBytes")
 	case len(u.IdempotencyKey) > v.IDBytes:
 		return limitClass.Exceeds("the length of the idempotency key", v.IDBytes, "IDBytes")
+	case u.Ephemeral && u.Retain:
+		return fault.Invalid.New("an ephemeral update cannot be retained")
+	case u.Ephemeral && u.IdempotencyKey != "":
+		return fault.Invalid.New("an ephemeral update cannot have an idempotency key, since it is not kept in the history")
 	case u.Retry < 0:
 		return fault.Invalid.New("the retry delay is negative")
 	}
@@ -196,7 +202,7 @@ func (v *Validator) checkID(id string, strict bool) error {
 		return invalidField("id", id, hasInvalidCharacters)
 	case strings.Trim(id, " ") != id:
 		return invalidField("id", id, "starts or ends with a space")
-	case position.IsEarliest(id) || strings.HasPrefix(id, position.CursorPrefix):
+	case position.IsEarliest(id) || position.HoldsPosition(id):
 		return invalidField("id", id, "is reserved: it could pass for a cursor")
 	case strings.HasPrefix(id, record.KeyedIDPrefix):
 		return invalidField("id", id, "is reserved for updates with an idempotency key")

@@ -5,6 +5,7 @@ import (
 	"errors"
 	"net/http/httptest"
 	"strings"
+	"sync/atomic"
 	"testing"
 	"testing/synctest"
 	"time"
@@ -57,6 +58,44 @@ func TestAHubThatOnlyPublishesReadsNothing(t *testing.T) {
 		check(t, worker.Shutdown(t.Context()))
 		if err := worker.Health(t.Context()); !errors.Is(err, mercure.ErrClosed) {
 			t.Errorf("after Shutdown, Health gave %v", err)
+		}
+	})
+}
+
+// An epochStore starts a new epoch when it is told to, and remembers only the last two.
+type epochStore struct {
+	mercure.Store
+	epoch atomic.Uint64
+}
+
+func (s *epochStore) extent(x mercure.Extent) mercure.Extent {
+	x.Epoch = s.epoch.Load() + 3
+	x.Ancestors = map[uint64]uint64{x.Epoch - 1: x.Head, x.Epoch - 2: x.Head}
+	return x
+}
+
+func (s *epochStore) Append(ctx context.Context, records []mercure.Record) (mercure.Extent, error) {
+	x, err := s.Store.Append(ctx, records)
+	return s.extent(x), err
+}
+
+func (s *epochStore) Find(ctx context.Context, id string) (uint64, mercure.Extent, error) {
+	seq, x, err := s.Store.Find(ctx, id)
+	return seq, s.extent(x), err
+}
+
+func TestAnIdleWorkerDoesNotTakeManyRestartsForALoss(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		store, log := &epochStore{Store: mercure.NewMemoryStore(mercure.Retention{})}, new(testkit.Log)
+		worker := newHub(t, mercure.WithStore(store), mercure.WithPublishOnly(), mercure.WithLogger(log.Logger()))
+		must(worker.Publish(t.Context(), mercure.Update{Topic: "a"}))
+		for range 10 {
+			store.epoch.Add(1)
+			time.Sleep(time.Hour)
+		}
+		must(worker.Publish(t.Context(), mercure.Update{Topic: "a"}))
+		if log.Count("lost records") != 0 {
+			t.Error(log)
 		}
 	})
 }

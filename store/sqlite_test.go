@@ -30,7 +30,7 @@ func openSQLite(t testing.TB, location string) *sql.DB {
 
 func TestSQLite(t *testing.T) {
 	t.Parallel()
-	sqlitesuite.Run(t, sqlitesuite.Driver{Name: "sqlite", Pragma: sqlitesuite.PragmaAsCall})
+	sqlitesuite.Run(t, sqlitesuite.Driver{Name: "sqlite", HasSharedCache: true, Pragma: sqlitesuite.PragmaAsCall})
 }
 
 // publishFromACommand publishes as a process that does nothing else.

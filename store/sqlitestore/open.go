@@ -11,6 +11,7 @@ import (
 // format is the version of the tables. docs/formats.md describes them.
 const format = 1
 
+// Statements that the planner might otherwise answer with a scan, after an ANALYZE of a log that was nearly empty, name their index.
 var createTablesSQL = []string{
 	`CREATE TABLE IF NOT EXISTS mercure_logs (name TEXT PRIMARY KEY, state TEXT NOT NULL, retention TEXT NOT NULL) WITHOUT ROWID`,
 	`CREATE TABLE IF NOT EXISTS mercure_ancestors (
@@ -19,6 +20,10 @@ var createTablesSQL = []string{
 		log TEXT NOT NULL, class INTEGER NOT NULL, seq INTEGER NOT NULL, at INTEGER NOT NULL, id BLOB, data BLOB NOT NULL)`,
 	`CREATE UNIQUE INDEX IF NOT EXISTS mercure_records_seq ON mercure_records (log, class, seq)`,
 	`CREATE INDEX IF NOT EXISTS mercure_records_id ON mercure_records (log, id, seq) WHERE id IS NOT NULL`,
+	// Rows are inserted through a trigger, since that leaves the application's last_insert_rowid() as it was.
+	`CREATE VIEW IF NOT EXISTS mercure_insert (log, class, seq, at, id, data) AS SELECT 0, 0, 0, 0, 0, 0 WHERE 0`,
+	`CREATE TRIGGER IF NOT EXISTS mercure_insert_record INSTEAD OF INSERT ON mercure_insert BEGIN
+		INSERT INTO mercure_records VALUES (new.log, new.class, new.seq, new.at, new.id, new.data); END`,
 }
 
 // open checks the set-up, creates what is missing, saves the retention and starts an epoch.

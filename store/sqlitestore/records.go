@@ -49,7 +49,7 @@ func (l *log) append(records []mercure.Record) error {
 func (l *log) insert(c class, id, data string) error {
 	l.of(c).Count++
 	l.of(c).Bytes += int64(len(data))
-	return l.exec("INSERT INTO mercure_records VALUES (?, ?, ?, ?, ?, ?)",
+	return l.exec("INSERT INTO mercure_insert VALUES (?, ?, ?, ?, ?, ?)",
 		l.settings.Name, c, l.Head, time.Now().UnixMilli(), sql.Null[[]byte]{V: []byte(id), Valid: id != ""}, []byte(data))
 }
 
@@ -57,7 +57,7 @@ func (l *log) insert(c class, id, data string) error {
 func (l *log) changeValue(r mercure.Record) error {
 	id := "\x00" + r.Key
 	var size int64
-	switch err := l.queryRow("DELETE FROM mercure_records WHERE log = ? AND id = ? RETURNING length(data)", l.settings.Name, []byte(id)).Scan(&size); {
+	switch err := l.queryRow("DELETE FROM mercure_records INDEXED BY mercure_records_id WHERE log = ? AND id = ? RETURNING length(data)", l.settings.Name, []byte(id)).Scan(&size); {
 	case err == nil:
 		l.Values.Count--
 		l.Values.Bytes -= size
@@ -73,7 +73,7 @@ func (l *log) changeValue(r mercure.Record) error {
 
 // find returns the sequence number of the oldest record with an id that was stored since a time in Unix milliseconds, or 0.
 func (l *log) find(id string, since int64) (seq uint64, err error) {
-	err = l.queryRow("SELECT seq FROM mercure_records WHERE log = ? AND id = ? AND at >= ? ORDER BY seq LIMIT 1", l.settings.Name, []byte(id), since).Scan(&seq)
+	err = l.queryRow("SELECT seq FROM mercure_records INDEXED BY mercure_records_id WHERE log = ? AND id = ? AND at >= ? ORDER BY seq LIMIT 1", l.settings.Name, []byte(id), since).Scan(&seq)
 	if errors.Is(err, sql.ErrNoRows) {
 		return 0, nil
 	}

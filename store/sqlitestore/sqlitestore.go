@@ -121,12 +121,12 @@ func (s *Store) Check(ctx context.Context) (warnings []string, err error) {
 	size := s.failedAppendBytes.Load()
 	if size > 0 {
 		err = s.transact(ctx, beginWrite, func(q session) error {
-			return q.exec("INSERT OR REPLACE INTO mercure_records VALUES (?, 0, 0, 0, NULL, zeroblob(?))", s.settings.Name, size)
+			return q.exec("INSERT OR REPLACE INTO mercure_insert VALUES (?, 0, 0, 0, NULL, zeroblob(?))", s.settings.Name, size)
 		})
 	}
 	if err == nil {
 		err = s.transact(ctx, beginWrite, func(q session) error {
-			return q.exec("DELETE FROM mercure_records WHERE log = ? AND class = 0", s.settings.Name)
+			return q.exec("DELETE FROM mercure_records INDEXED BY mercure_records_seq WHERE log = ? AND class = 0", s.settings.Name)
 		})
 	}
 	if err != nil {

@@ -129,5 +129,5 @@ func (l *log) trimClass(c class, limits classLimits) (stopped bool, err error) {
 		return false, nil
 	}
 	*l.of(c) = kept
-	return stopped, l.exec("DELETE FROM mercure_records WHERE log = ? AND class = ? AND seq <= ?", l.settings.Name, c, kept.Dropped)
+	return stopped, l.exec("DELETE FROM mercure_records INDEXED BY mercure_records_seq WHERE log = ? AND class = ? AND seq <= ?", l.settings.Name, c, kept.Dropped)
 }

@@ -5,7 +5,9 @@ import (
 	"database/sql"
 	"errors"
 	"fmt"
+	"strings"
 	"sync"
+	"time"
 
 	"github.com/mercure/mercure"
 )
@@ -14,7 +16,8 @@ import (
 // order of the commits. They are checked as by hub.Publish. hub must use this store's log, and tx
 // must be on the store's database.
 //
-// Publishing is a write, so tx holds the database's write lock from then until it ends. If Publish
+// Publishing is a write, so tx holds the database's write lock from then until it ends. The wait
+// for that lock is bounded by the connection's busy timeout, and not by the context. If Publish
 // fails after it has begun to change the log, as on a full disk, it rolls tx back.
 func (s *Store) InTx(hub *mercure.Hub, tx *sql.Tx) mercure.Publisher { return txPublisher{s, hub, tx} }
 
@@ -48,10 +51,11 @@ func (p txPublisher) append(r mercure.Record) error {
 	if _, err := q.ensureBusyTimeout(); err != nil {
 		return err
 	}
-	l, err := p.store.lockLog(q)
-	if isLocked(err) {
-		return fmt.Errorf("%w; a transaction that has only read cannot wait for the write lock, so add _txlock=immediate to the data source name", err)
+	if q.exec(beginRead) == nil {
+		_ = q.exec("ROLLBACK")
+		return errors.New("SQLite has already rolled the transaction back, as it does after a statement is canceled or fails in some ways")
 	}
+	l, err := p.lockLog(q)
 	if err != nil {
 		return err
 	}
@@ -62,6 +66,25 @@ func (p txPublisher) append(r mercure.Record) error {
 	}
 	p.store.watcher.expect(l.mark)
 	return nil
+}
+
+// lockLog takes the write lock for the application's transaction. SQLite's busy timeout does the waiting, except in
+// shared-cache mode, where a table that another connection is reading is an error at once.
+func (p txPublisher) lockLog(q session) (*log, error) {
+	began := time.Now()
+	for {
+		l, err := p.store.lockLog(q)
+		switch waited := time.Since(began); {
+		case !isLocked(err):
+			return l, err
+		case strings.Contains(err.Error(), "table is locked") && waited < 5*time.Second:
+			time.Sleep(200 * time.Microsecond)
+		case waited < 100*time.Millisecond:
+			return nil, fmt.Errorf("%w; a transaction that has only read cannot wait for the write lock, so add _txlock=immediate to the data source name", err)
+		default:
+			return nil, fmt.Errorf("%w; another transaction held the write lock for %v", err, waited.Round(time.Millisecond))
+		}
+	}
 }
 
 // txLocks makes goroutines that publish in the same transaction take turns, since an append is several

@@ -95,6 +95,9 @@ func (j *Journal) watchWrites() {
 		j.health.mu.Unlock()
 		select {
 		case <-time.After(interval):
+			if j.config.AppendOnly {
+				_ = j.ping(j.ctx) // or the store might forget the last epoch that this node knows, which would look like a loss
+			}
 			_ = j.checkWrites(j.ctx)
 		case <-j.health.failed:
 		case <-j.ctx.Done():

@@ -20,6 +20,8 @@ import (
 // A Driver is a database/sql driver for SQLite.
 type Driver struct {
 	Name string
+	// HasSharedCache says that it takes cache=shared.
+	HasSharedCache bool
 	// Pragma returns the parameter of a data source name that sets a pragma.
 	Pragma func(name, value string) string
 }
@@ -59,10 +61,12 @@ func Run(t *testing.T, d Driver) {
 			t.Run("ConcurrentWriters", s.testConcurrentWriters)
 			t.Run("KilledWriter", func(t *testing.T) { s.testKilledWriter(t, parent) })
 			t.Run("FullDatabase", s.testFullDatabase)
+			t.Run("ApplicationState", s.testApplicationState)
 			t.Run("HeldLock", s.testHeldLock)
 		})
 	}
 	t.Run("InMemory", d.testInMemory)
+	t.Run("SharedCache", d.testSharedCache)
 }
 
 func newPath(t *testing.T) string { return filepath.Join(t.TempDir(), "app.db") }

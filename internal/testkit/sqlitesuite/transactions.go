@@ -176,3 +176,41 @@ func (s setUp) testHeldLock(t *testing.T) {
 	testkit.Must(hub.Publish(t.Context(), mercure.Update{Topic: "a", Data: "next"}))
 	expect(t, sub, "held next")
 }
+
+func (s setUp) testApplicationState(t *testing.T) {
+	a := s.start(t, newPath(t))
+	a.exec("CREATE TABLE orders (id INTEGER PRIMARY KEY)")
+	hub := a.hub()
+	sub := subscribe(t, hub, mercure.Filter{})
+	tx := testkit.Must(a.db.Begin())
+	testkit.Must(tx.Exec("INSERT INTO orders VALUES (77)"))
+	testkit.Must(tx.Exec("DELETE FROM orders WHERE 0")) // ncruces resets last_insert_rowid() with every Exec
+	var before, after int
+	testkit.Check(t, tx.QueryRow("SELECT last_insert_rowid()").Scan(&before))
+	testkit.Must(a.store.InTx(hub, tx).Publish(t.Context(), mercure.Update{Topic: "a", Data: "undone"}))
+	if err := tx.QueryRow("SELECT last_insert_rowid()").Scan(&after); err != nil || after != before {
+		t.Errorf("last_insert_rowid() went from %d to %d: %v", before, after, err)
+	}
+
+	_, err := tx.Exec("INSERT OR ROLLBACK INTO orders VALUES (77)")
+	expectError(t, err, "constraint")
+	_, err = a.store.InTx(hub, tx).Publish(t.Context(), mercure.Update{Topic: "a", Data: "outside the transaction"})
+	expectError(t, err, "rolled the transaction back")
+	_ = tx.Rollback()
+	testkit.Must(hub.Publish(t.Context(), mercure.Update{Topic: "a", Data: "next"}))
+	expect(t, sub, "next")
+}
+
+// The hub's reads must not make the application's transactions fail.
+func (d Driver) testSharedCache(t *testing.T) {
+	if !d.HasSharedCache {
+		t.Skip("the driver has no shared cache")
+	}
+	a := d.open(t, setUp{Driver: d, journalMode: "wal", busyTimeout: "5000"}.source(newPath(t))+"&cache=shared", 0)
+	hub := a.hub()
+	for range 500 {
+		tx := testkit.Must(a.db.Begin())
+		_, err := a.store.InTx(hub, tx).Publish(t.Context(), mercure.Update{Topic: "a"})
+		testkit.Check(t, errors.Join(err, tx.Commit()))
+	}
+}

@@ -19,7 +19,7 @@ import (
 )
 
 func TestSuite(t *testing.T) {
-	sqlitesuite.Run(t, sqlitesuite.Driver{Name: "sqlite3", Pragma: func(name, value string) string { return "_" + name + "=" + value }})
+	sqlitesuite.Run(t, sqlitesuite.Driver{Name: "sqlite3", HasSharedCache: true, Pragma: func(name, value string) string { return "_" + name + "=" + value }})
 }
 
 type order struct {

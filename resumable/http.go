@@ -1,0 +1,194 @@
+package resumable
+
+import (
+	"cmp"
+	"encoding/json"
+	"errors"
+	"fmt"
+	"io"
+	"net/http"
+	"strconv"
+	"time"
+	"unicode/utf8"
+
+	"github.com/mercure/mercure"
+	"github.com/mercure/mercure/internal/codec/sse"
+)
+
+const (
+	maxWriteBytes = 32 << 10
+	// writeTimeout is how long a client may take to accept one write.
+	writeTimeout = 30 * time.Second
+	// keepAliveInterval is how long an event stream may be silent.
+	keepAliveInterval = 15 * time.Second
+	// endID is the id of the last event. A client that comes back with it is told to stop.
+	endID = "end"
+)
+
+// ServeEvents serves a stream of UTF-8 text to an EventSource, which resumes by itself after a
+// broken connection. The caller must have checked that the request may read the stream. It starts
+// at the query parameter "offset", or else at the beginning.
+//
+// Each message has the next piece of text as a JSON string. The last event has the type "end". Its
+// data is "complete", "canceled", "abandoned", "failed" or "not found", as a JSON string.
+//
+// The error is for the caller's log. It is nil if the client was sent the last event.
+func (s *Streams) ServeEvents(w http.ResponseWriter, r *http.Request, name string) error {
+	lastID := r.Header.Get("Last-Event-ID")
+	if lastID == endID {
+		w.WriteHeader(http.StatusNoContent)
+		return nil
+	}
+	w.Header().Set("Content-Type", sse.MediaType)
+	stream, err := s.openRequest(r, name, lastID)
+	switch {
+	case errors.Is(err, ErrNotFound):
+		return startResponse(w).write(endEvent(err))
+	case errors.Is(err, mercure.ErrUnavailable), errors.Is(err, mercure.ErrClosed):
+		// After any other status than 200, an EventSource would not try again.
+		return errors.Join(err, startResponse(w).write([]byte(sse.Comment)))
+	case err != nil:
+		return refuse(w, err)
+	}
+	defer stream.Close()
+	out := startResponse(w)
+	var pending []byte // the start of a character whose other bytes are still to come
+	sent := stream.offset
+	for block := []byte(sse.Comment); ; {
+		if err := out.write(block); err != nil {
+			return err
+		}
+		data, end := stream.next(maxWriteBytes, keepAliveInterval)
+		if r.Context().Err() != nil || errors.Is(end, ErrAbandoned) && s.hasFailed() {
+			return end // the stream may go on elsewhere, so the client must resume
+		}
+		pending = append(pending, data...)
+		n := len(pending)
+		if end == nil {
+			n = wholeCharacters(pending)
+		}
+		block = []byte(sse.Comment)
+		if n > 0 {
+			sent += int64(n)
+			block, pending = sse.Event{ID: strconv.FormatInt(sent, 10), Data: quote(string(pending[:n]))}.Append(nil), pending[n:]
+		}
+		if end != nil {
+			return out.write(append(block, endEvent(end)...))
+		}
+	}
+}
+
+func (s *Streams) hasFailed() bool {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	return s.failure != nil
+}
+
+func quote(text string) string {
+	quoted, _ := json.Marshal(text) // a string can always be encoded
+	return string(quoted)
+}
+
+// wholeCharacters returns the length of p without a last character that is incomplete.
+func wholeCharacters(p []byte) int {
+	for i := len(p) - 1; i >= 0 && i > len(p)-utf8.UTFMax; i-- {
+		if utf8.RuneStart(p[i]) && !utf8.FullRune(p[i:]) {
+			return i
+		}
+	}
+	return len(p)
+}
+
+// endEvent returns the last event. It does not reveal the text of a writer's error.
+func endEvent(end error) []byte {
+	outcome := "failed"
+	for name, named := range map[string]error{"complete": io.EOF, "canceled": ErrCanceled, "abandoned": ErrAbandoned, "not found": ErrNotFound} {
+		if errors.Is(end, named) {
+			outcome = name
+		}
+	}
+	return sse.Event{Type: "end", ID: endID, Data: quote(outcome)}.Append(nil)
+}
+
+// ServeBytes serves a stream's bytes as they are, from the query parameter "offset" or else from the
+// beginning. The caller must have checked that the request may read the stream, and should set the
+// Content-Type. If there is no such stream, the status is 204.
+//
+// If the stream is cut short, ServeBytes ends the response with what lastWords returns for that error, in
+// the stream's own format. If lastWords is nil, it breaks the connection, so that the response does not
+// look whole.
+//
+// The error is for the caller's log. It is nil if the stream was complete or not found.
+func (s *Streams) ServeBytes(w http.ResponseWriter, r *http.Request, name string, lastWords func(error) []byte) error {
+	stream, err := s.openRequest(r, name, "")
+	if errors.Is(err, ErrNotFound) {
+		w.Header().Set("Cache-Control", "no-store")
+		w.WriteHeader(http.StatusNoContent)
+		return nil
+	}
+	if err != nil {
+		return refuse(w, err)
+	}
+	defer stream.Close()
+	w.Header().Set("Content-Type", cmp.Or(w.Header().Get("Content-Type"), "application/octet-stream"))
+	out := startResponse(w)
+	for data := []byte(nil); err == nil; data, err = stream.next(maxWriteBytes, 0) {
+		if err := out.write(data); err != nil {
+			return err
+		}
+	}
+	switch {
+	case errors.Is(err, io.EOF):
+		return nil
+	case lastWords != nil:
+		return errors.Join(err, out.write(lastWords(err)))
+	case out.controller.SetWriteDeadline(time.Unix(1, 0)) != nil && r.Context().Value(http.ServerContextKey) != nil:
+		panic(http.ErrAbortHandler) // the only other way to break it
+	}
+	return err
+}
+
+// openRequest opens a stream at an offset, or if that is empty, at the request's.
+func (s *Streams) openRequest(r *http.Request, name, offsetText string) (*reader, error) {
+	offset, err := strconv.ParseInt(cmp.Or(offsetText, r.URL.Query().Get("offset"), "0"), 10, 64)
+	if err != nil {
+		return nil, fmt.Errorf("%w: it is not a number", errOffset)
+	}
+	return s.open(r.Context(), name, offset)
+}
+
+func refuse(w http.ResponseWriter, err error) error {
+	if errors.Is(err, errOffset) {
+		http.Error(w, err.Error(), http.StatusBadRequest)
+	} else {
+		http.Error(w, "the stream is not available", http.StatusServiceUnavailable)
+	}
+	return err
+}
+
+// A response is a reply that is sent piece by piece, for longer than the server's own timeouts.
+type response struct {
+	w          http.ResponseWriter
+	controller *http.ResponseController
+}
+
+func startResponse(w http.ResponseWriter) response {
+	w.Header().Set("Cache-Control", "no-store, no-transform")
+	w.Header().Set("X-Accel-Buffering", "no")
+	w.Header().Set("X-Content-Type-Options", "nosniff")
+	out := response{w, http.NewResponseController(w)}
+	_ = out.controller.SetReadDeadline(time.Time{}) // not every writer has deadlines
+	return out
+}
+
+func (out response) write(p []byte) error {
+	_ = out.controller.SetWriteDeadline(time.Now().Add(writeTimeout))
+	if _, err := out.w.Write(p); err != nil {
+		return err
+	}
+	if err := out.controller.Flush(); err != nil && !errors.Is(err, http.ErrNotSupported) {
+		return err
+	}
+	_ = out.controller.SetWriteDeadline(time.Time{})
+	return nil
+}

@@ -24,9 +24,9 @@ import (
 const module = "github.com/mercure/mercure"
 
 var imports = []string{
-	"context", "database/sql", "errors", "flag", "fmt", "html/template", "log", "log/slog", "net/http", "net/netip", "os", "os/signal", "slices", "strings", "syscall", "testing", "time",
+	"context", "database/sql", "errors", "flag", "fmt", "html/template", "io", "crypto/rand", "encoding/json", "log", "log/slog", "net/http", "net/netip", "os", "os/signal", "slices", "strings", "syscall", "testing", "time",
 	"github.com/go-chi/chi/v5", "github.com/jackc/pgx/v5", "github.com/jackc/pgx/v5/pgxpool", "github.com/redis/go-redis/v9", "modernc.org/sqlite",
-	module, module + "/client", module + "/encrypt", module + "/inspect", module + "/link", module + "/mercuretest", module + "/otelmercure", module + "/prep",
+	module, module + "/client", module + "/encrypt", module + "/inspect", module + "/link", module + "/mercuretest", module + "/otelmercure", module + "/prep", module + "/resumable",
 	module + "/store/boltstore", module + "/store/pgstore", module + "/store/redisstore", module + "/store/sqlitestore", module + "/web",
 }
 
@@ -42,6 +42,7 @@ var user User
 func currentUser(*http.Request) (User, bool)
 func topicsFor(context.Context, string) ([]mercure.Selector, error)
 func removeFromProject(context.Context, *mercure.Hub, string) error
+func generate(context.Context, io.Writer) error
 func isAdmin(*http.Request) bool
 func grantFor(string) mercure.Grant
 func shipOrder(context.Context, mercure.Publisher, string) error

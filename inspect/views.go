@@ -106,17 +106,18 @@ type updatesView struct {
 }
 
 type updateRow struct {
-	Number   uint64    `json:"number"`
-	At       time.Time `json:"at,omitzero"`
-	ID       string    `json:"id"`
-	Type     string    `json:"type"`
-	Topics   []string  `json:"topics"`
-	Private  bool      `json:"private"`
-	Retain   bool      `json:"retain"`
-	Bytes    int       `json:"bytes"`
-	Data     *string   `json:"data"` // nil if it is hidden
-	Reached  int       `json:"reached"`
-	Withheld int       `json:"withheld"`
+	Number    uint64    `json:"number"`
+	At        time.Time `json:"at,omitzero"`
+	ID        string    `json:"id"`
+	Type      string    `json:"type"`
+	Topics    []string  `json:"topics"`
+	Private   bool      `json:"private"`
+	Retain    bool      `json:"retain"`
+	Ephemeral bool      `json:"ephemeral"`
+	Bytes     int       `json:"bytes"`
+	Data      *string   `json:"data"` // nil if it is hidden
+	Reached   int       `json:"reached"`
+	Withheld  int       `json:"withheld"`
 }
 
 func topicsOf(u mercure.Update) []string { return append([]string{u.Topic}, u.Alternates...) }
@@ -131,7 +132,7 @@ func (n *node) row(i *item, size int, revealed bool) updateRow {
 	n.log.markShown(i)
 	row := updateRow{
 		Number: i.number, At: i.at, ID: shorten(i.ID, previewSize), Type: shorten(i.Type, previewSize), Topics: shortenAll(topicsOf(i.Update)),
-		Private: i.Private || len(i.Targets) > 0 || n.inspection().Restricted, Retain: i.Retain, Bytes: len(i.Data),
+		Private: i.Private || len(i.Targets) > 0 || n.inspection().Restricted, Retain: i.Retain, Ephemeral: i.Ephemeral, Bytes: len(i.Data),
 		Reached: i.reached, Withheld: i.withheld,
 	}
 	if revealed || !row.Private {

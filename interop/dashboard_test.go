@@ -49,12 +49,12 @@ func TestDashboard(t *testing.T) {
 	p.await(status+"+"+dials+"+"+idle, "live20true")
 
 	p.do(chromedp.Click(chromedp.CSS("#ask")))
-	p.await(answer+`.includes("A page reads")`, "true")
+	p.await(answer+`.includes("a page reads")`, "true")
 	p.do(chromedp.Reload())
-	p.await(answer+`.includes("A page reads")`, "true")
+	p.await(answer+`.includes("a page reads")`, "true")
 	must(p.eval(record))
 	if *dashboardShot != "" {
-		p.await(answer+`.includes("tomorrow")`, "true")
+		p.await(answer+`.includes("no room")`, "true")
 		check(t, os.WriteFile(*dashboardShot, must(chromedp.Run(p.ctx, chromedp.CaptureScreenshot())), 0o644))
 	}
 	p.await(idle, "true")
@@ -64,10 +64,10 @@ func TestDashboard(t *testing.T) {
 	}
 	p.await(`texts.every(text => `+answer+`.startsWith(text))`, "true")
 
-	// By now the words have left the history.
+	// By now the history has turned over.
 	later := must(p.eval(published + " + 4000"))
 	p.await(published+" > "+later, "true")
-	fresh := openPage(t, b, address.String())
+	fresh := openPage(t, b, must(p.eval("location.href")))
 	fresh.await(answer, whole)
 	fresh.await(status+"+"+dials+`+document.getElementById("job").textContent.slice(0, 3)`, "live20run")
 
@@ -79,7 +79,6 @@ func TestDashboard(t *testing.T) {
 		t.Errorf("under another name, the inspector answers %s", reply.Status)
 	}
 
-	slow.await(answer, whole)
 	slow.await(published+" > "+later, "true")
 	if got := must(slow.eval(received + " * 5 < " + published)); got != "true" {
 		t.Errorf("the slow page was sent %s updates of %s", must(slow.eval(received)), must(slow.eval(published)))

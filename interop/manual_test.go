@@ -24,7 +24,7 @@ import (
 const javaScript = "(?:js|javascript)"
 
 func TestAllJavaScriptInTheManualIsRun(t *testing.T) {
-	run := map[string]int{"../README.md": 1, "../docs/delivery.md": 1, "../docs/browser.md": 2} // here, and by the scenes
+	run := map[string]int{"../README.md": 1, "../docs/delivery.md": 1, "../docs/browser.md": 2, "../docs/streaming.md": 1} // here, and by the scenes
 	for _, path := range slices.Concat(must(filepath.Glob("../*.md")), must(filepath.Glob("../docs/*.md"))) {
 		if got, want := len(testkit.CodeBlocks(path, javaScript)), run[filepath.ToSlash(path)]; got != want {
 			t.Errorf("%s has %d blocks of JavaScript, and %d are run", path, got, want)
@@ -128,6 +128,24 @@ func TestTheREADMEKeepsItsPromise(t *testing.T) {
 	p.await("seen", "1,2")
 	a.restart(func() {}) // with a new log
 	p.await(`performance.getEntriesByType("navigation")[0].type`, "reload")
+}
+
+func TestAPageThatResumesFromAnOldValuesIDReloadsOnlyOnce(t *testing.T) {
+	store := mercure.WithStore(mercure.NewMemoryStore(mercure.Retention{Count: 1}))
+	earlier, loads := newHub(t, false, store), new(atomic.Int32)
+	id := must(earlier.Publish(t.Context(), mercure.Update{Topic: "/answer", Data: "whole", Retain: true}))
+	for range 3 {
+		publish(t, earlier, mercure.Update{Topic: "other"})
+	}
+	a := newApp(t, mercure.WithAnonymous(), store)
+	a.serveHTML("/answer", func() string {
+		return fmt.Sprintf(`<script type="module">import { connect } from "/mercure.js";
+			connect().subscribe("/answer", () => {}, { latest: true, after: %q, onGap: () => location.reload(), onReady: () => document.title = %d })</script>`, id, loads.Add(1))
+	})
+	openPage(t, browser(t), a.server.URL+"/answer").await("document.title", "2")
+	if loads.Load() != 2 {
+		t.Errorf("the page was loaded %d times", loads.Load())
+	}
 }
 
 func TestTheManualsDatastar(t *testing.T) {

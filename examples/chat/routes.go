@@ -42,6 +42,7 @@ func routes(hub *mercure.Hub) http.Handler {
 	mux.HandleFunc("POST /login", login)
 	mux.Handle("GET /rooms/{room}", hub.DiscoverMiddleware()(inRoom(c.read)))
 	mux.Handle("POST /rooms/{room}", inRoom(c.write))
+	mux.Handle("POST /rooms/{room}/typing", inRoom(c.typing))
 	return http.NewCrossOriginProtection().Handler(mux)
 }
 
@@ -99,6 +100,19 @@ func (c chat) read(w http.ResponseWriter, r *http.Request, me user, room string)
 	w.Header().Set("Content-Type", "application/json")
 	w.Header().Set("Cache-Control", "no-store")
 	return json.NewEncoder(w).Encode(state)
+}
+
+// typing is ephemeral, so a page that reconnects later does not see it.
+func (c chat) typing(w http.ResponseWriter, r *http.Request, me user, room string) error {
+	data, err := json.Marshal(me)
+	if err != nil {
+		return err
+	}
+	if _, err := c.hub.Publish(r.Context(), mercure.Update{Topic: room, Type: "typing", Data: string(data), Ephemeral: true}); err != nil {
+		return err
+	}
+	w.WriteHeader(http.StatusNoContent)
+	return nil
 }
 
 func (c chat) write(w http.ResponseWriter, r *http.Request, me user, room string) error {

@@ -23,6 +23,7 @@ import (
 	"github.com/mercure/mercure"
 	"github.com/mercure/mercure/examples/internal/local"
 	"github.com/mercure/mercure/inspect"
+	"github.com/mercure/mercure/resumable"
 	"github.com/mercure/mercure/web"
 )
 
@@ -50,13 +51,12 @@ func run(addr string, history int) error {
 	}
 
 	files, _ := fs.Sub(static, "static")
-	answers, mux := newAnswerer(hub), http.NewServeMux()
+	mux := http.NewServeMux()
 	mux.Handle("/", http.FileServerFS(files))
 	mux.Handle("/mercure.js", web.Handler())
 	mux.Handle("/debug/mercure", inspect.Handler(hub, local.Request))
 	mux.Handle(mercure.Path, hub)
-	mux.HandleFunc("GET /answer", answers.serveSoFar)
-	mux.HandleFunc("POST /answer", answers.serveAsk)
+	handleAnswers(mux, resumable.New(hub))
 	server := &http.Server{Handler: http.NewCrossOriginProtection().Handler(mux), ReadHeaderTimeout: 10 * time.Second, ConnContext: mercure.ConnContext}
 
 	ctx, stop := signal.NotifyContext(context.Background(), os.Interrupt, syscall.SIGTERM)
@@ -65,7 +65,6 @@ func run(addr string, history int) error {
 	var producers sync.WaitGroup
 	producers.Go(func() { fail(feedGauges(ctx, hub)) })
 	producers.Go(func() { fail(runJobs(ctx, hub)) })
-	producers.Go(func() { fail(answers.run(ctx)) })
 	go func() { fail(server.Serve(listener)) }()
 	fmt.Printf("Dashboard at http://%s\nInspector at http://%[1]s/debug/mercure\n", listener.Addr())
 	producers.Wait()

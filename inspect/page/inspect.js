@@ -1,7 +1,7 @@
 // The inspector's page. It polls once per second, and users' text only ever goes into textContent.
 
 /**
- * @typedef {{number: number, at?: string, id: string, type: string, topics: string[], private: boolean, retain: boolean,
+ * @typedef {{number: number, at?: string, id: string, type: string, topics: string[], private: boolean, retain: boolean, ephemeral: boolean,
  *   bytes: number, data: string | null, reached: number, withheld: number}} UpdateRow
  * @typedef {{number: number, subject: string, selectors: string[], seconds: number, behind: number}} StreamRow
  * @typedef {{rows: UpdateRow[], last: number, traced: number, more: boolean, problem: string}} Updates
@@ -149,6 +149,7 @@ function updateRow(u) {
   const tags = [];
   if (u.private) tags.push(createElement("span", "tag private", "private"));
   if (u.retain && !view.values) tags.push(createElement("span", "tag", "retained"));
+  if (u.ephemeral) tags.push(createElement("span", "tag", "ephemeral"));
   if (u.type) tags.push(createElement("span", "tag", u.type));
   return {
     number: u.number,

@@ -7,6 +7,7 @@ import (
 	"os/exec"
 	"path/filepath"
 	"regexp"
+	"runtime"
 	"sync"
 	"testing"
 )
@@ -82,7 +83,12 @@ func StartServer(t testing.TB, cmd *exec.Cmd) string {
 func Build(t testing.TB, pkg string) string {
 	t.Helper()
 	path := filepath.Join(t.TempDir(), "program.exe")
-	if out, err := exec.Command("go", "build", "-o", path, pkg).CombinedOutput(); err != nil {
+	cmd := exec.Command("go", "build", "-o", path, pkg)
+	if filepath.IsAbs(pkg) { // a file of its own may import whatever the root module requires
+		_, thisFile, _, _ := runtime.Caller(0)
+		cmd.Dir = filepath.Dir(thisFile)
+	}
+	if out, err := cmd.CombinedOutput(); err != nil {
 		t.Fatalf("%v\n%s", err, out)
 	}
 	return path

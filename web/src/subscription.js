@@ -1,6 +1,7 @@
 /** @import { Selector, SubscribeOptions, Update } from "../types.js" */
 /** @import { Entry } from "./subscription_set.js" */
 import { Failure, reportUncaught } from "./failure.js";
+import { isRepeatedGap } from "./gap_loop.js";
 
 /**
  * Validates the arguments of subscribe, and returns an entry that passes its notices to the page's callbacks.
@@ -24,12 +25,17 @@ export function newEntry(selectors, onUpdate, { after, latest, interval, onReady
   const label = JSON.stringify(selectors);
   const readyKind = mode === "all" ? "open" : "ready";
   let ready = false;
+  // This is set until the subscription opens, if it may be resuming from the id of a current value.
+  let valueID = mode !== "all" && after && !after.startsWith("_mc") ? after : "";
   return {
     selectors: [...new Set(list.map(parameterOf))].sort(),
     mode,
     cursor: after ?? "",
     receive(notice) {
-      if (notice.kind === "update") {
+      if (notice.kind === "open") valueID = "";
+      if (notice.kind === "gap" && valueID && isRepeatedGap(label + valueID)) {
+        console.warn(`mercure: the subscription to ${label} keeps resuming from an id that has left the history; give it a cursor`);
+      } else if (notice.kind === "update") {
         onUpdate(notice.update);
       } else if (notice.kind === "gap") {
         if (mode !== "all") ready = false;

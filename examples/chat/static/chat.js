@@ -8,12 +8,14 @@ const room = new URLSearchParams(location.search).get("room") ?? "general";
 const roomURL = "/rooms/" + encodeURIComponent(room);
 const shown = new Set(); // update ids
 const people = new Map(); // by connection
+const typists = new Map(); // by user: the name, and the timer that removes it
 const hub = connect({ shareTabs: true });
-let me, recipient;
+let me, recipient, saidTypingAt = 0;
 
 function showMessage(id, { from, to, text, at }) {
   if (shown.has(id)) return; // it came both with the room and on the stream
   shown.add(id);
+  setTyping(from, false);
   const time = new Date(at).toLocaleTimeString([], { timeStyle: "short" });
   const item = element("li");
   item.classList.toggle("mine", from.id === me.id);
@@ -24,6 +26,14 @@ function showMessage(id, { from, to, text, at }) {
   );
   $("messages").append(item);
   item.scrollIntoView();
+}
+
+function setTyping(user, isTyping) {
+  clearTimeout(typists.get(user.id)?.timer);
+  typists.delete(user.id);
+  if (isTyping && user.id !== me.id) typists.set(user.id, { name: user.name, timer: setTimeout(setTyping, 3000, user, false) });
+  const names = [...typists.values()].map(typist => typist.name);
+  $("typing").textContent = names.length === 0 ? "" : `${names.join(", ")} ${names.length === 1 ? "is" : "are"} typing…`;
 }
 
 function showPeople() {
@@ -63,7 +73,10 @@ async function enter() {
 
   // The reply says where the log stood before the room was read, so nothing falls between the two.
   const options = { after: response, onGap: enter };
-  hub.subscribe([roomURL, "/users/" + me.id], ({ id, data }) => showMessage(id, JSON.parse(data)), options);
+  hub.subscribe([roomURL, "/users/" + me.id], ({ id, type, data }) => {
+    if (type === "typing") setTyping(JSON.parse(data), true);
+    else showMessage(id, JSON.parse(data));
+  }, options);
   hub.subscribe(`/.well-known/mercure/subscriptions/${encodeURIComponent(roomURL)}/{subscriber}`, ({ data }) => {
     const { subscriber, active, payload } = JSON.parse(data);
     active ? people.set(subscriber, payload) : people.delete(subscriber);
@@ -73,6 +86,11 @@ async function enter() {
 
 hub.addEventListener("statechange", () => showStatus(hub.state === "open" ? "live" : hub.state));
 $("recipient").onclick = () => writeTo(undefined);
+$("text").oninput = () => {
+  if (recipient || Date.now() - saidTypingAt < 2000) return; // the room need not know of a private message
+  saidTypingAt = Date.now();
+  fetch(roomURL + "/typing", { method: "POST" }).catch(() => {});
+};
 $("compose").onsubmit = async event => {
   event.preventDefault();
   const text = $("text").value;

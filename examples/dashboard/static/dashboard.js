@@ -28,11 +28,18 @@ function showJob({ run, percent }) {
   element("progress").setAttribute("value", String(percent));
 }
 
-/** @param {{text: string, done: boolean}} draft */
-function showDraft({ text, done }) {
-  element("answer").textContent = text;
-  element("answer").classList.toggle("writing", !done);
-  element("ask").toggleAttribute("disabled", !done);
+/** Shows the answer that the page's address names, so that a reload or another tab finds it too. */
+function showAnswer() {
+  const events = new EventSource(`/answers/${location.hash.slice(1)}`);
+  /** @param {boolean} writing */
+  const setWriting = writing => element("ask").toggleAttribute("disabled", element("answer").classList.toggle("writing", writing));
+  element("answer").textContent = "";
+  setWriting(true);
+  events.onmessage = ({ data }) => element("answer").append(JSON.parse(data));
+  events.addEventListener("end", () => {
+    events.close();
+    setWriting(false);
+  });
 }
 
 const hub = connect();
@@ -44,8 +51,9 @@ const values = { latest: true, onGap() {} };
 hub.subscribe("/gauges/{name}", ({ data }) => showGauge(JSON.parse(data)), { ...values, interval: 250 });
 hub.subscribe("/jobs/export", ({ data }) => showJob(JSON.parse(data)), values);
 
-// The draft so far, and then the words after it.
-const soFar = await (await fetch("/answer")).json();
-showDraft(soFar.draft);
-hub.subscribe("/answer", ({ type, data }) => type === "word" ? element("answer").append(data) : showDraft(JSON.parse(data)), { ...values, after: soFar.id });
-element("ask").addEventListener("click", () => fetch("/answer", { method: "POST" }));
+if (location.hash) showAnswer();
+element("ask").addEventListener("click", async () => {
+  location.hash = String(Date.now());
+  await fetch(`/answers/${location.hash.slice(1)}`, { method: "POST" });
+  showAnswer();
+});

@@ -16,6 +16,7 @@ import (
 	"github.com/mercure/mercure/internal/core/record"
 	"github.com/mercure/mercure/internal/fault"
 	"github.com/mercure/mercure/internal/match"
+	"github.com/mercure/mercure/internal/transport/draft"
 )
 
 // A Grant is what a client may do. The application returns one from its
@@ -278,6 +279,7 @@ func (h *Hub) askAuthorizer(r *http.Request) (*token.Rights, error) {
 	if err != nil {
 		return nil, fault.Internal.Wrap("the authorizer returned a grant that is not valid", err)
 	}
+	rights.FromSession = !token.HasBearer(r)
 	return rights, nil
 }
 
@@ -298,11 +300,14 @@ func (h *Hub) Token(g Grant) (string, error) {
 	return h.authority.Sign(t)
 }
 
-// SetCookie signs a grant and sets it as the cookie that EventSource sends to
-// the hub. Call it for each page that opens a stream. The cookie is HttpOnly,
-// SameSite=Strict, and Secure except on http://localhost; see also [WithCookie].
+// SetCookie signs a grant and sets it as the cookie that the browser sends to the hub. The cookie is HttpOnly and
+// SameSite=Strict; see also [WithCookie]. It is Secure, except on http://localhost or if [WithURL] names an http URL.
 //
-// It lasts for the browser's session, and so outlives the token: a page whose
+// A browser has one such cookie for all of its tabs, and each call replaces it. So grant all that the user may read, and not
+// only the topics of one page. Otherwise a page loses its private updates when it reconnects with another page's cookie, and
+// only the browser module notices.
+//
+// The cookie lasts for the browser's session, and so outlives the token: a page whose
 // token has expired gets a 401, and does not silently go on as anonymous.
 func (h *Hub) SetCookie(w http.ResponseWriter, r *http.Request, g Grant) error {
 	text, err := h.Token(g)
@@ -313,8 +318,21 @@ func (h *Hub) SetCookie(w http.ResponseWriter, r *http.Request, g Grant) error {
 	if n := len(c.Name) + len(text); n > 4096 {
 		return fault.TooLarge.New(fmt.Sprintf("the cookie would have %d bytes, and browsers drop one over 4096; grant fewer selectors, or use WithAuthorizer", n))
 	}
+	if w.Header().Get(draft.GrantHeader) != "" {
+		h.log.WarnContext(r.Context(), "mercure: SetCookie was called twice for one reply, and the browser keeps only the last grant; put all the selectors in one")
+	}
+	if c.Secure && origin.IsPlainHTTP(r) && !origin.Loopback(r.Host) && h.url.Scheme != "https" {
+		h.warnDroppedCookie.Do(func() {
+			h.log.Warn("mercure: SetCookie was called for a request over plain HTTP, where browsers drop a Secure cookie, so the page will get no private update; " +
+				"use HTTPS, or pass the hub's URL, with its scheme, to WithURL")
+		})
+	}
 	c.Value = text
 	http.SetCookie(w, c)
+	// The browser module reads this, to tell the cookie from one that another tab sets.
+	if rights, err := h.authority.VerifyAny(r.Context(), []string{text}, token.Subscriber); err == nil {
+		w.Header().Set(draft.GrantHeader, rights.Fingerprint())
+	}
 	return nil
 }
 
@@ -323,6 +341,7 @@ func (h *Hub) ClearCookie(w http.ResponseWriter, r *http.Request) {
 	c := h.newCookie(r)
 	c.MaxAge = -1
 	http.SetCookie(w, c)
+	w.Header().Del(draft.GrantHeader)
 }
 
 func (h *Hub) newCookie(r *http.Request) *http.Cookie {
@@ -331,9 +350,9 @@ func (h *Hub) newCookie(r *http.Request) *http.Cookie {
 		SameSite: cmp.Or(h.cookie.SameSite, http.SameSiteStrictMode), Partitioned: h.cookie.Partitioned, HttpOnly: true,
 	}
 	// Behind a proxy that rewrites Host, every request seems to be for localhost.
-	proxied := r.Header.Get("X-Forwarded-Proto")+r.Header.Get("X-Forwarded-For")+r.Header.Get("Forwarded") != ""
-	local := r.TLS == nil && origin.Loopback(r.Host) && !proxied && h.url.Scheme != "https"
-	c.Secure = !local || c.Name[0] == '_' || c.SameSite == http.SameSiteNoneMode || c.Partitioned // browsers insist for these
+	local := r.TLS == nil && origin.Loopback(r.Host) && !origin.IsProxied(r) && h.url.Scheme != "https"
+	plain := local || h.url.Scheme == "http" && origin.IsPlainHTTP(r)
+	c.Secure = !plain || c.Name[0] == '_' || c.SameSite == http.SameSiteNoneMode || c.Partitioned // browsers insist for these
 	return c
 }
 

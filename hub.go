@@ -53,6 +53,8 @@ type Hub struct {
 	stopObserver  func()
 	shutdownHolds ctxsync.Tasks // see HoldShutdown
 	closeOnce     sync.Once
+
+	warnDroppedCookie sync.Once
 }
 
 // New returns a running hub. With no option it lets nobody in over HTTP; most

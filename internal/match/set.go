@@ -118,6 +118,14 @@ func (s Set) Includes(other Set) bool {
 	})
 }
 
+// Covers reports whether the set matches every topic that a selector does. It may err towards false.
+func (s Set) Covers(wanted *Selector) bool {
+	if wanted.Kind == Exact {
+		return s.MatchesAny(NewTopics(wanted.Text))
+	}
+	return slices.ContainsFunc(s.List, func(have *Selector) bool { return have.Kind == All || have.Spec == wanted.Spec })
+}
+
 // HasTarget reports whether the set holds a draft -04 target. Targets are
 // names, so no pattern but the wildcard applies to them.
 func (s Set) HasTarget(target string) bool {

@@ -17,6 +17,10 @@ type Subscription struct {
 	Kind       match.Kind      `json:"kind"`
 	Text       string          `json:"text"`
 	Payload    json.RawMessage `json:"payload,omitempty"`
+	// Generation and Joined are set only for the subscriptions of a [client]. Joined is an id that sorts by the time of
+	// joining, as Subscriber does for others.
+	Generation uint64 `json:"generation,omitempty"`
+	Joined     string `json:"joined,omitempty"`
 }
 
 type subscriptionKey struct{ subscriber, matchType, text string }
@@ -31,11 +35,14 @@ type message struct {
 	From  string          `json:"from"`
 	Subs  []*Subscription `json:"subs,omitempty"`
 	Count int             `json:"count,omitempty"`
+	// Applied comes with Count. It is the last presence record that the node had read when it counted.
+	Applied uint64 `json:"applied,omitempty"`
 }
 
 const (
 	opJoin         = "join"
 	opLeave        = "leave"
+	opMove         = "move"  // the node now owns the clients that Subs names
 	opHeartbeat    = "beat"  // the node is alive, and has Count subscriptions
 	opRequestState = "ask"   // every node should send its state
 	opStatePart    = "part"  // Subs holds some of the node's subscriptions
@@ -48,6 +55,8 @@ type node struct {
 	parts            map[subscriptionKey]*Subscription // the parts of its state read so far, until opStateEnd
 	complete         bool                              // subs holds all of the node's subscriptions
 	missedHeartbeats int                               // the number of our own heartbeats since the node last wrote
+	// changedByOthersAt is the last record with which another node changed subs. A count from before it may be out of date.
+	changedByOthersAt uint64
 }
 
 func (t *Tracker) node(id string) *node {
@@ -67,7 +76,10 @@ func (t *Tracker) Restart(recent []*record.Entry) {
 		t.mayBeIncomplete = len(recent) > 0
 	} else {
 		for _, n := range t.nodes {
-			n.complete = false
+			n.complete, n.changedByOthersAt = false, 0
+		}
+		for id := range t.streams {
+			t.checkClient(id)
 		}
 		t.mayBeIncomplete = true
 	}
@@ -114,6 +126,7 @@ func (t *Tracker) apply(e *record.Entry) {
 	if json.Unmarshal([]byte(e.Note), &m) != nil {
 		return
 	}
+	t.applied = e.Seq
 	from := t.node(m.From)
 	from.missedHeartbeats = 0
 	if m.From == t.id {
@@ -132,11 +145,15 @@ func (t *Tracker) apply(e *record.Entry) {
 		}
 	case opStateEnd:
 		if len(from.parts) == m.Count {
-			t.replaceState(from)
+			t.replaceState(m.From)
 		}
 		from.parts = nil
 		fallthrough
 	case opHeartbeat:
+		if m.Applied < from.changedByOthersAt {
+			from.complete = from.complete || m.Op == opStateEnd
+			break
+		}
 		from.complete = len(from.subs) == m.Count
 		// Only a heartbeat prompts a request for state; the reply to an earlier request never does.
 		t.pending.requestState = t.pending.requestState || !from.complete && m.Op == opHeartbeat
@@ -149,8 +166,21 @@ func (t *Tracker) apply(e *record.Entry) {
 func (t *Tracker) applySub(m message, from *node, sub *Subscription) {
 	switch m.Op {
 	case opJoin:
-		t.add(from, sub)
+		if sub.Generation != 0 {
+			t.addToClient(m.From, sub)
+		} else {
+			t.add(from, sub)
+		}
+	case opMove:
+		t.claim(m.From, sub.Subscriber, sub.Generation)
 	case opLeave:
+		if c := t.clients[sub.Subscriber]; c != nil {
+			if sub.Generation > c.generation {
+				t.claim(m.From, sub.Subscriber, sub.Generation)
+			}
+			t.removeFromClient(m.From, c, sub.key())
+			return
+		}
 		t.remove(t.node(sub.Node), sub.key())
 		if sub.Node == t.id && m.From != t.id {
 			t.pending.rejoin = append(t.pending.rejoin, sub.key()) // another node took this one for dead
@@ -177,14 +207,23 @@ func (t *Tracker) remove(n *node, k subscriptionKey) {
 	}
 }
 
-func (t *Tracker) replaceState(n *node) {
+func (t *Tracker) replaceState(id string) {
+	n := t.node(id)
 	for k := range n.subs {
-		if n.parts[k] == nil {
+		switch c := t.clients[k.subscriber]; {
+		case n.parts[k] != nil:
+		case c != nil:
+			t.removeFromClient(id, c, k)
+		default:
 			t.remove(n, k)
 		}
 	}
 	for _, sub := range n.parts {
-		t.add(n, sub)
+		if sub.Generation == 0 {
+			t.add(n, sub)
+		} else if t.claim(id, sub.Subscriber, sub.Generation) {
+			t.addToClient(id, sub)
+		}
 	}
 }
 

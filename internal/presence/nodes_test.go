@@ -88,3 +88,25 @@ func TestAFullBacklogLeavesOutOnlyThoseThatCameAndWent(t *testing.T) {
 		t.Errorf("its changes leave %d subscriptions, want only the open one", len(remaining))
 	}
 }
+
+func TestALeaveFromANewerStreamIsNotUndoneByThePreviousOwner(t *testing.T) {
+	subsOf := func(generation uint64, texts ...string) (subs []*Subscription) {
+		for _, text := range texts {
+			subs = append(subs, &Subscription{Subscriber: "tab", Generation: generation, Text: text})
+		}
+		return subs
+	}
+	previous, next := newTracker("a"), newTracker("b")
+	previous.Join(subsOf(1, "/room", "/row"))
+	next.Join(subsOf(2, "/room"))
+	for _, tracker := range []*Tracker{previous, next} {
+		applyMessages(tracker, message{Op: opJoin, From: "a", Subs: subsOf(1, "/room", "/row")})
+	}
+	var written, reaction clientChanges
+	next.planClient("tab", &written)
+	applyMessages(previous, message{Op: opLeave, From: "b", Subs: written.leaves})
+	previous.planClient("tab", &reaction)
+	if len(written.leaves) != 1 || len(reaction.joins) != 0 {
+		t.Errorf("%d leaves were answered with %d joins", len(written.leaves), len(reaction.joins))
+	}
+}

@@ -17,18 +17,24 @@ import (
 const freePayloadBytes = 1 << 10
 
 // Prepare returns the subscriptions of a new connection. It refuses one whose join records would be over
-// MaxJoinBytes.
-func (t *Tracker) Prepare(rights *token.Rights, selectors match.Set) ([]*Subscription, error) {
+// MaxJoinBytes. If the connection is a stream of a [client], clientID and generation are set.
+func (t *Tracker) Prepare(rights *token.Rights, selectors match.Set, clientID string, generation uint64) ([]*Subscription, error) {
 	var (
-		subs       []*Subscription
-		seen       = map[subscriptionKey]bool{}
-		subscriber = record.NewID()
-		bytes      int
+		subs  []*Subscription
+		seen  = map[subscriptionKey]bool{}
+		id    = record.NewID()
+		bytes int
 	)
 	for _, s := range selectors.List {
-		sub := &Subscription{t.id, subscriber, rights.Subject, s.Kind, s.Text, rights.Payload(s.Text)}
+		sub := &Subscription{Node: t.id, Subscriber: id, Subject: rights.Subject, Kind: s.Kind, Text: s.Text, Payload: rights.Payload(s.Text)}
 		if sub.Payload != nil && !json.Valid(slices.Concat([]byte("[[["), sub.Payload, []byte("]]]"))) {
 			sub.Payload = nil // it is nested so deeply that a message could not be read back
+		}
+		if clientID != "" {
+			sub.Subscriber, sub.Generation, sub.Joined = clientID, generation, id
+			if sub.Payload != nil {
+				sub.Payload, _ = json.Marshal(sub.Payload) // as it will be read from the log, to be compared with that
+			}
 		}
 		if seen[sub.key()] {
 			continue

@@ -46,12 +46,16 @@ type Tracker struct {
 	cancel  context.CancelFunc
 	wg      sync.WaitGroup
 
-	// announced holds our subscriptions that are in the log. Only the writing goroutine uses it.
+	// announced holds our subscriptions that are in the log, except those of clients. Only the writing goroutine uses it.
 	announced map[subscriptionKey]*Subscription
 
 	mu              sync.Mutex
 	hookQueue       *backlog // the changes that the hook has yet to see; nil without a hook
 	nodes           map[string]*node
+	applied         uint64                   // the last presence record that we have read
+	clients         map[string]*client       // what the log says of each client, by subscriber
+	streams         map[string]*clientStream // by subscriber
+	clientsToCheck  map[string]struct{}      // the clients for which the log may not agree with streams
 	pending         pendingWork
 	mayBeIncomplete bool      // there may be subscriptions that we have not heard of
 	requestSeenAt   time.Time // when we read our own request for state back from the log
@@ -73,6 +77,7 @@ type pendingWork struct {
 // New returns a tracker, to be given to a feed as its Watcher and then started.
 func New(shape Format, hook Hook, log *slog.Logger) *Tracker {
 	t := &Tracker{Format: shape, id: rand.Text(), log: log, hook: hook, outbox: newBacklog(), announced: map[subscriptionKey]*Subscription{}}
+	t.clients, t.streams, t.clientsToCheck = map[string]*client{}, map[string]*clientStream{}, map[string]struct{}{}
 	if hook != nil {
 		t.hookQueue = newBacklog()
 	}
@@ -92,6 +97,9 @@ func (t *Tracker) Start(j *journal.Journal, f *feed.Feed) {
 // Join announces the subscriptions that Prepare has returned, and returns a function that ends them.
 // Neither waits for the store.
 func (t *Tracker) Join(subs []*Subscription) (leave func()) {
+	if subs[0].Generation != 0 {
+		return t.joinClient(subs)
+	}
 	for _, sub := range subs {
 		t.outbox.push(change{sub: sub, active: true})
 	}
@@ -120,7 +128,7 @@ func (t *Tracker) List(ctx context.Context, keep func(*Subscription) bool) ([]*S
 	}
 	t.mu.Unlock()
 	slices.SortFunc(subs, func(a, b *Subscription) int {
-		return cmp.Or(strings.Compare(a.Subscriber, b.Subscriber), strings.Compare(a.Text, b.Text), cmp.Compare(a.Kind, b.Kind))
+		return cmp.Or(strings.Compare(cmp.Or(a.Joined, a.Subscriber), cmp.Or(b.Joined, b.Subscriber)), strings.Compare(a.Text, b.Text), cmp.Compare(a.Kind, b.Kind))
 	})
 	return subs, at, nil
 }
@@ -185,6 +193,7 @@ func (t *Tracker) Drain(ctx context.Context) error {
 	defer cancel()
 	defer context.AfterFunc(t.ctx, cancel)()
 	t.mu.Lock()
+	t.endAllLingering()
 	t.pending.heartbeat = true // so that the next node to start need not wait for us
 	t.mu.Unlock()
 	bounded, stop := context.WithTimeout(ctx, heartbeatInterval)

@@ -35,6 +35,7 @@ func (t *Tracker) writeLoop() {
 			return
 		}
 		flushed := t.sendChanges()
+		t.sendClientChanges()
 
 		t.mu.Lock()
 		work := t.pending
@@ -67,7 +68,8 @@ func (t *Tracker) writeLoop() {
 			t.sendState()
 		}
 		if heartbeatDue || work.heartbeat {
-			t.send(t.messageEntry(message{Op: opHeartbeat, Count: len(t.announced)}))
+			owned, applied := t.ownedByClients()
+			t.send(t.messageEntry(message{Op: opHeartbeat, Count: len(t.announced) + len(owned), Applied: applied}))
 		}
 		if flushed != nil {
 			close(flushed)
@@ -138,10 +140,12 @@ func (t *Tracker) sendEvents(subs []*Subscription, active bool) {
 }
 
 func (t *Tracker) sendState() {
-	for _, part := range batches(slices.Collect(maps.Values(t.announced))) {
+	subs, applied := t.ownedByClients()
+	subs = slices.AppendSeq(subs, maps.Values(t.announced))
+	for _, part := range batches(subs) {
 		t.send(t.messageEntry(message{Op: opStatePart, Subs: part}))
 	}
-	t.send(t.messageEntry(message{Op: opStateEnd, Count: len(t.announced)}))
+	t.send(t.messageEntry(message{Op: opStateEnd, Count: len(subs), Applied: applied}))
 }
 
 func (t *Tracker) encode(m message) string {

@@ -52,3 +52,14 @@ func headerList(r *http.Request, name string) (items []string) {
 	}
 	return items
 }
+
+// IsProxied reports whether a request has a header that proxies add. Anyone can send one.
+func IsProxied(r *http.Request) bool {
+	return r.Header.Get("X-Forwarded-Proto")+r.Header.Get("X-Forwarded-For")+r.Header.Get("Forwarded") != ""
+}
+
+// IsPlainHTTP reports whether nothing suggests that the browser used TLS for a request. A proxy that does not name the
+// scheme may have ended TLS.
+func IsPlainHTTP(r *http.Request) bool {
+	return r.TLS == nil && (!IsProxied(r) || strings.EqualFold(r.Header.Get("X-Forwarded-Proto"), "http"))
+}

@@ -64,8 +64,14 @@ func (p *Policy) isAllowed(origin string) bool {
 	})
 }
 
+const exposedHeaders = "Last-Event-ID, Mercure-Last-Event-ID, Link, ETag, Retry-After, WWW-Authenticate, Accept-Query, Mercure-Latest, Mercure-Rights, Mercure-Grant"
+
 // CORS sets the headers that let an allowed page read the reply.
 func (p *Policy) CORS(h http.Header, r *http.Request, methods string) {
+	if r.Method != http.MethodOptions && r.Header.Get("Origin") != "" {
+		// This allows nothing by itself. It lets clients work where the application's own middleware does the allowing.
+		h.Add("Access-Control-Expose-Headers", exposedHeaders)
+	}
 	if !p.allowAll && p.allowed == nil {
 		return
 	}
@@ -80,7 +86,6 @@ func (p *Policy) CORS(h http.Header, r *http.Request, methods string) {
 		return
 	}
 	if r.Method != http.MethodOptions {
-		h.Set("Access-Control-Expose-Headers", "Last-Event-ID, Mercure-Last-Event-ID, Link, ETag, Retry-After, WWW-Authenticate, Accept-Query, Mercure-Latest, Mercure-Rights")
 		return
 	}
 	h.Set("Access-Control-Allow-Methods", methods)

@@ -6,9 +6,11 @@ import (
 	"bytes"
 	"cmp"
 	"crypto/sha256"
+	"encoding/base64"
 	"encoding/json"
 	"fmt"
 	"slices"
+	"strings"
 	"time"
 
 	"github.com/mercure/mercure/internal/match"
@@ -49,7 +51,11 @@ type Rights struct {
 	Subscribe, Publish match.Set
 	HasPublishList     bool // the token has a publish list, which may be empty
 	Expires            time.Time
-	payloads           []payload
+	// FromSession says that the application worked the rights out for this request, so they cannot be out of date.
+	FromSession bool
+
+	payloads []payload
+	signed   *Rights // the token's own rights, if the application has revised them
 }
 
 // Anonymous is the rights of a client with no credentials. Callers recognize it by comparing pointers.
@@ -80,6 +86,30 @@ func (r *Rights) ReadingDigest() string {
 	slices.Sort(selectors)
 	subject, reading := sha256.Sum256([]byte(r.Subject)), sha256.Sum256(fmt.Appendf(nil, "%q", selectors))
 	return fmt.Sprintf("%x.%x", subject[:12], reading[:12])
+}
+
+// maxFingerprints is the most selectors that a fingerprint lists one by one.
+const maxFingerprints = 64
+
+// Fingerprint returns a list of hashes: of the subject, and of each subscribe selector that the credentials themselves
+// hold. A client compares two lists to learn whether its new credentials lack something that the old ones had.
+func (r *Rights) Fingerprint() string {
+	if r == Anonymous {
+		return "anonymous"
+	}
+	signed := cmp.Or(r.signed, r)
+	items := []string{signed.ReadingDigest()}
+	if len(signed.Subscribe.List) <= maxFingerprints {
+		items = []string{"subject:" + signed.Subject}
+		for _, s := range signed.Subscribe.List {
+			items = append(items, s.String())
+		}
+	}
+	for i, item := range items {
+		sum := sha256.Sum256([]byte(item))
+		items[i] = base64.RawURLEncoding.EncodeToString(sum[:6])
+	}
+	return strings.Join(items, ",")
 }
 
 // Compile returns the rights that a grant gives.
@@ -120,6 +150,7 @@ func (r *Rights) Revise(g Grant, c *match.Compiler) (*Rights, error) {
 	if err != nil {
 		return nil, err
 	}
+	revised.signed = r
 	revised.Draft08, revised.Subject = r.Draft08, cmp.Or(g.Subject, r.Subject)
 	if g.Expires.IsZero() || !r.Expires.IsZero() && r.Expires.Before(g.Expires) {
 		revised.Expires = r.Expires

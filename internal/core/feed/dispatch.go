@@ -28,7 +28,7 @@ func (f *Feed) dispatch(e *record.Entry, stats *DispatchStats) {
 	}
 	if e.Kind == record.Revocation {
 		f.commitMarks(e.Seq) // so that those who are revoked drain up to exactly here
-		f.revoke(e.Note)
+		f.revoke(e.Note, e.Seq)
 	}
 	for i := range e.Topics {
 		f.index.Match(&e.Topics[i], func(inboxes []*inbox) {

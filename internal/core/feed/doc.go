@@ -35,6 +35,8 @@
 // marked in its inbox. The history has a record before any inbox is marked for it, and
 // view.dispatched moves past a commit only after every inbox has been marked for all of it.
 //
+// An inbox that is postponed is the exception: its own first pass comes later, and it does not move until then.
+//
 // A member moves forward in two ways only. It moves over a range in which its inbox has no
 // mark. And it moves with the history's Reader, which passes nothing that the member wants
 // without returning it or reporting it as lost.
@@ -45,7 +47,7 @@
 // evicted. Its position stays in front of them until it has them.
 //
 // Ephemeral updates are marked like any other, but the Reader passes over them. A pass merges in
-// those that the node still has, and that came after the subscriber connected.
+// those that the node still has, and that came after the member was connected.
 //
 // No pass goes beyond the point at which the subscriber was revoked. See [state].
 //

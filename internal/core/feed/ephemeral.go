@@ -8,7 +8,7 @@ import (
 
 // ephemeralRange is the part of the log in which a subscriber may have ephemeral updates to get.
 type ephemeralRange struct {
-	after   uint64        // the head at which it subscribed, since they are never replayed
+	after   uint64        // the earliest ephemeralAfter of its members
 	through atomic.Uint64 // the newest for which dispatch has marked it
 }
 

@@ -4,6 +4,7 @@ import (
 	"log/slog"
 	"sync"
 	"sync/atomic"
+	"time"
 
 	"github.com/mercure/mercure/internal/core/current"
 	"github.com/mercure/mercure/internal/core/history"
@@ -41,6 +42,7 @@ type view struct {
 	values *current.Table // nil if the store keeps none
 	// dispatched is the record up to which all subscribers have been marked.
 	dispatched atomic.Uint64
+	timeline   timeline
 }
 
 // Close stops the view's reading of the store.
@@ -95,6 +97,8 @@ func (f *Feed) Restart(base uint64, recent []*record.Entry, x position.Extent) {
 		v.values = current.New(*f.config.Values, v.KeysOf, x)
 	}
 	v.dispatched.Store(x.Head)
+	v.timeline.add(time.Now(), x.Head)
+	f.revocations.forgetPositions()
 	if old := f.view.Swap(v); old != nil {
 		f.replaced.Go(old.Close)
 	}
@@ -133,6 +137,7 @@ func (f *Feed) advance(entries []*record.Entry, x position.Extent, stats []Dispa
 		f.dispatch(e, own)
 	}
 	f.commitMarks(x.Head)
+	v.timeline.add(time.Now(), x.Head)
 }
 
 // Close ends every subscriber, and closes the history. With drain, subscribers may

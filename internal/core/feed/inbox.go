@@ -15,6 +15,9 @@ type inbox struct {
 	// Only the reading goroutine changes at and inPass.
 	at     uint64 // all its members have read up to here
 	inPass bool
+	// postponed says that it was left out of the first pass, to wait for the rest of its interval. The log after at
+	// may then have records for it that were never marked.
+	postponed bool
 
 	throttle *throttle            // nil if its members have no interval
 	slots    []match.Slot[*inbox] // its places in Feed.index
@@ -23,6 +26,9 @@ type inbox struct {
 // skipUnmarked moves the inbox up to its first mark, or else to through. The inbox is not in a pass,
 // and the caller holds Subscriber.mu.
 func (in *inbox) skipUnmarked(through uint64) {
+	if in.postponed {
+		return
+	}
 	if in.pending.last <= in.at {
 		in.pending = marks{} // a pass was extended over them
 	}

@@ -20,6 +20,8 @@ type member struct {
 	// at is where it started, or the last update that it received. Its position is usually later: see
 	// Subscriber.Position.
 	at uint64
+	// ephemeralAfter is where it began to be connected. It gets no earlier ephemeral update.
+	ephemeralAfter uint64
 	// ignoreLossThrough is the head at which it subscribed, if it started with a gap or from the oldest
 	// record that was kept. What is lost up to there before its first update only makes its history
 	// start later.
@@ -35,7 +37,9 @@ type member struct {
 // start returns the sequence number up to which the member wants nothing from the log.
 func (m *member) start() uint64 { return max(m.at, m.inbox.at) }
 
-func (m *member) wantsFromLog(e *record.Entry) bool { return m.inbox.inPass && e.Seq > m.start() }
+func (m *member) wantsFromLog(e *record.Entry) bool {
+	return m.inbox.inPass && e.Seq > m.start() && (!e.Ephemeral || e.Seq > m.ephemeralAfter)
+}
 
 func (m *member) wantsFromSnapshot(e *record.Entry) bool {
 	return m.snapshotFrom != 0 && e.Seq >= m.snapshotFrom

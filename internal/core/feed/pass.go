@@ -24,6 +24,7 @@ type pass struct {
 	readyDue bool
 
 	active bool // false between passes
+	first  bool // the subscriber has finished no pass yet
 	dense  bool // marks.isDense() when the pass began
 	// skipped is the work done on updates that no member wanted, since the last pause.
 	skipped int32
@@ -96,16 +97,17 @@ func (s *Subscriber) takeMarks() (drainReason Reason) {
 	for i := range s.inboxes {
 		in := &s.inboxes[i]
 		in.skipUnmarked(p.through)
-		if in.pending.count == 0 || in.at >= p.through || s.state.isOpen() && !in.throttle.isOpen() {
+		hasWork := in.postponed || in.pending.count > 0 && in.at < p.through
+		if !hasWork || s.state.isOpen() && !in.throttle.isOpen() {
 			continue
 		}
-		if p.active {
+		if p.active || in.postponed {
 			p.marks = marks{}
 		} else {
 			p.marks, p.dense = in.pending, in.pending.isDense()
 		}
 		p.active = true
-		in.inPass = true
+		in.inPass, in.postponed = true, false
 		in.pending = marks{}
 	}
 	return s.state.drainReason()

@@ -34,6 +34,14 @@ type Member struct {
 	// one batch of updates to the next.
 	Latest   bool
 	Interval time.Duration
+
+	// Continues says that the member has been receiving updates until now, on a stream that this one replaces. So it
+	// also gets the ephemeral updates after its cursor. Wait is then what is left of its interval.
+	Continues bool
+	Wait      time.Duration
+	// Since, if it is not zero, is a moment just before the member was made. The member starts where the log stood
+	// then. Its Cursor is some earlier position, for a node that cannot tell.
+	Since time.Time
 }
 
 // Interest returns what decides which updates a query gets.

@@ -16,11 +16,12 @@ const (
 	Lagged                         // it has a gap, and can learn of that only by reconnecting
 	Reset                          // the node could not follow the log
 	WriteTimeout                   // the client stopped reading
+	Replaced                       // the client has opened another stream in its place
 )
 
 func (r Reason) String() string {
 	return [...]string{
 		"", "client_gone", "finished", "shutdown", "closed", "expired", "lifetime",
-		"request_deadline", "revoked", "gap", "log_reset", "write_timeout",
+		"request_deadline", "revoked", "gap", "log_reset", "write_timeout", "replaced",
 	}[r]
 }

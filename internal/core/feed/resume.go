@@ -15,7 +15,7 @@ func (s *Subscriber) startFirstPass(ctx context.Context, asked []Member, from []
 	for i := range s.inboxes {
 		s.inboxes[i].inPass = true
 	}
-	s.pass.active = true
+	s.pass.active, s.pass.first = true, true
 	var resuming []*member
 	for number := range s.members {
 		m := &s.members[number]
@@ -47,6 +47,7 @@ func (s *Subscriber) startFirstPass(ctx context.Context, asked []Member, from []
 			return nil, err
 		}
 		gaps = append(gaps, s.applyLossOnResume(resuming, loss)...)
+		s.postponeInboxes(asked)
 		s.seekPerMember()
 		s.reader.SkipLoss(loss)
 	}

@@ -9,8 +9,8 @@ import (
 const revocationGrace = time.Second
 
 // revoke has a subject's subscribers read no further than what has been dispatched. The caller holds f.mu.
-func (f *Feed) revoke(subject string) {
-	f.revocations.add(subject)
+func (f *Feed) revoke(subject string, seq uint64) {
+	f.revocations.add(subject, seq)
 	var revoked []*Subscriber
 	for s := f.subjects[subject]; s != nil; s = s.nextOfSubject {
 		s.Drain(Revoked)
@@ -31,10 +31,24 @@ func (f *Feed) revoke(subject string) {
 type revocations struct {
 	count    atomic.Uint64
 	subjects [256]string // a ring buffer, indexed by count
+	seqs     [256]uint64 // where each of subjects was revoked, or 0 if that was in another log
 }
 
-func (r *revocations) add(subject string) {
-	r.subjects[r.count.Add(1)%uint64(len(r.subjects))] = subject
+func (r *revocations) add(subject string, seq uint64) {
+	i := r.count.Add(1) % uint64(len(r.subjects))
+	r.subjects[i], r.seqs[i] = subject, seq
+}
+
+func (r *revocations) forgetPositions() { clear(r.seqs[:]) }
+
+// hasAfter reports whether a subject is known to have been revoked after a sequence number.
+func (r *revocations) hasAfter(seq uint64, subject string) bool {
+	for i := range r.seqs {
+		if r.seqs[i] > seq && r.subjects[i] == subject {
+			return true
+		}
+	}
+	return false
 }
 
 // addUnknown records that any subject may have been revoked, by overflowing the ring.

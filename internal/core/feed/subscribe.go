@@ -30,12 +30,12 @@ func (f *Feed) Subscribe(ctx context.Context, q Query, listener Listener) (s *Su
 			return nil, nil, err
 		}
 	}
-	if err := f.add(s, plans, q.Revocations); err != nil {
+	if err := f.add(s, plans, q, from); err != nil {
 		return nil, nil, err
 	}
 	for i, plan := range plans {
 		if plan.interval > 0 {
-			s.inboxes[i].throttle = newThrottle(plan.interval, listener.Wake)
+			s.inboxes[i].throttle = newThrottle(plan.interval, plan.firstWait(q.Members), listener.Wake)
 		}
 	}
 	gaps, err = s.startFirstPass(ctx, q.Members, from)
@@ -132,7 +132,8 @@ func (v *view) locateValues(ctx context.Context, interest *history.Interest, cur
 }
 
 // add registers a subscriber, so that it is marked for all that follows the head. Its first pass ends there.
-func (f *Feed) add(s *Subscriber, plans []inboxPlan, revocations uint64) error {
+// from has the positions of its cursors, which add moves on for the members that have a Since.
+func (f *Feed) add(s *Subscriber, plans []inboxPlan, q Query, from []position.Position) error {
 	indexed := make([][]*match.Selector, len(plans)) // by inbox
 	for i, plan := range plans {
 		switch {
@@ -153,7 +154,8 @@ func (f *Feed) add(s *Subscriber, plans []inboxPlan, revocations uint64) error {
 	s.view = f.view.Load()
 	s.reader = s.view.Reader(&s.interest, s.listener)
 	s.pass.through = s.view.dispatched.Load()
-	s.ephemeral.after = s.pass.through
+	s.view.applySince(q.Members, from)
+	continuesFrom, continues := s.startEphemeral(q.Members, from)
 	f.subscribers[s] = struct{}{}
 	for i, selectors := range indexed {
 		in := &s.inboxes[i]
@@ -164,8 +166,11 @@ func (f *Feed) add(s *Subscriber, plans []inboxPlan, revocations uint64) error {
 	if s.subject == "" {
 		return nil
 	}
-	if reason := f.revocations.since(revocations, s.subject); reason != 0 {
+	if reason := f.revocations.since(q.Revocations, s.subject); reason != 0 {
 		s.End(reason)
+	}
+	if continues && f.revocations.hasAfter(continuesFrom, s.subject) {
+		s.End(Revoked) // as the stream that it replaces has been, so that the client gets new credentials
 	}
 	s.nextOfSubject, f.subjects[s.subject] = f.subjects[s.subject], s
 	if s.nextOfSubject != nil {

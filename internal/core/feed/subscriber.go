@@ -103,6 +103,9 @@ func (s *Subscriber) Interest() *history.Interest { return &s.interest }
 // It is then marked for every update with one of its prefixes, and Next does the matching.
 func (s *Subscriber) Costly() bool { return s.cost > maxDispatchCost }
 
+// CaughtUp reports whether Next has returned all that the subscriber had missed when it began.
+func (s *Subscriber) CaughtUp() bool { return !s.pass.first }
+
 // NumMembers returns the number of members.
 func (s *Subscriber) NumMembers() int { return len(s.members) }
 

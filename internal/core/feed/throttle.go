@@ -14,13 +14,19 @@ type throttle struct {
 	timer    *time.Timer // opens it
 }
 
-// newThrottle returns a closed throttle, which calls wake each time that it opens.
-func newThrottle(interval time.Duration, wake func()) *throttle {
+// newThrottle returns a throttle that first opens after wait, and calls wake each time that it opens.
+func newThrottle(interval, wait time.Duration, wake func()) *throttle {
 	t := &throttle{interval: interval}
 	t.timer = time.AfterFunc(interval, func() {
 		t.open.Store(true)
 		wake()
 	})
+	if wait == 0 {
+		t.timer.Stop()
+		t.open.Store(true)
+	} else if wait < interval {
+		t.timer.Reset(wait)
+	}
 	return t
 }
 

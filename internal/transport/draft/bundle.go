@@ -3,6 +3,7 @@ package draft
 import (
 	"strconv"
 	"strings"
+	"time"
 
 	"github.com/mercure/mercure/internal/fault"
 )
@@ -24,6 +25,13 @@ type Member struct {
 	Selectors []int
 	Cursor    string
 	Latest    Latest
+
+	// Continues says that the client has been receiving this subscription until now. Wait is what is left of its interval.
+	Continues bool
+	Wait      time.Duration
+	// HasAge says that the subscription is new, was made at most Age ago, and should start at that moment.
+	HasAge bool
+	Age    time.Duration
 }
 
 // readMember reads "SELECTORS MODE CURSOR", as in "0,2 latest:250 urn:ulid:1".

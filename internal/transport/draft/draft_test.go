@@ -34,7 +34,7 @@ func TestEveryGenerationReadsAsTheSameSubscription(t *testing.T) {
 func TestABundlesMembersCoverItsSelectors(t *testing.T) {
 	const two = "topic=/a&topic=/b&"
 	s, err := readQuery(two + "mercure_sub=0,1+latest:250+an+id&mercure_sub=1+all")
-	want := []Member{{[]int{0, 1}, "an id", Latest{On: true, Interval: 250 * time.Millisecond}}, {Selectors: []int{1}}}
+	want := []Member{{Selectors: []int{0, 1}, Cursor: "an id", Latest: Latest{On: true, Interval: 250 * time.Millisecond}}, {Selectors: []int{1}}}
 	if err != nil || !reflect.DeepEqual(s.Members, want) || !s.WantsValues() {
 		t.Errorf("got %+v, %v", s.Members, err)
 	}

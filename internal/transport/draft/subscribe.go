@@ -22,6 +22,8 @@ type Subscription struct {
 	Latest Latest
 	// Members, if there are any, make the stream a bundle.
 	Members []Member
+	Client  Client
+	Poll    Poll
 	// Probe asks for no stream, only for the [RightsHeader] that one would have.
 	Probe bool
 

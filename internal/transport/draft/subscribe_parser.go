@@ -30,6 +30,11 @@ func (rules Rules) ReadSubscription(r *http.Request, maxBody, maxSelectors int) 
 			return p.sub, err
 		}
 	}
+	if p.hasHandover {
+		if err := p.readHandover(text); err != nil {
+			return p.sub, err
+		}
+	}
 	p.resolveCursor(r.Header.Get("Last-Event-ID"))
 	p.chooseCursorEvents()
 	return p.sub, p.validate(text, r.Header.Values("Accept"))
@@ -57,6 +62,7 @@ type subscriptionParser struct {
 	wantsCursors    bool
 	hasTopic        bool   // the request has a "topic", the selector of drafts before -08
 	hasMatcher      bool   // the request has a matcher of draft -08
+	hasHandover     bool   // the request has a parameter that readHandover reads
 	unknownMatcher  string // the last unknown parameter that looks like a matcher
 	memberSelectors int    // the number of times that a bundle's members refer to a selector
 }
@@ -81,6 +87,8 @@ func (p *subscriptionParser) readField(name, value string) error {
 		return p.readMatcher(match.URLPattern, value)
 	case memberParam:
 		return p.addMember(value)
+	case clientParam, continueParam, sinceParam, pollParam:
+		p.hasHandover = true
 	case "latest", "latest_interval":
 		return p.sub.Latest.read(name, value)
 	case "lastEventID", "lastEventId", "last_event_id":
@@ -131,6 +139,22 @@ func (p *subscriptionParser) addMember(value string) error {
 	}
 	p.sub.Members = append(p.sub.Members, member)
 	p.memberSelectors += len(member.Selectors)
+	return nil
+}
+
+// readHandover goes through the fields again, because some refer to members that may come after them.
+func (p *subscriptionParser) readHandover(text string) error {
+	for name, value := range form.Fields(text) {
+		switch name {
+		case clientParam, continueParam, sinceParam, pollParam:
+			if err := p.sub.readHandover(name, value); err != nil {
+				return err
+			}
+		}
+	}
+	if p.sub.Members == nil || p.sub.Client.Secret == "" {
+		return fault.Invalid.New(`a request that continues a stream or polls needs "` + clientParam + `" and "` + memberParam + `"`)
+	}
 	return nil
 }
 

@@ -5,6 +5,7 @@ import (
 	"errors"
 	"fmt"
 	"net/http"
+	"time"
 
 	"github.com/mercure/mercure/internal/auth/token"
 	"github.com/mercure/mercure/internal/core/feed"
@@ -42,6 +43,7 @@ type Request struct {
 	Rights *token.Rights
 	Query  feed.Query // the zero value for a probe
 
+	clientID string                   // empty unless the request names a client
 	presence []*presence.Subscription // to announce once the stream is open
 }
 
@@ -55,7 +57,7 @@ func (h *SubscribeHandler) Query(selectors match.Set, members []feed.Member, rig
 
 // Parse authenticates and checks a request, without opening a stream.
 func (h *SubscribeHandler) Parse(r *http.Request) (req Request, err error) {
-	revocations := h.Feed.Revocations()
+	revocations, received := h.Feed.Revocations(), time.Now()
 	req.Rights, err = h.Authenticate(r)
 	if err != nil {
 		return req, err
@@ -73,13 +75,16 @@ func (h *SubscribeHandler) Parse(r *http.Request) (req Request, err error) {
 			return req, err
 		}
 	}
+	if req.Client.Secret != "" {
+		req.clientID = presence.ClientID(req.Client.Secret, req.Rights.Subject)
+	}
 	if h.Tracker != nil {
-		req.presence, err = h.Tracker.Prepare(req.Rights, selectors)
+		req.presence, err = h.Tracker.Prepare(req.Rights, selectors, req.clientID, req.Client.Generation)
 		if err != nil {
 			return req, err
 		}
 	}
-	req.Query = h.Query(selectors, membersOf(req.Subscription, selectors), req.Rights)
+	req.Query = h.Query(selectors, membersOf(req.Subscription, selectors, received), req.Rights)
 	req.Query.Revocations = revocations
 	req.Query.Ready = true
 	if req.Members != nil {
@@ -101,14 +106,17 @@ func (h *SubscribeHandler) compile(specs []match.Spec) (match.Set, error) {
 }
 
 // membersOf returns the subscriptions of a request, whose selectors have been compiled.
-func membersOf(requested draft.Subscription, selectors match.Set) []feed.Member {
+func membersOf(requested draft.Subscription, selectors match.Set, received time.Time) []feed.Member {
 	if requested.Members == nil {
 		return []feed.Member{{Cursor: requested.Cursor, Latest: requested.Latest.On, Interval: requested.Latest.Interval}}
 	}
 	indexes := selectors.Indexes(requested.Selectors)
 	members := make([]feed.Member, len(requested.Members))
 	for number, m := range requested.Members {
-		members[number] = feed.Member{Cursor: m.Cursor, Latest: m.Latest.On, Interval: m.Latest.Interval}
+		members[number] = feed.Member{Cursor: m.Cursor, Latest: m.Latest.On, Interval: m.Latest.Interval, Continues: m.Continues, Wait: m.Wait}
+		if m.HasAge {
+			members[number].Since = received.Add(-m.Age)
+		}
 		for _, i := range m.Selectors {
 			members[number].Selectors = append(members[number].Selectors, indexes[i])
 		}
@@ -137,6 +145,9 @@ func (h *SubscribeHandler) open(w http.ResponseWriter, r *http.Request) (s *stre
 	}
 	if req.Probe || req.Members != nil {
 		w.Header().Set(draft.RightsHeader, req.Rights.ReadingDigest())
+		if !req.Rights.FromSession {
+			w.Header().Set(draft.GrantHeader, req.Rights.Fingerprint())
+		}
 	}
 	if req.Probe {
 		w.Header().Set("Cache-Control", "no-store")
@@ -154,7 +165,8 @@ func (h *SubscribeHandler) open(w http.ResponseWriter, r *http.Request) (s *stre
 	case r.Method == http.MethodHead:
 		draft.SetStreamHeaders(w.Header())
 	case req.Members != nil:
-		s, err = h.Streams.OpenBundle(r.Context(), req.Query, req.Rights.Expires, r)
+		s, err = h.Streams.OpenBundle(r.Context(), req.Query, req.Rights.Expires, r,
+			stream.Handover{ClientID: req.clientID, Generation: req.Client.Generation, Poll: req.Poll})
 	default:
 		s, err = h.Streams.Open(r.Context(), req.Query, req.Rights.Expires, r)
 	}

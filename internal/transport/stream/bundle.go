@@ -3,7 +3,6 @@ package stream
 import (
 	"cmp"
 	"context"
-	"fmt"
 	"net/http"
 	"strconv"
 	"time"
@@ -18,6 +17,7 @@ import (
 // A bundleWriter is the state of a stream that carries several subscriptions. Each block
 // has "subs" fields, which name the members that it is for and where they would resume.
 type bundleWriter struct {
+	handoverState
 	subscriber *feed.Subscriber
 	lastSent   []position.Position // the last position sent for each member
 	// refreshedAt is when the positions of all members were last sent. That also happens periodically,
@@ -29,19 +29,22 @@ type bundleWriter struct {
 const refreshInterval = 20 * time.Second
 
 // OpenBundle is Open for a request with "mercure_sub" parameters.
-func (m *Manager) OpenBundle(ctx context.Context, q feed.Query, expires time.Time, r *http.Request) (*Stream, error) {
-	s, gaps, err := m.open(ctx, q, expires, r)
+func (m *Manager) OpenBundle(ctx context.Context, q feed.Query, expires time.Time, r *http.Request, handover Handover) (*Stream, error) {
+	w := &bundleWriter{lastSent: make([]position.Position, len(q.Members)), refreshedAt: m.now()}
+	w.Handover, w.caughtUpDue = handover, handover.ClientID != ""
+	s, gaps, err := m.open(ctx, q, expires, r, w)
 	if err != nil {
 		return nil, err
 	}
-	s.bundle = &bundleWriter{subscriber: s.subscriber, lastSent: make([]position.Position, len(q.Members)), refreshedAt: m.now()}
-	s.pendingBytes = s.bundle.open(gaps, m.Heartbeat)
+	m.endPredecessors(s)
+	w.subscriber, w.hasBatch = s.subscriber, len(gaps) > 0
+	s.pendingBytes = w.open(gaps, w.openData(q, m.Heartbeat))
 	return s, nil
 }
 
 // open returns the first bytes of the stream. Gaps come first, so that a broken connection cannot leave a
 // client with a position after a gap that it has not been told of.
-func (w *bundleWriter) open(gaps []int, heartbeat time.Duration) (b []byte) {
+func (w *bundleWriter) open(gaps []int, data string) (b []byte) {
 	if len(gaps) > 0 {
 		b = w.appendControlEvent(b, gaps, gapData)
 	}
@@ -49,7 +52,7 @@ func (w *bundleWriter) open(gaps []int, heartbeat time.Duration) (b []byte) {
 	for member := range all {
 		all[member] = member
 	}
-	return w.appendControlEvent(b, all, fmt.Sprintf(`{"type":"open","heartbeat":%d}`, heartbeat.Milliseconds()))
+	return w.appendControlEvent(b, all, data)
 }
 
 func (w *bundleWriter) appendControlEvent(b []byte, members []int, data string) []byte {
@@ -77,14 +80,19 @@ func (w *bundleWriter) appendPositions(b []byte, members []int) []byte {
 	return b
 }
 
-// changedPositions returns a block with no data for the members whose positions have changed, or nil.
-func (w *bundleWriter) changedPositions() []byte {
-	var moved []int
+// movedMembers returns the members whose positions have changed since they were last sent.
+func (w *bundleWriter) movedMembers() (moved []int) {
 	for member, sent := range w.lastSent {
 		if w.subscriber.Position(member) != sent {
 			moved = append(moved, member)
 		}
 	}
+	return moved
+}
+
+// changedPositions returns a block with no data for the members whose positions have changed, or nil.
+func (w *bundleWriter) changedPositions() []byte {
+	moved := w.movedMembers()
 	if len(moved) == 0 {
 		return nil
 	}
@@ -94,22 +102,44 @@ func (w *bundleWriter) changedPositions() []byte {
 // nextBundleFrame is nextFrame for a bundle.
 func (s *Stream) nextBundleFrame(now time.Duration) (*record.Entry, nextStep) {
 	w := s.bundle
+	if w.caughtUpDue && s.subscriber.CaughtUp() {
+		w.caughtUpDue = false
+		s.pendingBytes = w.appendControlEvent(nil, w.movedMembers(), caughtUpData)
+		return nil, fillAgain
+	}
+	if w.pollIsOver(false) {
+		s.subscriber.End(feed.Finished)
+	}
 	result := s.subscriber.Next()
 	switch result.Kind {
 	case feed.Update:
 		s.pendingBytes, s.pendingUpdate = w.appendPositions(nil, result.Members), result.Entry
+		w.hasBatch = true
+		w.sentBytes += len(result.Entry.Raw)
 		if s.sendTopics {
 			s.pendingBytes = sse.AppendTopics(s.pendingBytes, s.subscriber.Interest().Topics(result.Entry))
 		}
 	case feed.Gap:
+		w.hasBatch = true
 		s.manager.Gaps.Add(uint64(len(result.Members)))
 		s.pendingBytes = w.appendControlEvent(nil, result.Members, gapData)
 	case feed.Ready:
 		s.pendingBytes = w.appendControlEvent(nil, result.Members, draft.ReadyData)
 	case feed.Ended:
-		s.pendingBytes = appendRetryDelay(w.changedPositions(), s.subscriber.Reason())
+		if reason := s.subscriber.Reason(); reason == feed.Finished {
+			s.pendingBytes = w.appendControlEvent(nil, w.movedMembers(), endData)
+		} else {
+			s.pendingBytes = appendRetryDelay(w.changedPositions(), reason)
+		}
 		s.ended = true
 	case feed.Idle:
+		if w.pollIsOver(true) {
+			s.subscriber.End(feed.Finished)
+			return nil, fillAgain
+		}
+		if w.caughtUpDue && s.subscriber.CaughtUp() {
+			return nil, fillAgain
+		}
 		heartbeat := s.takeHeartbeat()
 		if heartbeat || now-w.refreshedAt >= cmp.Or(s.manager.Heartbeat, refreshInterval) {
 			s.pendingBytes = w.changedPositions()

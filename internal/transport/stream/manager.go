@@ -46,6 +46,7 @@ type Manager struct {
 	admitted  uint64                // the number of streams admitted so far
 	subjects  map[string]int        // the number of streams per subject, if that is limited
 	addresses map[netip.Addr]int    // the number of streams per address, if that is limited
+	clients   map[string][]*Stream  // the bundles that name a client, by its id
 	servers   map[*http.Server]bool // true once that server is shutting down
 	draining  bool                  // no server may open a stream
 	drained   chan struct{}         // closed when draining and no stream is left
@@ -56,6 +57,7 @@ func NewManager(config Config) (*Manager, error) {
 	m := &Manager{
 		Config: config, startTime: time.Now(), closed: make(chan struct{}), drained: make(chan struct{}),
 		streams: map[*Stream]struct{}{}, subjects: map[string]int{}, addresses: map[netip.Addr]int{}, servers: map[*http.Server]bool{},
+		clients: map[string][]*Stream{},
 	}
 	var err error
 	if config.Detach {
@@ -84,15 +86,17 @@ func (m *Manager) admit(s *Stream, r *http.Request) error {
 	m.mu.Lock()
 	defer m.mu.Unlock()
 	stopping, known := m.servers[s.server]
+	// The stream that this one replaces does not count, so each limit can be exceeded by one while they overlap.
+	overlap := min(len(m.clients[s.clientID()]), 1)
 	var refusal *fault.Error
 	switch {
 	case m.draining || stopping:
 		refusal = fault.Closed.New("the hub is shutting down")
-	case m.Max > 0 && len(m.streams) >= m.Max:
+	case m.Max > 0 && len(m.streams)-overlap >= m.Max:
 		refusal = fault.StreamLimit.Exceeds("the number of streams", m.Max, "Streams")
-	case m.PerSubject > 0 && m.subjects[s.subject] >= m.PerSubject:
+	case m.PerSubject > 0 && m.subjects[s.subject]-overlap >= m.PerSubject:
 		refusal = fault.StreamLimit.Exceeds("the number of streams for this subject", m.PerSubject, "StreamsPerSubject")
-	case m.PerAddress > 0 && m.addresses[s.address] >= m.PerAddress:
+	case m.PerAddress > 0 && m.addresses[s.address]-overlap >= m.PerAddress:
 		refusal = fault.StreamLimit.Exceeds("the number of streams from this address", m.PerAddress, "StreamsPerAddress")
 	}
 	if refusal != nil {
@@ -108,6 +112,9 @@ func (m *Manager) admit(s *Stream, r *http.Request) error {
 	s.number, s.openedAt = m.admitted, m.now()
 	m.streams[s] = struct{}{}
 	m.adjustCounts(s, 1)
+	if id := s.clientID(); id != "" {
+		m.clients[id] = append(m.clients[id], s)
+	}
 	return nil
 }
 
@@ -148,6 +155,7 @@ func (m *Manager) remove(s *Stream) {
 	}
 	delete(m.streams, s)
 	m.adjustCounts(s, -1)
+	m.removeFromClient(s)
 	if m.draining && len(m.streams) == 0 {
 		close(m.drained)
 	}

@@ -5,6 +5,8 @@ import (
 	"errors"
 	"fmt"
 	"net/http"
+	"reflect"
+	"strings"
 	"time"
 
 	"github.com/mercure/mercure/internal/core/feed"
@@ -39,7 +41,9 @@ func (s *Stream) ServeEvents(w http.ResponseWriter, r *http.Request, format draf
 		s.framer, s.pendingBytes = events, events.open(s.subscriber.Position(0), s.StartsWithGap)
 	}
 	s.manager.clearDeadlines(w)
-	if s.manager.Detach {
+	bypassGzipHandler(w)
+	isPoll := s.bundle != nil && s.bundle.Poll.On // its connection is needed for the next poll
+	if s.manager.Detach && !isPoll {
 		if detached := s.detach(w, r); detached {
 			return
 		}
@@ -54,6 +58,22 @@ func (s *Stream) ServeCustom(w http.ResponseWriter, r *http.Request, framer Cust
 	s.manager.warnNotDetached(obstacleCustom)
 	s.manager.clearDeadlines(w)
 	s.serveInHandler(w, r)
+}
+
+// bypassGzipHandler keeps NYTimes/gziphandler from holding a stream back. That middleware ignores Flush until it has
+// 1,400 bytes, unless the reply names its own encoding.
+func bypassGzipHandler(w http.ResponseWriter) {
+	header := w.Header()
+	for {
+		if strings.Contains(reflect.TypeOf(w).String(), "gziphandler.") && header.Get("Content-Encoding") == "" {
+			header.Set("Content-Encoding", "identity")
+		}
+		wrapper, ok := w.(interface{ Unwrap() http.ResponseWriter })
+		if !ok {
+			return
+		}
+		w = wrapper.Unwrap()
+	}
 }
 
 // clearDeadlines turns off the server's timeouts, which are meant for ordinary replies.

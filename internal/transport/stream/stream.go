@@ -83,18 +83,20 @@ type lifecycle struct {
 // Open starts a subscriber that ends at expires, if that is not zero. With a
 // request it is an HTTP stream, to which the limits apply. It must be closed.
 func (m *Manager) Open(ctx context.Context, q feed.Query, expires time.Time, r *http.Request) (*Stream, error) {
-	s, _, err := m.open(ctx, q, expires, r)
+	s, _, err := m.open(ctx, q, expires, r, nil)
 	return s, err
 }
 
-// open also returns the members that start with a gap.
-func (m *Manager) open(ctx context.Context, q feed.Query, expires time.Time, r *http.Request) (_ *Stream, gaps []int, _ error) {
+// open also returns the members that start with a gap. bundle is nil for a plain stream.
+func (m *Manager) open(ctx context.Context, q feed.Query, expires time.Time, r *http.Request, bundle *bundleWriter) (_ *Stream, gaps []int, _ error) {
 	s := &Stream{manager: m, subject: q.Subject, deadline: never}
+	s.bundle = bundle
 	if !expires.IsZero() {
 		s.deadline, s.deadlineReason = m.now()+min(time.Until(expires), never), feed.Expired
 	}
 	if r != nil {
 		s.limitLifetime()
+		s.limitPoll()
 		if err := m.admit(s, r); err != nil {
 			return nil, nil, err
 		}
@@ -142,7 +144,7 @@ func (s *Stream) wakeChannel() <-chan struct{} {
 	return *s.wake.Load()
 }
 
-// stop ends the stream with the reason feed.Shutdown or feed.Closed.
+// stop ends the stream with the reason feed.Shutdown, feed.Closed or feed.Replaced.
 func (s *Stream) stop(reason feed.Reason) {
 	s.mu.Lock()
 	defer s.mu.Unlock()

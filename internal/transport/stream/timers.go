@@ -105,7 +105,7 @@ func (s *Stream) Interrupt(reason feed.Reason) {
 	switch reason {
 	case feed.Revoked:
 		time.AfterFunc(endGrace, func() { s.abortIfStuck(0) })
-	case feed.Expired, feed.Lifetime, feed.Deadline, feed.Reset:
+	case feed.Expired, feed.Lifetime, feed.Deadline, feed.Reset, feed.Replaced:
 		if !s.interrupted.Swap(true) {
 			time.AfterFunc(endGrace, func() { s.abortIfStuck(lastUpdateTimeout) })
 		}

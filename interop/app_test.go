@@ -3,6 +3,8 @@ package interop
 import (
 	"cmp"
 	"crypto/rand"
+	"fmt"
+	"maps"
 	"net/http"
 	"net/http/httptest"
 	"strconv"
@@ -32,6 +34,10 @@ type app struct {
 	muted    atomic.Int32 // replies to requests up to this number go nowhere
 	lifetime atomic.Int64 // of the next token only, if not 0
 	issued   atomic.Int32 // how many tokens have been
+	rooms    atomic.Int32 // how many of /rooms/0, /rooms/1 and so on a new token grants
+	buffers  atomic.Bool  // a proxy hands over only whole replies
+	// others, if it is set, has nodes that take the requests in turn.
+	others atomic.Pointer[[]*mercure.Hub]
 }
 
 func newApp(t *testing.T, options ...mercure.Option) *app {
@@ -65,6 +71,9 @@ func (a *app) newNode() *mercure.Hub {
 
 func (a *app) grant(user string) mercure.Grant {
 	g := mercure.Grant{Subject: user, Subscribe: []mercure.Selector{mercure.Exact("/users/" + user)}}
+	for n := range a.rooms.Load() {
+		g.Subscribe = append(g.Subscribe, mercure.Exact(fmt.Sprint("/rooms/", n)))
+	}
 	if lifetime := a.lifetime.Swap(0); lifetime != 0 {
 		g.Expires = time.Now().Add(time.Duration(lifetime))
 	}
@@ -80,7 +89,26 @@ func (a *app) serveHub(w http.ResponseWriter, r *http.Request) {
 		return
 	}
 	number := a.requests.Add(1)
-	a.hub().ServeHTTP(mutable{w, func() bool { return number <= a.muted.Load() }}, r)
+	hub := a.hub()
+	if others := a.others.Load(); others != nil {
+		hub = (*others)[int(number)%len(*others)]
+	}
+	if !a.buffers.Load() {
+		hub.ServeHTTP(mutable{w, func() bool { return number <= a.muted.Load() }}, r)
+		return
+	}
+	whole := httptest.NewRecorder()
+	hub.ServeHTTP(whole, r)
+	maps.Copy(w.Header(), whole.Header())
+	w.WriteHeader(whole.Code)
+	_, _ = whole.Body.WriteTo(w)
+}
+
+// spread has requests go to three nodes in turn. They need a shared store.
+func (a *app) spread() { a.others.Store(&[]*mercure.Hub{a.hub(), a.newNode(), a.newNode()}) }
+
+func (a *app) whisper(topic, data string) {
+	publish(a.t, a.hub(), mercure.Update{Topic: topic, Data: data, Private: true})
 }
 
 type mutable struct {
@@ -136,11 +164,12 @@ func (a *app) restart(meanwhile func()) {
 }
 
 // connect gives a page the hub, and follow(name, selector, options), which notes in
-// got[name] all that a subscription is told. errors has those that were uncaught.
+// got[name] all that a subscription is told. errors has those that were uncaught, and warnings those in the console.
 func connect(p *remote, options string) *remote {
 	p.eval(`import(location.origin + "/mercure.js").then(({connect}) => {
 		window.tokenOf = user => () => fetch("/token/" + user).then(reply => reply.text());
-		Object.assign(window, {connect, hub: connect(` + options + `), got: {}, subs: {}, errors: [], states: []});
+		Object.assign(window, {connect, hub: connect(` + options + `), got: {}, subs: {}, errors: [], states: [], warnings: []});
+		console.warn = text => warnings.push(text);
 		addEventListener("error", event => errors.push(event.error.message));
 		hub.addEventListener("statechange", () => states.push(hub.state));
 		window.follow = (name, selector, options) => {

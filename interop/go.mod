@@ -8,6 +8,7 @@ ignore ./node_modules
 replace github.com/mercure/mercure => ../
 
 require (
+	github.com/NYTimes/gziphandler v1.1.1
 	github.com/chromedp/cdproto v0.160.1
 	github.com/chromedp/chromedp v0.24.0
 	github.com/gin-contrib/gzip v1.2.6
@@ -17,6 +18,7 @@ require (
 	github.com/mattn/go-sqlite3 v1.14.53
 	github.com/ncruces/go-sqlite3 v0.38.0
 	github.com/quic-go/quic-go v0.59.0
+	github.com/rs/cors v1.11.1
 	github.com/mercure/mercure v0.0.0-00010101000000-000000000000
 	gorm.io/driver/sqlite v1.6.0
 	gorm.io/gorm v1.31.2

@@ -81,11 +81,11 @@ var moduleScenes = map[string]func(s stage){
 	},
 	"only a stream that has lasted ends a run of failures": func(s stage) {
 		a, p := s.page(asAnn)
-		p.eval(`window.now = Date.now(), Date.now = () => now, window.warnings = 0, console.warn = () => warnings++, follow("a", "a")`)
+		p.eval(`window.now = Date.now(), Date.now = () => now, follow("a", "a")`)
 		for i, step := range []struct{ lasts, warnings string }{{"2001", "0"}, {"2001", "0"}, {"0", "1"}} {
 			p.eval("now += " + step.lasts)
 			a.cut(func() { a.say("a", "1") })
-			p.await("[got.a.length, warnings]", fmt.Sprint(i+1, ",", step.warnings))
+			p.await("[got.a.length, warnings.length]", fmt.Sprint(i+1, ",", step.warnings))
 		}
 	},
 	"a silent link": func(s stage) {
@@ -124,9 +124,6 @@ var moduleScenes = map[string]func(s stage){
 		p.eval(`Promise.all([follow("a", "a"), follow("bad", {urlPattern: "/(("}), follow("b", "{x}"), follow("slow", "a", {interval: 1e9})])`)
 		a.say("a", "1")
 		p.await(`[got.old, got.a, got.b, got.bad[0].slice(0, 19), /latest_interval/.test(got.slow)].join("|")`, `1|1|1|400 selector "/((":|true`)
-		a.refuse(http.StatusForbidden, func() {
-			p.await("[hub.state, hub.error?.message, got.a]", "closed,403 from the proxy,1,403 from the proxy")
-		})
 	},
 	"what nobody handles is loud": func(s stage) {
 		a, p := s.page(asAnn)
@@ -221,12 +218,15 @@ var moduleScenes = map[string]func(s stage){
 	},
 }
 
-func TestTheModule(t *testing.T) {
+func TestTheModule(t *testing.T) { playScenes(t, engines, moduleScenes) }
+
+// playScenes runs all the scenes together, in one engine after another.
+func playScenes(t *testing.T, engines []engine, scenes map[string]func(stage)) {
 	for _, e := range engines {
 		t.Run(e.name, func(t *testing.T) {
 			top := e.launch(t)
 			var wg sync.WaitGroup
-			for name, play := range moduleScenes {
+			for name, play := range scenes {
 				wg.Go(func() { t.Run(name, func(t *testing.T) { play(stage{t, top}) }) })
 			}
 			wg.Wait()

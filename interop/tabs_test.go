@@ -44,7 +44,10 @@ func TestTabsShareAStream(t *testing.T) {
 			top := e.launch(t)
 			t.Run("eight tabs", func(t *testing.T) { eightTabs(stage{t, top}, e) })
 			t.Run("different credentials", func(t *testing.T) { differentCredentials(stage{t, top}, e) })
-			t.Run("at random", func(t *testing.T) { atRandom(stage{t, top}, e) })
+			t.Run("at random", func(t *testing.T) { atRandom(stage{t, top}, e, false) })
+			if e.name != "WebKit" {
+				t.Run("at random, with long polling", func(t *testing.T) { atRandom(stage{t, top}, e, true) })
+			}
 		})
 	}
 }
@@ -141,11 +144,15 @@ func differentCredentials(s stage, e engine) {
 	}
 }
 
-// atRandom adds and drops subscriptions in three tabs, of which two share, while links are cut.
-func atRandom(s stage, e engine) {
-	a, random := newApp(s.t), rand.New(rand.NewPCG(17, uint64(len(e.name))))
+// atRandom adds and drops subscriptions in three tabs, of which two share, while links are cut and
+// rights grow, on three nodes.
+func atRandom(s stage, e engine, buffers bool) {
+	a, random := newApp(s.t, shared(mercure.Retention{})), rand.New(rand.NewPCG(17, uint64(len(e.name))))
+	a.spread()
+	a.rooms.Store(2) // /rooms/1 would match a template, whose subscribers have no reason to renew
+	a.buffers.Store(buffers)
 	tabs := []*remote{s.tab(e, a, "ann"), s.tab(e, a, "ann"), connect(s.top.frame(s.t, "127.0.0.1", a.link.Addr), asAnn)}
-	topics, selectors := []string{"/a/1", "/a/2", "/b/1"}, []string{"/a/1", "/a/{n}", "/b/1", "*"}
+	topics, selectors := []string{"/a/1", "/a/2", "/b/1"}, []string{"/a/1", "/a/{n}", "/b/1", "/{x}/1"}
 	type subscription struct {
 		tab      *remote
 		selector string
@@ -158,19 +165,25 @@ func atRandom(s stage, e engine) {
 	)
 	say := func(topic string) {
 		n := strconv.Itoa(len(published))
-		publish(s.t, a.hub(), mercure.Update{Topic: topic, ID: n, Data: n})
+		publish(s.t, a.hub(), mercure.Update{Topic: topic, ID: n, Data: n, Private: strings.HasPrefix(topic, "/rooms/")})
 		published = append(published, topic)
 	}
 	wanted := func(sub *subscription) string {
 		var data strings.Builder
 		for n, topic := range published {
-			if n > sub.after && (sub.selector == "*" || strings.HasPrefix(topic, strings.TrimSuffix(sub.selector, "{n}"))) {
+			if n > sub.after && (sub.selector == topic || sub.selector == "/{x}/1" && strings.HasSuffix(topic, "/1") || sub.selector == "/a/{n}" && strings.HasPrefix(topic, "/a/")) {
 				fmt.Fprint(&data, n, ";")
 			}
 		}
 		return data.String()
 	}
-	got := func(n int) string { return fmt.Sprintf(`got[%d].map(data => data + ";").join("")`, n) }
+	// A subscription that went on while renewals were rationed has a gap if the rights then grow. No public one misses anything by that.
+	got := func(n int) string {
+		if strings.HasPrefix(subs[n].selector, "/rooms/") {
+			return fmt.Sprintf(`got[%d].map(data => data + ";").join("")`, n)
+		}
+		return fmt.Sprintf(`got[%d].filter(data => data != "gap").map(data => data + ";").join("")`, n)
+	}
 
 	say(topics[0])
 	for range 200 {
@@ -186,6 +199,9 @@ func atRandom(s stage, e engine) {
 			subs[n].tab.eval(fmt.Sprintf("subs[%d].close()", n))
 		case choice < 11:
 			a.link.SetDown(false)
+		case choice == 19:
+			room := fmt.Sprint("/rooms/", a.rooms.Add(1)-1)
+			topics, selectors = append(topics, room), append(selectors, room)
 		case choice < 14 && !subs[n].dropped:
 			subs[n].tab.await(got(n), wanted(subs[n]))
 		}

@@ -75,11 +75,11 @@ func acceptsGzip(r *http.Request) bool {
 var (
 	importOrReexport = regexp.MustCompile(`(?m)^(import|export) (\{.*\}) from "\./(\w+\.js)";\n`)
 	exportKeyword    = regexp.MustCompile(`(?m)^export (async|function|class|const) `)
-	typeImport       = regexp.MustCompile(`(?m)^/\*\* @import .*\n`)
+	jsDoc            = regexp.MustCompile(`(?m)^ */\*\*(?:[^*]|\*[^/])*\*/\n`)
 )
 
 // joinModules joins a source file and everything that it imports into one module. Each file comes
-// after the files that it imports.
+// after the files that it imports. JSDoc comments are left out, since they are for the type checker and for readers of the sources.
 func joinModules(entry string) []byte {
 	var (
 		module []byte
@@ -99,7 +99,7 @@ func joinModules(entry string) []byte {
 				exports = fmt.Appendf(exports, "export %s;\n", found[2])
 			}
 		}
-		text = typeImport.ReplaceAll(importOrReexport.ReplaceAll(text, nil), nil)
+		text = jsDoc.ReplaceAll(importOrReexport.ReplaceAll(text, nil), nil)
 		module = slices.Concat(module, exportKeyword.ReplaceAll(text, []byte("$1 ")), exports)
 	}
 	add(entry)

@@ -15,9 +15,16 @@ const emptyBlock = () => ({ id: "", type: "message", data: [], topics: [], subs:
 export class BlockReader {
   /** The last reconnection delay that the stream asked for, in milliseconds. */
   retry = 0;
+  blocksRead = 0;
   #decoder = new TextDecoder();
   #partialLine = ""; // the start of a line whose end has not arrived yet
   #block = emptyBlock();
+  #hasLines = false; // the block has begun
+
+  /** Whether a part of a block has arrived, and the rest has not. */
+  get isInBlock() {
+    return this.#hasLines || this.#partialLine !== "";
+  }
 
   /**
    * Returns the blocks that these bytes complete.
@@ -31,9 +38,12 @@ export class BlockReader {
     for (const line of lines) {
       const colon = line.indexOf(": ");
       if (line === "") {
+        this.blocksRead++;
+        this.#hasLines = false;
         blocks.push(this.#block);
         this.#block = emptyBlock();
       } else if (colon > 0) {
+        this.#hasLines = true;
         this.#readField(line.slice(0, colon), line.slice(colon + 2));
       }
     }

@@ -1,11 +1,14 @@
-/** @import { Hub, Selector, Subscription, Update } from "../types.js" */
+/** @import { Hub, Subscription, Update } from "../types.js" */
 import { reportUncaught } from "./failure.js";
-import { connect } from "./hub.js";
-import { fetchPage, refreshDelay, refreshPage } from "./refresh.js";
-import { isTurboStream, libraries, renderHtmx, renderTurbo } from "./render.js";
+import { Connection } from "./hub.js";
+import { refreshAfterGap } from "./refresh.js";
+import { fetchPage } from "./region.js";
+import { libraries, renderUpdate } from "./render.js";
 import { whenAborted } from "./signals.js";
+import { parseSource, withCursor } from "./source_url.js";
 
-const cursorParameters = ["Last-Event-ID", "lastEventID", "lastEventId", "last_event_id"];
+// Libraries take a preserved element out of the document and put it back. It keeps its subscription for this many milliseconds.
+const moveTime = 100;
 
 /** @type {Map<string, Hub>} the hubs by URL, so that all elements use one connection per hub */
 const hubs = new Map();
@@ -13,73 +16,73 @@ const hubs = new Map();
 /** @param {string} url */
 function hubAt(url) {
   // The handler that set the cookie when the page was loaded sets it again when the page is fetched.
-  const renew = () => fetchPage().then(reply => reply.body?.cancel());
-  const hub = hubs.get(url) ?? connect({ url, renew, shareTabs: true });
+  async function renew() {
+    const reply = await fetchPage();
+    await reply.body?.cancel();
+    return reply;
+  }
+  const hub = hubs.get(url) ?? new Connection({ url, renew, shareTabs: true }, true);
   hubs.set(url, hub);
   return hub;
-}
-
-/**
- * Splits a subscription's URL into its hub, selectors and options.
- * @param {string} src
- */
-function parseSource(src) {
-  const url = new URL(src, document.baseURI);
-  /** @type {Selector[]} */
-  const selectors = [];
-  const options = { after: "", latest: false, interval: 0 };
-  const otherParameters = new URLSearchParams();
-  for (const [name, value] of url.searchParams) {
-    if (name === "topic") selectors.push(value);
-    else if (name === "match" || name === "match_exact") selectors.push(value === "*" ? value : { exact: value });
-    else if (name === "match_urlpattern") selectors.push({ urlPattern: value });
-    else if (name === "latest") options.latest = !/^(0|false|off|no)$/i.test(value);
-    else if (name === "latest_interval") options.interval = Number(value);
-    else if (cursorParameters.includes(name)) options.after = value;
-    else otherParameters.append(name, value);
-  }
-  url.search = otherParameters.toString();
-  return { hub: hubAt(url.href), selectors, options };
 }
 
 /** Defines <mercure-source>, which puts updates into the page through htmx or Turbo. */
 export function defineElement() {
   if (customElements.get("mercure-source")) return;
   customElements.define("mercure-source", class extends HTMLElement {
-    static observedAttributes = ["src"];
-    /** @type {AbortController | undefined} ends the current subscription; set while the element is in the document */
+    static observedAttributes = ["src", "state"];
+    /** @type {AbortController | undefined} ends what the element is doing: waiting for the page, subscribing or refreshing */
     #controller;
     /** @type {string | null} the src that the element subscribed to, or last wrote itself */
     #src = null;
+    #state = "";
 
     connectedCallback() {
-      this.#restart();
+      if (!this.#controller || this.getAttribute("src") !== this.#src) this.#restart();
     }
 
     disconnectedCallback() {
+      setTimeout(() => this.#stopIfRemoved(), moveTime);
+    }
+
+    // A morph resets the attributes to those of the server's HTML, which has a new cursor and no state.
+    attributeChangedCallback() {
+      if (!this.#controller) return;
+      if (this.getAttribute("src") !== this.#src) this.#restart();
+      this.#showState(this.#state);
+    }
+
+    /** Reports whether the element has left the document, and if so stops it. */
+    #stopIfRemoved() {
+      if (this.isConnected) return false;
       this.#controller?.abort();
       this.#controller = undefined;
+      return true;
     }
 
-    // The src changes when a DOM morph resets the page to the server's HTML, which has a new cursor.
-    attributeChangedCallback() {
-      if (this.#controller && this.getAttribute("src") !== this.#src) this.#restart();
+    /** @param {string} state */
+    #showState(state) {
+      this.#state = state;
+      if (state && this.getAttribute("state") !== state) this.setAttribute("state", state);
     }
 
-    /** @param {boolean} loaded whether the page's scripts are known to have run */
+    /** @param {boolean} loaded whether the page is known to be complete */
     #restart(loaded = false) {
       this.#controller?.abort();
       this.#controller = new AbortController();
       this.#src = this.getAttribute("src");
       const { signal } = this.#controller;
-      if (loaded || document.readyState === "complete" ||
-          document.readyState === "interactive" && (libraries.htmx || libraries.Turbo)) {
+      const hasLibrary = libraries.htmx || libraries.Turbo;
+      if (document.documentElement.hasAttribute("data-turbo-preview")) {
+        // This is a cached copy, which Turbo shows while it loads the page. A gap would cancel that load.
+        document.addEventListener("turbo:load", () => this.#restart(true), { signal });
+      } else if (loaded || document.readyState === "complete" || document.readyState === "interactive" && hasLibrary) {
         if (this.#src) this.#subscribe(this.#src, signal);
-        return;
+      } else {
+        // The target element, htmx or Turbo may not have been loaded yet.
+        document.addEventListener("DOMContentLoaded", () => this.#restart(true), { signal });
+        addEventListener("load", () => this.#restart(true), { signal });
       }
-      // The target element, htmx or Turbo may not have been loaded yet.
-      document.addEventListener("DOMContentLoaded", () => this.#restart(true), { signal });
-      addEventListener("load", () => this.#restart(true), { signal });
     }
 
     /**
@@ -87,29 +90,48 @@ export function defineElement() {
      * @param {AbortSignal} signal
      */
     #subscribe(src, signal) {
-      const { hub, selectors, options } = parseSource(src);
-      const showState = () => this.setAttribute("state", hub.state);
+      const { hubURL, selectors, options } = parseSource(src);
+      const hub = hubAt(hubURL);
       /** @type {Subscription} */
       const subscription = hub.subscribe(selectors, update => {
+        if (this.#stopIfRemoved()) return;
         this.#saveCursor(subscription.cursor);
         this.#render(update);
       }, {
         ...options,
         onReady: () => this.#saveCursor(subscription.cursor),
         onGap: () => {
-          if (!this.#dispatch("gap")) return;
+          if (this.#stopIfRemoved() || !this.#dispatch("gap")) return;
+          const { cursor } = subscription;
           subscription.close();
-          this.#refresh(signal);
+          this.#refresh(cursor, signal);
         },
         onError: error => {
-          hub.removeEventListener("statechange", showState);
-          this.setAttribute("state", "closed");
-          if (this.#dispatch("error", error)) reportUncaught(error);
+          stopFollowing();
+          this.#showState("closed");
+          this.#reportError(error);
         },
       });
       whenAborted(signal, subscription.close);
-      hub.addEventListener("statechange", showState, { signal });
-      showState();
+      const stopFollowing = this.#followState(hub, signal);
+    }
+
+    /**
+     * Shows the hub's state until the signal is aborted, or the returned function is called.
+     * @param {Hub} hub
+     * @param {AbortSignal} signal
+     */
+    #followState(hub, signal) {
+      let unauthorized = 0; // consecutive failures with the status 401
+      const onChange = () => {
+        this.#showState(hub.state);
+        unauthorized = hub.error?.status === 401 ? unauthorized + 1 : 0;
+        // The first is an expired cookie. If fetching the page has not cured that, the user has been logged out.
+        if (unauthorized === 2) this.#dispatch("error", hub.error);
+      };
+      hub.addEventListener("statechange", onChange, { signal });
+      onChange();
+      return () => hub.removeEventListener("statechange", onChange);
     }
 
     /**
@@ -117,38 +139,39 @@ export function defineElement() {
      * @param {string} cursor
      */
     #saveCursor(cursor) {
-      const url = new URL(this.#src ?? "", document.baseURI);
-      for (const name of cursorParameters) url.searchParams.delete(name);
-      url.searchParams.set("lastEventID", cursor);
-      this.#src = url.href;
-      this.setAttribute("src", url.href);
+      this.#src = withCursor(this.#src ?? "", cursor);
+      this.setAttribute("src", this.#src);
     }
 
     /** @param {Update} update */
-    #render(update) {
+    async #render(update) {
       const type = this.getAttribute("type");
-      if (type && type !== update.type) return;
-      if (!this.#dispatch("update", update)) return;
-      const selector = this.getAttribute("target");
-      if (selector) {
-        const target = document.querySelector(selector);
-        if (!target) throw new Error(`mercure: the page has no ${selector} for an update`);
-        renderHtmx(this, target, update.data, this.getAttribute("swap") || "innerHTML");
-      } else if (isTurboStream(update.data)) {
-        renderTurbo(update.data);
-      } else if (libraries.htmx) {
-        renderHtmx(this, this, update.data, "none"); // out-of-band swaps name their own targets
+      if (type && type !== update.type || !this.#dispatch("update", update)) return;
+      try {
+        await renderUpdate(this, update.data);
+      } catch (error) {
+        this.#reportError(error);
       }
     }
 
-    /** @param {AbortSignal} signal is aborted once the refresh has replaced this element, or its src */
-    #refresh(signal) {
-      let timer = setTimeout(async () => {
-        await refreshPage(this).catch(reportUncaught);
-        // If the refresh had no effect, subscribing with the old cursor reports the gap again.
-        if (!signal.aborted) timer = setTimeout(() => this.#restart(), 8000);
-      }, refreshDelay());
-      whenAborted(signal, () => clearTimeout(timer));
+    /**
+     * @param {string} cursor the position after the gap
+     * @param {AbortSignal} signal is aborted if the refresh replaces this element, or its src
+     */
+    async #refresh(cursor, signal) {
+      while (!signal.aborted) {
+        const refreshed = await refreshAfterGap(this).catch(error => this.#reportError(error));
+        if (signal.aborted || this.#stopIfRemoved()) return;
+        if (refreshed) { // but this element was preserved
+          this.#saveCursor(cursor);
+          this.#restart();
+        }
+      }
+    }
+
+    /** @param {unknown} error */
+    #reportError(error) {
+      if (this.#dispatch("error", error)) reportUncaught(error);
     }
 
     /**

@@ -1,49 +1,48 @@
+/**
+ * @typedef {object} FailureDetails
+ * @property {number} [status] the HTTP status, or 0 if there was none
+ * @property {number} [retryAfter] the least number of milliseconds to wait before a retry
+ * @property {boolean} [unshared] the failure is that the tabs could not share a stream
+ * @property {boolean} [foreign] something other than the hub has answered
+ */
+
+const refusalStatuses = [400, 403, 406, 413, 414, 431];
+
 /** A Failure is the reason why a connection did not open, or ended. */
 export class Failure extends Error {
   name = "HubError";
 
   /**
    * @param {string} message
-   * @param {{status?: number, retryAfter?: number, unshared?: boolean}} details
+   * @param {FailureDetails} details
    */
-  constructor(message, { status = 0, retryAfter = 0, unshared = false } = {}) {
+  constructor(message, { status = 0, retryAfter = 0, unshared = false, foreign = false } = {}) {
     super(message);
     this.status = status;
-    /** The minimum number of milliseconds to wait before a retry, or 0 if the hub gave none. */
     this.retryAfter = retryAfter;
-    /** Whether the failure is that the tabs could not share a stream. */
     this.unshared = unshared;
+    this.foreign = foreign;
   }
 
-  /** Whether the same request would be refused again. */
+  /** Whether the hub would refuse the same request again. */
   get final() {
-    return [400, 403, 406, 413, 414, 431].includes(this.status);
+    return !this.foreign && refusalStatuses.includes(this.status);
+  }
+
+  /** Whether a proxy or middleware has refused the request, for a reason that may pass. */
+  get isForeignRefusal() {
+    return this.foreign && refusalStatuses.includes(this.status);
   }
 
   /** Returns the fields as an object that survives a structured clone, for sending to another tab. */
   toPlainObject() {
-    return { message: this.message, status: this.status, retryAfter: this.retryAfter, unshared: this.unshared };
+    return { message: this.message, status: this.status, retryAfter: this.retryAfter, unshared: this.unshared, foreign: this.foreign };
   }
 
   /** @param {unknown} thrown */
   static from(thrown) {
     if (thrown instanceof Failure) return thrown;
     return Object.assign(new Failure(thrown instanceof Error ? thrown.message : String(thrown)), { cause: thrown });
-  }
-
-  /** @param {Response} reply */
-  static async fromResponse(reply) {
-    let reason = "the reply is not from a hub that knows this client";
-    if (!reply.ok) {
-      const isPlainText = reply.headers.get("Content-Type")?.startsWith("text/plain");
-      reason = isPlainText ? (await reply.text()).trim().slice(0, 1000) : reply.statusText;
-    }
-    const header = reply.headers.get("Retry-After") ?? "";
-    const wait = /^\d+$/.test(header) ? Number(header) * 1000 : Date.parse(header) - Date.now();
-    return new Failure(`${reply.status} ${reason}`.trim(), {
-      status: reply.status,
-      retryAfter: Math.max(wait || 0, 0),
-    });
   }
 }
 
@@ -53,4 +52,16 @@ export class Failure extends Error {
  */
 export function reportUncaught(error) {
   (globalThis.reportError ?? console.error)(error);
+}
+
+/**
+ * Calls one of the page's callbacks, so that what it throws does not disturb the caller.
+ * @param {() => void} callback
+ */
+export function callSafely(callback) {
+  try {
+    callback();
+  } catch (error) {
+    reportUncaught(error);
+  }
 }

@@ -1,119 +1,118 @@
 /** @import { ConnectOptions, Hub, State } from "../types.js" */
-/** @import { Endpoint } from "./request.js" */
-/** @import { Entry, Notice } from "./subscription_set.js" */
-import { Failure, reportUncaught } from "./failure.js";
-import { requestRights, Watchdog } from "./request.js";
-import { aborted, childController } from "./signals.js";
-import { runStream } from "./stream.js";
-import { newEntry } from "./subscription.js";
+/** @import { Rights } from "./endpoint.js" */
+/** @import { SubscriptionHost } from "./subscription.js" */
+/** @import { Notice } from "./subscription_set.js" */
+import { Backoff } from "./backoff.js";
+import { cursorDistance } from "./cursor.js";
+import { Endpoint } from "./endpoint.js";
+import { Failure } from "./failure.js";
+import { Renewer } from "./renewer.js";
+import { StreamSeries } from "./series.js";
+import { sleep } from "./signals.js";
+import { PageSubscription } from "./subscription.js";
 import { SubscriptionSet } from "./subscription_set.js";
-import { canShare, runSharedStream } from "./tabs.js";
+import { canShare, rightsHaveGrown, runSharedStream } from "./tabs.js";
+import { withWatchdog } from "./watchdog.js";
 
-const initialBackoff = 500; // in milliseconds; the backoff doubles with each failure
-const maxBackoff = 15_000;
-const maxRetryAfter = 3_600_000;
 const maxShareFailures = 2; // after this many, a tab opens a stream of its own
+const pageEvents = ["pagehide", "freeze", "pageshow", "resume", "online", "visibilitychange"];
 
 /** @type {typeof import("../types.js").connect} */
-export const connect = (options = {}) => new Connection(options);
+export const connect = (options = {}) => new Connection(options, false);
 
 /**
- * A Connection keeps a stream open for a page's subscriptions, and reconnects after failures and suspension.
+ * A Connection keeps a page's subscriptions connected. It is always in one of four phases:
+ *
+ *   idle        there is no subscription
+ *   running     it gets credentials, and then runs a series of streams, its own or a shared one, until that fails
+ *   waiting     it backs off after a failure
+ *   suspended   the page is frozen, or kept for the Back button
+ *
+ *   idle ── subscribe ──▶ running ── failure ──▶ waiting ── the delay has passed, or the page is shown ──▶ running
+ *   running, waiting ── the network is back, or the tabs must regroup ──▶ running
+ *   running, waiting ── pagehide, freeze ──▶ suspended ── pageshow, resume ──▶ running
+ *   any phase ── the last subscription ends ──▶ idle
+ *
+ * Leaving a phase aborts all that it started. The page sees `state`, which is "open" once a running phase has a stream.
  * @implements {Hub}
  */
-class Connection extends EventTarget {
+export class Connection extends EventTarget {
   /** @type {State} */
   state = "closed";
   /** @type {Failure | null} */
   error = null;
 
+  /** @type {"idle" | "running" | "waiting" | "suspended"} */
+  #phase = "idle";
+  #phaseController = new AbortController();
   #options;
-  #url;
+  #trustsAnonymous;
+  /** @type {SubscriptionHost | undefined} made for the first subscription, so that connect does nothing on a server */
+  #lazyHost;
   #subscriptions = new SubscriptionSet();
-  #failures = 0; // the number of failures since a stream last stayed open
-  #openedAt = 0; // when the current attempt's stream opened, or 0 if it has not
+  #backoff = new Backoff();
+  #openedAt = 0; // when the running phase's stream opened, or 0 if it has not
+  #newestCursor = ""; // the newest position that any subscription has been given
   #shareFailures = 0; // the number of failed attempts to share a stream since a stream last opened
-  #suspended = false; // the page is frozen, or kept for the Back button
-  /** @type {AbortController | undefined} removes the page's event listeners; set while there are subscriptions */
-  #pageListeners;
-  /** @type {AbortController | undefined} stops #run; set while there are subscriptions and the page is not suspended */
-  #runController;
-  /** @type {AbortController | undefined} cuts the wait before the next attempt short */
-  #retryWait;
+  #hasOwnCookie = false; // other tabs set a cookie with different rights, so this tab cannot share their stream
 
-  /** @param {ConnectOptions} options */
-  constructor(options) {
+  /**
+   * @param {ConnectOptions} options
+   * @param {boolean} trustsAnonymous a page that has no credentials is known to need none
+   */
+  constructor(options, trustsAnonymous) {
     super();
     if (typeof options !== "object" || options instanceof URL) throw new TypeError("mercure: connect takes options, such as {url}");
     if (options.token != null && typeof options.token !== "function") throw new TypeError("mercure: `token` must be a function that returns a fresh token");
     this.#options = options;
-    this.#url = new URL(options.url ?? "/.well-known/mercure", globalThis.location?.href).href;
+    this.#trustsAnonymous = trustsAnonymous;
+  }
+
+  get #host() {
+    if (this.#lazyHost) return this.#lazyHost;
+    const endpoint = new Endpoint(this.#options);
+    const renewer = new Renewer(endpoint, (rights, isWider) => this.#onRenewed(rights, isWider));
+    this.#lazyHost = {
+      subscriptions: this.#subscriptions, endpoint, renewer, trustsAnonymous: this.#trustsAnonymous, observe: notice => this.#observe(notice),
+    };
+    return this.#lazyHost;
   }
 
   /** @type {Hub["subscribe"]} */
   subscribe = (selectors, onUpdate, options = {}) => {
-    const pageEntry = newEntry(selectors, onUpdate, options);
-    let subject = ""; // the hash of the credentials' subject when this subscription last opened
-    /** @type {Entry} */
-    let entry = {
-      ...pageEntry,
-      receive: notice => {
-        if (notice.kind === "open") {
-          const subjectChanged = subject && subject !== notice.subject;
-          subject = notice.subject;
-          if (subjectChanged) onSubjectChange(notice.cursor);
-        }
-        if (notice.kind === "refused" || this.#subscriptions.entries.has(entry)) this.#receive(pageEntry, notice);
-      },
-    };
-    /**
-     * Reports a gap when the session has expired or another user has logged in, because the
-     * previous user's updates will not arrive.
-     * @param {string} cursor
-     */
-    const onSubjectChange = cursor => {
-      if (entry.mode !== "all") { // resubscribe with no cursor, so that all current values follow the gap
-        this.#subscriptions.remove(entry);
-        entry = { ...entry, cursor: "" };
-        this.#subscriptions.add(entry);
-      }
-      this.#receive(pageEntry, { kind: "gap", cursor });
-    };
-    this.#subscriptions.add(entry);
-    this.#startOrStop();
+    const now = { cursor: this.#newestCursor, continues: this.state === "open" };
+    const subscription = new PageSubscription(this.#host, selectors, onUpdate, options, now);
+    if (this.#phase === "idle") {
+      for (const type of pageEvents) globalThis.addEventListener?.(type, this.#onPageEvent, true);
+      this.#setState("connecting", null);
+      this.#run(true);
+    }
     return {
       get cursor() {
-        return entry.cursor;
+        return subscription.cursor;
       },
       close: () => {
-        this.#subscriptions.remove(entry);
-        queueMicrotask(() => this.#startOrStop()); // deferred, since another subscription may replace this one
+        subscription.close();
+        queueMicrotask(() => this.#stopIfUnused(null)); // deferred, since another subscription may replace this one
       },
     };
   };
 
   close = () => {
     this.#subscriptions.entries.clear();
-    this.#startOrStop();
+    this.#stopIfUnused(null);
   };
 
   /**
-   * @param {Entry} pageEntry
-   * @param {Notice} notice
+   * Leaves the current phase, and returns a signal that is aborted when the new one ends.
+   * @param {"idle" | "running" | "waiting" | "suspended"} phase
+   * @param {unknown} [reason]
    */
-  #receive(pageEntry, notice) {
-    try {
-      pageEntry.receive(notice);
-    } catch (error) {
-      reportUncaught(error);
-    }
-    if (notice.kind === "open" && this.#runController) {
-      this.#openedAt ||= Date.now();
-      this.#shareFailures = 0;
-      this.#setState("open", null);
-    } else if (notice.kind === "refused" && this.#subscriptions.entries.size === 0) {
-      this.#startOrStop(new Failure(notice.message, notice));
-    }
+  #enter(phase, reason) {
+    this.#phaseController.abort(reason);
+    this.#phaseController = new AbortController();
+    this.#phase = phase;
+    return this.#phaseController.signal;
   }
 
   /**
@@ -127,103 +126,118 @@ class Connection extends EventTarget {
     queueMicrotask(() => this.dispatchEvent(new Event("statechange")));
   }
 
-  /**
-   * Starts or stops the connection, which runs while there are subscriptions and the page is not suspended.
-   * @param {Failure | null} refusal the refusal that ended the last subscription, if any
-   */
-  #startOrStop(refusal = null) {
-    const hasSubscriptions = this.#subscriptions.entries.size > 0;
-    if (!hasSubscriptions || this.#suspended) {
-      this.#runController?.abort();
-      this.#runController = undefined;
-    }
-    if (!hasSubscriptions) {
-      this.#pageListeners?.abort();
-      this.#pageListeners = undefined;
-      this.#suspended = false;
-      if (this.state !== "closed") this.#setState("closed", refusal);
-      return;
-    }
-    this.#pageListeners ??= this.#watchPage();
-    if (this.#runController) return;
-    this.#setState(this.state === "closed" || this.state === "connecting" ? "connecting" : "reconnecting", null);
-    if (this.#suspended) return;
-    this.#runController = new AbortController();
-    this.#failures = 0;
-    this.#run(this.#runController.signal);
+  /** @param {Failure | null} error */
+  #setDisconnected(error) {
+    for (const entry of this.#subscriptions.entries) entry.spec.continues = false;
+    this.#setState(this.state === "connecting" && !error ? "connecting" : "reconnecting", error);
   }
 
-  #watchPage() {
-    const pageListeners = new AbortController();
-    /** @type {(types: string[], callback: () => void) => void} */
-    const on = (types, callback) => types.forEach(type =>
-      globalThis.addEventListener?.(type, callback, { capture: true, signal: pageListeners.signal }));
-    /** @param {boolean} suspended */
-    const setSuspended = suspended => {
-      this.#suspended = suspended;
-      this.#startOrStop();
-    };
-    on(["pagehide", "freeze"], () => setSuspended(true));
-    on(["pageshow", "resume"], () => setSuspended(false));
-    on(["online", "visibilitychange"], () => {
-      if (!globalThis.document?.hidden && !this.error?.retryAfter) this.#retryWait?.abort();
-    });
-    return pageListeners;
+  /** @param {Failure | null} refusal the refusal that ended the last subscription, if any */
+  #stopIfUnused(refusal) {
+    if (this.#phase === "idle" || this.#subscriptions.entries.size > 0) return;
+    this.#enter("idle");
+    for (const type of pageEvents) globalThis.removeEventListener?.(type, this.#onPageEvent, true);
+    this.#backoff.reset();
+    this.#hasOwnCookie = false;
+    this.#setState("closed", refusal);
   }
 
-  /** @param {AbortSignal} signal */
-  async #run(signal) {
-    while (!signal.aborted) {
-      this.#openedAt = 0;
-      const failure = await this.#attempt(signal).catch(Failure.from);
-      if (signal.aborted || !failure) return;
-      if (this.#openedAt) this.#failures = Date.now() - this.#openedAt > 2000 ? 0 : Math.min(this.#failures, 2);
-      // A single failure is usually an expired token, a dropped connection or a restart, so only the second is logged.
-      if (this.#failures === 1) console.warn(`mercure: ${this.#url} has failed again, and will be retried: ${failure.message}`);
-      if (failure.unshared) this.#shareFailures += failure.final ? maxShareFailures : 1;
-      this.#setState("reconnecting", failure);
-      const backoff = Math.min(initialBackoff * 2 ** this.#failures, maxBackoff);
-      this.#failures++;
-      const retryWait = childController(signal);
-      this.#retryWait = retryWait;
-      const delay = Math.max(Math.min(failure.retryAfter, maxRetryAfter), backoff / 2) + Math.random() * backoff / 2;
-      const timer = setTimeout(() => retryWait.abort(), delay);
-      await aborted(retryWait.signal);
-      clearTimeout(timer);
+  /** @param {Event} event */
+  #onPageEvent = ({ type }) => {
+    if (type === "pagehide" || type === "freeze") {
+      this.#enter("suspended");
+      this.#backoff.reset();
+      this.#setDisconnected(null);
+    } else if (this.#phase === "suspended") {
+      if (type === "pageshow" || type === "resume") this.#run(true);
+    } else if (this.#phase === "waiting") {
+      if (!globalThis.document?.hidden && !this.error?.retryAfter) this.#run(true);
+    } else if (type === "online") {
+      // The stream has probably died without a word, and the watchdog would take half a minute to notice.
+      this.#setDisconnected(this.error);
+      this.#run(true);
+    }
+  };
+
+  /** @param {Notice} notice */
+  #observe(notice) {
+    if ("cursor" in notice && !(cursorDistance(notice.cursor, this.#newestCursor) < 0)) this.#newestCursor = notice.cursor;
+    if (notice.kind === "open" && this.#phase === "running") {
+      this.#openedAt ||= Date.now();
+      this.#shareFailures = 0;
+      this.#setState("open", null);
+    } else if (notice.kind === "refused") {
+      queueMicrotask(() => this.#stopIfUnused(new Failure(notice.message, notice))); // onError may subscribe again
     }
   }
 
   /**
-   * Runs a stream for the subscriptions, shared or not, until it fails.
-   * @param {AbortSignal} signal
+   * Moves the tab to another stream if it shares one, and its renewed credentials have other rights than that.
+   * @param {Rights | undefined} rights
+   * @param {boolean} isWider
    */
-  async #attempt(signal) {
-    const preparing = childController(signal);
-    new Watchdog(preparing);
-    const interrupted = aborted(preparing.signal).then(() => Promise.reject(preparing.signal.reason));
-    const endpoint = await Promise.race([this.#prepare(preparing.signal), interrupted])
-      .finally(() => preparing.abort());
-    signal.throwIfAborted();
-    await (endpoint.rights ? runSharedStream : runStream)(this.#subscriptions, endpoint, signal);
+  #onRenewed(rights, isWider) {
+    const { sharedRights, usesCookies } = this.#host.endpoint;
+    if (this.#phase !== "running" || !sharedRights || sharedRights === rights?.digest) return;
+    this.#hasOwnCookie = usesCookies && !isWider;
+    this.#run(false, isWider ? rightsHaveGrown : undefined);
   }
 
   /**
-   * Gets fresh credentials. If the stream is to be shared, it also asks the hub what the credentials may read.
-   * @param {AbortSignal} signal
+   * Enters the running phase.
+   * @param {boolean} needsCredentials
+   * @param {unknown} [reason] why the previous phase ends
    */
-  async #prepare(signal) {
-    const { token, renew, shareTabs, credentials = token ? "same-origin" : "include" } = this.#options;
-    if (this.error?.status === 401) await renew?.();
-    const bearer = await token?.();
-    /** @type {Endpoint} */
-    const endpoint = { url: this.#url, credentials, headers: bearer ? { Authorization: `Bearer ${bearer}` } : {} };
-    if (!shareTabs || !canShare() || this.#shareFailures >= maxShareFailures) return endpoint;
+  async #run(needsCredentials, reason) {
+    const signal = this.#enter("running", reason);
+    const { endpoint } = this.#host;
+    this.#openedAt = 0;
     try {
-      return { ...endpoint, rights: await requestRights(endpoint, signal) };
+      const rights = await withWatchdog(signal, async signal => {
+        await null; // so that the credentials are newer than all the subscriptions that the page is making now
+        if (needsCredentials) await endpoint.loadCredentials(this.error?.status === 401);
+        const shares = this.#options.shareTabs && canShare() && this.#shareFailures < maxShareFailures && !this.#hasOwnCookie;
+        return shares ? endpoint.requestRights(signal) : undefined;
+      });
+      signal.throwIfAborted();
+      endpoint.sharedRights = rights?.digest;
+      await (rights ? runSharedStream(this.#subscriptions, endpoint, signal) : new StreamSeries(this.#subscriptions, endpoint, signal).run());
     } catch (thrown) {
-      // The application may refuse the probe because it names no topics, so try a stream that is not shared.
-      if (Failure.from(thrown).final) return endpoint;
-      throw thrown;
+      if (!signal.aborted) this.#onFailure(Failure.from(thrown));
     }
+  }
+
+  /** @param {Failure} failure */
+  #onFailure(failure) {
+    if (this.#openedAt) {
+      const hasLasted = Date.now() - this.#openedAt > 2000;
+      const failures = hasLasted ? 0 : Math.min(this.#backoff.failures, 2);
+      this.#backoff.reset();
+      this.#backoff.failures = failures;
+    }
+    if (failure.unshared) this.#shareFailures += failure.status ? maxShareFailures : 1;
+    if (failure.unshared && this.#backoff.failures === 0) {
+      this.#backoff.failures++;
+      this.#run(true); // nothing is wrong with the hub, so the page need not know
+    } else if (this.#backoff.isExhaustedBy(failure)) {
+      this.#backoff.reset();
+      this.#wait(failure);
+      for (const entry of [...this.#subscriptions.entries]) this.#subscriptions.notify(entry, { kind: "refused", ...failure.toPlainObject() });
+    } else {
+      // A single failure is usually an expired token, a dropped connection or a restart, so only the second is logged.
+      if (this.#backoff.failures === 1) console.warn(`mercure: ${this.#host.endpoint.url} has failed again, and will be retried: ${failure.message}`);
+      this.#wait(failure);
+    }
+  }
+
+  /**
+   * Enters the waiting phase.
+   * @param {Failure} failure
+   */
+  async #wait(failure) {
+    const signal = this.#enter("waiting");
+    this.#setDisconnected(failure);
+    await sleep(this.#backoff.next(failure.retryAfter), signal);
+    if (!signal.aborted) this.#run(true);
   }
 }

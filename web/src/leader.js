@@ -1,11 +1,12 @@
-/** @import { Endpoint } from "./request.js" */
+/** @import { Endpoint } from "./endpoint.js" */
 /** @import { Entry, SubscriptionSpec } from "./subscription_set.js" */
 /** @import { BroadcastMessage, LeaderMessage } from "./tabs.js" */
 import { Failure } from "./failure.js";
-import { setIntervalUntil } from "./signals.js";
-import { runStream } from "./stream.js";
+import { StreamSeries } from "./series.js";
+import { setIntervalUntil, sleep } from "./signals.js";
 import { SubscriptionSet } from "./subscription_set.js";
 
+const gatherTime = 100; // in milliseconds; how long a new leader waits to hear from the other tabs
 const followerTimeout = 150_000; // in milliseconds; a hidden tab may ping only once per minute
 
 /**
@@ -48,7 +49,8 @@ export async function runLeader(name, endpoint, signal) {
     };
     followers.set(tab, follower);
     follower.lastPingAt = Date.now();
-    const pong = () => followers.get(tab) === follower && post(follower, { type: "pong", session: follower.session });
+    endpoint.identity.isShared ||= followers.size > 1;
+    const pong = () => followers.get(tab) === follower && post(follower, { type: "pong", session: follower.session, secret: endpoint.identity.secret });
     // Firefox may pass messages to a tab whose timers and stream it has stopped.
     // So only a reply from a timer proves that the leader is still running.
     if (known) setTimeout(pong);
@@ -56,14 +58,14 @@ export async function runLeader(name, endpoint, signal) {
   }
 
   broadcastChannel.onmessage = (/** @type {MessageEvent<BroadcastMessage>} */ { data: message }) => {
-    if (message.type === "leading") return;
+    if (message.type === "leading" || message.type === "regroup") return;
     const follower = followers.get(message.tab);
     if (message.type === "ping") {
       answerPing(message.tab);
     } else if (message.type === "bye") {
       removeFollower(message.tab);
     } else if (follower?.session === message.session) {
-      syncEntries(subscriptions, follower, message.wishes);
+      syncEntries(subscriptions, follower, message.specs);
     }
   };
   setIntervalUntil(10_000, signal, () => {
@@ -73,7 +75,9 @@ export async function runLeader(name, endpoint, signal) {
   });
   broadcastChannel.postMessage({ type: "leading" });
   try {
-    await runStream(subscriptions, endpoint, signal);
+    // A first request with the subscriptions of only some tabs would have the others leave presence.
+    if (endpoint.identity.isShared) await sleep(gatherTime, signal);
+    await new StreamSeries(subscriptions, endpoint, signal).run();
   } catch (thrown) {
     if (signal.aborted) return; // the next tab takes over
     for (const follower of followers.values()) {
@@ -110,7 +114,7 @@ function syncEntries(subscriptions, follower, specs) {
   for (const [number, spec] of specs) {
     if (follower.entries.has(number)) continue;
     /** @type {Entry} */
-    const entry = { ...spec, receive: notice => post(follower, { type: "notice", number, notice }) };
+    const entry = { spec, receive: notice => post(follower, { type: "notice", number, notice }) };
     follower.entries.set(number, entry);
     subscriptions.add(entry);
   }

@@ -1,55 +1,88 @@
-import { libraries, renderHtmx, renderTurbo } from "./render.js";
+// After a gap, the page is refreshed once for all the elements that had it.
 
+import { fetchPage, findRegion, parsePage, regionOf, replaceRegions } from "./region.js";
+import { libraries, renderTurbo } from "./render.js";
+
+const refreshTimeout = 8000; // in milliseconds
+
+/** @type {{sources: Set<Element>, done: Promise<boolean>} | undefined} the refresh that has yet to start */
+let nextRefresh;
 let reloading = false;
 // The time of the last refresh, and the number of consecutive refreshes before it.
 // This is the fallback for when sessionStorage is unavailable.
 let lastRefresh = { at: 0, count: 0 };
 
-export const fetchPage = () => fetch(location.href, {
-  cache: "no-store",
-  headers: { Accept: "text/html" },
-  signal: AbortSignal.timeout(15_000),
-});
-
 /** Returns how long to wait before a refresh. It backs off, in case the page's cursor always causes a gap. */
-export function refreshDelay() {
+function refreshDelay() {
   const key = "mercure-refresh";
   try {
     lastRefresh = JSON.parse(sessionStorage.getItem(key) ?? "null") ?? lastRefresh;
   } catch { /* sessionStorage may be blocked */ }
-  const since = Date.now() - lastRefresh.at;
-  if (since < 0) return Math.min(-since, 60_000); // another element has already scheduled a refresh
-  const count = since < 10_000 ? lastRefresh.count + 1 : 0;
-  const delay = count === 0 ? 0 : Math.min(500 * 2 ** count, 60_000);
-  lastRefresh = { at: Date.now() + delay + 50, count };
+  const count = Date.now() - lastRefresh.at < 10_000 ? lastRefresh.count + 1 : 0;
+  const delay = 50 + (count === 0 ? 0 : Math.min(500 * 2 ** count, 60_000));
+  lastRefresh = { at: Date.now() + delay, count };
   try {
     sessionStorage.setItem(key, JSON.stringify(lastRefresh));
   } catch { /* sessionStorage may be blocked */ }
-  return delay + 50;
+  return delay;
 }
 
 /**
- * Reloads the page, or the part of it that the element's "refresh" attribute names.
+ * Refreshes an element's region, or else the page. It resolves to whether the page has been rendered again.
  * @param {Element} source
  */
-export async function refreshPage(source) {
-  const selector = source.getAttribute("refresh");
-  const part = selector && source.closest(selector);
-  if (part && libraries.htmx) {
-    const reply = await fetchPage();
-    if (reply.status >= 500) throw new Error(`mercure: refreshing the page gave ${reply.status}`);
-    const html = await reply.text();
-    if (!source.isConnected) return;
-    if (reply.ok && !reply.redirected && new DOMParser().parseFromString(html, "text/html").querySelector(selector)) {
-      renderHtmx(source, part, html, "outerHTML", selector);
-      return;
-    }
+export function refreshAfterGap(source) {
+  if (!nextRefresh) {
+    const sources = new Set();
+    const done = new Promise(resolve => setTimeout(resolve, refreshDelay())).then(() => {
+      nextRefresh = undefined;
+      return refresh([...sources].filter(source => source.isConnected));
+    });
+    nextRefresh = { sources, done };
+  }
+  nextRefresh.sources.add(source);
+  return nextRefresh.done;
+}
+
+/** @param {Element[]} sources */
+async function refresh(sources) {
+  if (sources.length === 0) return false;
+  if (sources.every(regionOf) && libraries.htmx) {
+    const refreshed = await refreshRegions(sources);
+    if (refreshed) return true;
   } else if (libraries.Turbo) {
     renderTurbo('<turbo-stream action="refresh"></turbo-stream>');
-    return;
+    const signal = AbortSignal.timeout(refreshTimeout);
+    return new Promise(resolve => {
+      document.addEventListener("turbo:load", () => resolve(true), { signal });
+      signal.onabort = () => resolve(false);
+    });
   }
-  if (reloading) return;
-  reloading = true;
-  setTimeout(() => reloading = false, 60_000); // the user may have refused to leave
-  location.reload();
+  if (!reloading) {
+    reloading = true;
+    setTimeout(() => reloading = false, 60_000); // the user may have refused to leave
+    location.reload();
+  }
+  await new Promise(resolve => setTimeout(resolve, refreshTimeout));
+  return false;
+}
+
+/**
+ * Replaces the regions of some elements, unless the page's URL no longer has them all.
+ * @param {Element[]} sources
+ */
+async function refreshRegions(sources) {
+  const reply = await fetchPage();
+  if (reply.status >= 500) throw new Error(`mercure: refreshing the page gave ${reply.status}`);
+  const page = await parsePage(reply);
+  /** @type {Map<Element, Element>} */
+  const copies = new Map();
+  for (const source of sources.filter(source => source.isConnected)) {
+    const region = regionOf(source);
+    const copy = reply.ok && !reply.redirected && findRegion(source, page);
+    if (!region || !copy) return false;
+    copies.set(region, copy);
+  }
+  replaceRegions(copies);
+  return true;
 }

@@ -38,3 +38,14 @@ export function setIntervalUntil(milliseconds, signal, callback) {
   const timer = setInterval(callback, milliseconds);
   whenAborted(signal, () => clearInterval(timer));
 }
+
+/**
+ * Resolves after a delay, or when the signal is aborted.
+ * @param {number} milliseconds
+ * @param {AbortSignal} signal
+ */
+export function sleep(milliseconds, signal) {
+  const controller = childController(signal);
+  const timer = setTimeout(() => controller.abort(), milliseconds);
+  return aborted(controller.signal).then(() => clearTimeout(timer));
+}

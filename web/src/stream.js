@@ -1,118 +1,238 @@
 /** @import { Block } from "./blocks.js" */
-/** @import { Endpoint } from "./request.js" */
+/** @import { Endpoint, Rights } from "./endpoint.js" */
 /** @import { Entry, Notice, SubscriptionSet } from "./subscription_set.js" */
 import { BlockReader } from "./blocks.js";
+import { cursorDistance } from "./cursor.js";
 import { Failure } from "./failure.js";
-import { groupIdentical, requestStream, Watchdog } from "./request.js";
-import { aborted, childController } from "./signals.js";
+import { groupIdentical, sendQuery, subscriptionParameters } from "./request.js";
+import { childController, setIntervalUntil, sleep } from "./signals.js";
+import { Watchdog } from "./watchdog.js";
 
-// A stream stays open for at least this many milliseconds, however fast the subscriptions change.
-const minStreamLifetime = 100;
-const subscriptionsChanged = new Failure("the subscriptions have changed");
+// All times are in milliseconds.
+const pollWait = 20_000; // how long a poll waits for an update
+const suspiciousSilence = 3500; // the hub is never silent for this long partway through something, unless it is slow
+const noticeableDelay = 1000;
+
+// These failures only mean that another request is needed.
+export const outOfStep = new Failure("the stream cannot be merged with the one that it overlaps");
+export const heldBack = new Failure("something is holding the stream back");
+export const tooSlow = new Failure("the request may have reached the hub later than it claimed");
 
 /**
- * Keeps a stream open for a set of subscriptions, and replaces the stream whenever the set changes.
- * It throws on any failure except a final refusal, which is reported to the entry that caused it.
- * @param {SubscriptionSet} subscriptions
- * @param {Endpoint} endpoint
- * @param {AbortSignal} signal
+ * A Stream is one request for updates, or one poll. It passes what it reads to its entries. Two streams may do that for
+ * an entry at once, so each skips what the entry has already had.
  */
-export async function runStream(subscriptions, endpoint, signal) {
-  /** @type {WeakSet<Entry>} the entries that the hub has accepted in an earlier request */
-  let accepted = new WeakSet();
-  let maxNewEntries = Infinity; // per request; halving this limit finds the entry that the hub refuses
-  let replacing = false; // this client ended the last stream, and the hub may not have noticed yet
-  for (;;) {
-    await null; // lets changes that are made together go into one request
-    signal.throwIfAborted();
-    const all = [...subscriptions.entries];
-    const newEntries = all.filter(entry => !accepted.has(entry)).slice(0, maxNewEntries);
-    const requested = [...all.filter(entry => accepted.has(entry)), ...newEntries];
-    try {
-      await readConnection(subscriptions, requested, endpoint, signal);
-    } catch (thrown) {
-      const failure = Failure.from(thrown);
-      if (failure === subscriptionsChanged) {
-        for (const entry of newEntries) accepted.add(entry);
-        maxNewEntries *= 2;
-        replacing = true;
-      } else if (failure.status === 429 && replacing) {
-        replacing = false;
-        await new Promise(resolve => setTimeout(resolve, minStreamLifetime));
-      } else if (!failure.final) {
-        throw failure;
-      } else if (newEntries.length > 1) {
-        maxNewEntries = Math.ceil(newEntries.length / 2);
-      } else if (newEntries.length === 1) {
-        subscriptions.notify(newEntries[0], { kind: "refused", ...failure.toPlainObject() });
-      } else {
-        accepted = new WeakSet();
+export class Stream {
+  /** @type {"requested" | "answered" | "open" | "caught up" | "ended"} only moves forward; only a poll ends without a failure */
+  state = "requested";
+  /** @type {Failure | undefined} */
+  failure;
+  requestedAt = performance.now();
+  /** How long the stream took to open. */
+  timeToOpen = 0;
+  /** Whether the hub is of a release that lets two streams of a client overlap. */
+  canOverlap = false;
+  reader = new BlockReader();
+
+  #subscriptions;
+  #endpoint;
+  #transitTime;
+  #request;
+  #watchdog;
+  #groups; // the entries, by the number of their subscription in the request
+  #cursors; // where this stream has got to, for each group
+  #hasNewEntries; // some entry starts at a moment in the past
+  #isPoll;
+  /** @type {Block[]} the gaps that came before the stream opened */
+  #earlyGaps = [];
+  #caughtUpAt = 0;
+  #isProbing = false;
+
+  /**
+   * @param {SubscriptionSet} subscriptions
+   * @param {Entry[]} entries those to request
+   * @param {Endpoint} endpoint
+   * @param {{transitTime: number, mayWait: boolean, onChange: () => void, signal: AbortSignal}} options
+   *   mayWait lets a poll wait for an update; onChange is called whenever the stream has made progress or has failed
+   */
+  constructor(subscriptions, entries, endpoint, { transitTime, mayWait, onChange, signal }) {
+    this.#subscriptions = subscriptions;
+    this.#endpoint = endpoint;
+    this.#transitTime = transitTime;
+    this.#request = childController(signal);
+    this.#watchdog = new Watchdog(this.#request);
+    this.#groups = groupIdentical(entries);
+    const specs = this.#groups.map(group => group[0].spec);
+    this.#cursors = specs.map(spec => spec.cursor);
+    this.#hasNewEntries = specs.some(spec => spec.since);
+    this.#isPoll = endpoint.fallback.isPolling;
+    /** Whether this is a poll that waits for an update, and so may not be answered for a long time. */
+    this.isWaitingPoll = this.#isPoll && mayWait && specs.every(spec => spec.continues && spec.ready);
+
+    const parameters = [...subscriptionParameters(specs, transitTime), endpoint.identity.nextParameter()];
+    if (this.#isPoll) parameters.push(`mercure_poll=${this.isWaitingPoll ? pollWait : 0}`);
+    if (this.isWaitingPoll) this.#watchdog.timeout += pollWait;
+    setIntervalUntil(500, this.#request.signal, () => this.#isPoll ? this.#checkPoll() : this.#checkStream());
+    this.#read(parameters.join("&"), onChange).catch(thrown => {
+      this.failure = Failure.from(this.#request.signal.aborted ? this.#request.signal.reason : thrown);
+    }).finally(() => {
+      this.close();
+      onChange();
+    });
+  }
+
+  get hasCaughtUp() {
+    return this.state === "caught up" || this.state === "ended";
+  }
+
+  close() {
+    this.#request.abort();
+  }
+
+  /**
+   * @param {string} query
+   * @param {() => void} onChange
+   */
+  async #read(query, onChange) {
+    const { signal } = this.#request;
+    const request = sendQuery(this.#endpoint, query, signal);
+    const rights = await this.#endpoint.rightsOf(request, signal);
+    const { sharedRights } = this.#endpoint;
+    if (sharedRights && rights.digest !== sharedRights) throw new Failure("the credentials have changed", { unshared: true });
+    this.state = "answered";
+    for await (const bytes of chunksOf(await request)) {
+      this.#watchdog.reset();
+      for (const block of this.reader.read(bytes)) {
+        signal.throwIfAborted();
+        this.#readBlock(block, rights);
+      }
+      onChange();
+    }
+    if (!this.#hasEnded()) throw new Failure("the hub ended the stream", { retryAfter: this.reader.retry });
+  }
+
+  #hasEnded() {
+    return this.state === "ended";
+  }
+
+  /**
+   * @param {Block} block
+   * @param {Rights} rights
+   */
+  #readBlock(block, rights) {
+    // Presence events may have this type too, but they have an id.
+    const isHubEvent = block.type === "mercure" && !block.id;
+    /** @type {{type?: string, heartbeat?: number, version?: number, ungranted?: number[]}} */
+    const event = isHubEvent ? JSON.parse(block.data[0]) : {};
+    if (event.type === "gap" && this.state === "answered") {
+      this.#earlyGaps.push(block);
+      return;
+    }
+    if (event.type === "open") this.#open(event, rights);
+    this.#dispatch(block, event.type);
+    if (event.type === "caught_up" || event.type === "open" && !this.canOverlap) {
+      this.state = "caught up";
+      this.#caughtUpAt = performance.now();
+    } else if (event.type === "end") {
+      this.state = "ended";
+    }
+  }
+
+  /**
+   * @param {{heartbeat?: number, version?: number, ungranted?: number[]}} event
+   * @param {Rights} rights
+   */
+  #open({ heartbeat, version = 1, ungranted = [] }, { digest, grant }) {
+    this.timeToOpen = performance.now() - this.requestedAt;
+    this.canOverlap = version >= 2;
+    if (this.#hasNewEntries && this.canOverlap && this.timeToOpen > this.#transitTime) throw tooSlow;
+    this.state = "open";
+    this.#watchdog.timeout = heartbeat ? heartbeat * 1.5 + 3000 : Infinity;
+    if (this.isWaitingPoll && this.timeToOpen > noticeableDelay) this.#endpoint.fallback.extend();
+    if (this.#isPoll && this.timeToOpen < suspiciousSilence) this.#endpoint.fallback.warn(this.#endpoint.url);
+
+    const subject = digest.split(".")[0];
+    const ungrantedNumbers = new Set(ungranted);
+    for (const [number, group] of this.#groups.entries()) {
+      for (const entry of group) this.#subscriptions.notify(entry, { kind: "rights", subject, grant, granted: !ungrantedNumbers.has(number) });
+    }
+    for (const block of this.#earlyGaps) this.#dispatch(block, "gap");
+  }
+
+  /**
+   * @param {Block} block
+   * @param {string} [eventType] set if the block is one of the hub's own events
+   */
+  #dispatch(block, eventType) {
+    for (const [number, cursor] of block.subs) {
+      const previous = this.#cursors[number];
+      this.#cursors[number] = cursor;
+      for (const entry of this.#groups[number]) {
+        if (!this.#subscriptions.entries.has(entry)) continue;
+        const notice = toNotice(block, eventType, cursor);
+        const isInStep = entry.spec.cursor === previous;
+        const news = isInStep ? notice : whatIsNew(notice, entry.spec.cursor);
+        if (news) this.#subscriptions.notify(entry, news);
       }
     }
+  }
+
+  /** Fails the stream if it has stalled partway through something, while a reply that ends at once still gets through. */
+  async #checkStream() {
+    const isSuspect = () => this.#watchdog.silence >= suspiciousSilence && (!this.hasCaughtUp || this.reader.isInBlock);
+    if (this.#isProbing || !isSuspect()) return;
+    const { signal } = this.#request;
+    this.#isProbing = true;
+    const reply = await this.#endpoint.probe({ signal }).catch(() => undefined);
+    await sleep(300, signal); // in case both were only slow
+    if (reply && isSuspect()) this.#request.abort(heldBack);
+    this.#isProbing = !reply;
+  }
+
+  #checkPoll() {
+    const isStreaming = this.state === "caught up" && !this.reader.isInBlock && performance.now() - this.#caughtUpAt > noticeableDelay;
+    if (isStreaming && this.#watchdog.silence > noticeableDelay) this.#endpoint.fallback.stop();
   }
 }
 
 /**
- * Opens one connection and reads it to its end. It always throws the reason why the connection ended.
- * @param {SubscriptionSet} subscriptions
- * @param {Entry[]} requested
- * @param {Endpoint} endpoint
- * @param {AbortSignal} signal
+ * Yields the body of a reply as it arrives, or whole if a polyfill of fetch cannot stream.
+ * @param {Response} reply
  */
-async function readConnection(subscriptions, requested, endpoint, signal) {
-  const request = childController(signal);
-  let stale = requested.length < subscriptions.entries.size; // the request does not match the set
-  let replaceable = requested.length === 0; // the stream has been open for long enough to be replaced
-  const replaceIfDue = () => stale && replaceable && request.abort(subscriptionsChanged);
-  subscriptions.onchange = () => {
-    stale = true;
-    replaceIfDue();
-  };
-  try {
-    if (requested.length === 0) await aborted(request.signal);
-    request.signal.throwIfAborted();
-    const watchdog = new Watchdog(request);
-    const groups = groupIdentical(requested);
-    const { body, subject } = await requestStream(endpoint, groups, request.signal);
-    const reader = new BlockReader();
-    for (;;) {
-      const { done, value } = await body.read();
-      if (done) throw new Failure("the hub ended the stream", { retryAfter: reader.retry });
-      watchdog.reset();
-      for (const block of reader.read(value)) {
-        signal.throwIfAborted();
-        // Presence events may have this type too, but they have an id.
-        const isHubEvent = block.type === "mercure" && !block.id;
-        const { type, heartbeat } = isHubEvent ? JSON.parse(block.data[0]) : { type: "", heartbeat: 0 };
-        if (type === "open") {
-          watchdog.timeout = heartbeat ? heartbeat * 1.5 + 3000 : Infinity;
-          setTimeout(() => {
-            replaceable = true;
-            replaceIfDue();
-          }, minStreamLifetime);
-        }
-        for (const [number, cursor] of block.subs) {
-          for (const entry of groups[number]) subscriptions.notify(entry, toNotice(block, type, cursor, subject));
-        }
-      }
-    }
-  } catch (thrown) {
-    throw request.signal.aborted ? request.signal.reason : thrown;
-  } finally {
-    request.abort();
+async function* chunksOf(reply) {
+  if (!reply.body?.getReader) {
+    yield new TextEncoder().encode(await reply.text());
+    return;
+  }
+  const reader = reply.body.getReader();
+  for (;;) {
+    const { done, value } = await reader.read();
+    if (done) return;
+    yield value;
   }
 }
 
 /**
  * @param {Block} block
- * @param {string} kind the type of the hub's own event, or "" if the block is not such an event
+ * @param {string | undefined} kind the type of the hub's own event, if the block is one
  * @param {string} cursor
- * @param {string} subject
- * @returns {Notice}
+ * @returns {Notice & {cursor: string}}
  */
-function toNotice({ id, type, data, topics }, kind, cursor, subject) {
-  if (kind === "open") return { kind, cursor, subject };
-  if (kind === "ready" || kind === "gap") return { kind, cursor };
+function toNotice({ id, type, data, topics }, kind, cursor) {
+  if (kind === "open" || kind === "ready" || kind === "gap") return { kind, cursor };
   if (kind || data.length === 0) return { kind: "moved", cursor };
   return { kind: "update", cursor, update: { id, type, data: data.join("\n"), topics: [...topics] } };
+}
+
+/**
+ * Returns what a notice still tells an entry that another stream has moved on.
+ * @param {Notice & {cursor: string}} notice
+ * @param {string} cursor the entry's
+ * @returns {Notice | undefined}
+ */
+function whatIsNew(notice, cursor) {
+  const distance = notice.cursor === cursor ? 0 : cursorDistance(notice.cursor, cursor);
+  if (Number.isNaN(distance) || notice.kind === "gap") throw outOfStep;
+  if (distance > 0) return notice;
+  return notice.kind === "open" || notice.kind === "ready" ? { kind: notice.kind, cursor } : undefined;
 }

@@ -2,10 +2,10 @@
 // stream, and passes each tab its own notices. Every tab keeps its own cursors, and accepts notices
 // from one leader only. So the next leader resumes exactly after what each tab has received.
 //
-// Tabs with different releases of this module can share a stream, so the names and values in their
-// messages, and the names of the lock and the channels, must not change.
+// Tabs may have different releases of this module. The name of the lock and the channel has the version of the
+// messages, which include specs and notices. It must change whenever they do, other than by an optional field.
 
-/** @import { Endpoint } from "./request.js" */
+/** @import { Endpoint } from "./endpoint.js" */
 /** @import { Entry, Notice, SubscriptionSet, SubscriptionSpec } from "./subscription_set.js" */
 import { Failure } from "./failure.js";
 import { runLeader } from "./leader.js";
@@ -13,14 +13,14 @@ import { aborted, setIntervalUntil, childController } from "./signals.js";
 
 /**
  * A BroadcastMessage goes to all tabs. "leading" announces a new leader, "bye" says that a tab has
- * left, and "want" lists all of a tab's subscriptions, by number, in `wishes`.
- * @typedef {{type: "leading"} | {type: "ping", tab: string} | {type: "bye", tab: string}
- *   | {type: "want", tab: string, session: string, wishes: Map<number, SubscriptionSpec>}} BroadcastMessage
+ * left, "want" lists all of a tab's subscriptions by number, and "regroup" says that fresh credentials have more rights.
+ * @typedef {{type: "leading"} | {type: "regroup"} | {type: "ping", tab: string} | {type: "bye", tab: string}
+ *   | {type: "want", tab: string, session: string, specs: Map<number, SubscriptionSpec>}} BroadcastMessage
  */
 
 /**
  * A LeaderMessage goes from the leader to one tab.
- * @typedef {{type: "pong", session: string} | {type: "notice", number: number, notice: Notice}
+ * @typedef {{type: "pong", session: string, secret: string} | {type: "notice", number: number, notice: Notice}
  *   | {type: "failed", session: string} & ReturnType<Failure["toPlainObject"]>} LeaderMessage
  */
 
@@ -32,6 +32,9 @@ const maxMissedPings = 3; // pings are a second apart; a leader that misses more
  */
 const isOverLimit = ({ status, message }) => status >= 413 || message.includes("Limits.");
 
+/** A tab leaves its stream with this reason to have the other tabs renew their credentials too, and follow it. */
+export const rightsHaveGrown = new Failure("another tab has been given more rights", { unshared: true });
+
 export const canShare = () => Boolean(globalThis.navigator?.locks && globalThis.BroadcastChannel);
 
 /**
@@ -41,7 +44,7 @@ export const canShare = () => Boolean(globalThis.navigator?.locks && globalThis.
  * @param {AbortSignal} signal
  */
 export async function runSharedStream(subscriptions, endpoint, signal) {
-  const name = `mercure 1 ${endpoint.rights} ${endpoint.url}`; // 1 is the version of the messages
+  const name = `mercure 2 ${endpoint.sharedRights} ${endpoint.url}`; // 2 is the version of the messages
   const tab = crypto.randomUUID();
   const broadcastChannel = new BroadcastChannel(name);
   const inbox = new BroadcastChannel(tab);
@@ -64,9 +67,8 @@ export async function runSharedStream(subscriptions, endpoint, signal) {
       if (!wanted) entriesByNumber.delete(number);
     }
     for (const entry of unnumbered) entriesByNumber.set(++lastNumber, entry);
-    const specs = new Map([...entriesByNumber].map(
-      ([number, { selectors, mode, cursor }]) => [number, { selectors, mode, cursor }]));
-    broadcast({ type: "want", tab, session, wishes: specs });
+    const specs = new Map([...entriesByNumber].map(([number, entry]) => [number, entry.spec]));
+    broadcast({ type: "want", tab, session, specs });
   }
 
   let sendQueued = false;
@@ -79,6 +81,7 @@ export async function runSharedStream(subscriptions, endpoint, signal) {
     });
   };
   broadcastChannel.onmessage = (/** @type {MessageEvent<BroadcastMessage>} */ { data }) => {
+    if (data.type === "regroup") membership.abort(rightsHaveGrown);
     if (data.type !== "leading") return;
     unansweredPings = 0;
     broadcast({ type: "ping", tab });
@@ -98,6 +101,7 @@ export async function runSharedStream(subscriptions, endpoint, signal) {
       if (message.session === session) membership.abort(new Failure(message.message, message));
     } else if (message.session !== session) {
       session = message.session;
+      endpoint.identity.adopt(message.secret);
       entriesByNumber.clear(); // the new leader repeats any notices still in transit from the previous one
       sendSubscriptions();
     }
@@ -113,7 +117,10 @@ export async function runSharedStream(subscriptions, endpoint, signal) {
   broadcast({ type: "ping", tab });
 
   await aborted(membership.signal);
-  broadcast({ type: "bye", tab });
+  // Only one tab may go on with the stream's identity. Unless all are leaving, that is the next leader.
+  const leadsTheWay = signal.reason === rightsHaveGrown;
+  if (!leadsTheWay && !candidate.hasFailed) endpoint.identity.release();
+  broadcast(leadsTheWay ? { type: "regroup" } : { type: "bye", tab });
   broadcastChannel.close();
   inbox.close();
   throw membership.signal.reason;
@@ -121,6 +128,8 @@ export async function runSharedStream(subscriptions, endpoint, signal) {
 
 /** A Candidate waits for the lock, and runs the leader while it holds the lock. */
 class Candidate {
+  /** Whether this tab was the leader, and has told the others that its stream has failed. */
+  hasFailed = false;
   #shouldSteal = false;
   /** @type {AbortController | undefined} ends the current wait for the lock, or the current leadership */
   #attempt;
@@ -155,6 +164,7 @@ class Candidate {
         await navigator.locks.request(name, options, () => runLeader(name, endpoint, attempt.signal));
       } catch (thrown) {
         const interrupted = attempt.signal.aborted || thrown instanceof DOMException && thrown.name === "AbortError";
+        this.hasFailed = thrown instanceof Failure;
         if (thrown instanceof Failure) membership.abort(thrown);
         else if (!interrupted) membership.abort(new Failure(String(thrown), { unshared: true }));
       }

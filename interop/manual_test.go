@@ -13,6 +13,7 @@ import (
 	"strings"
 	"sync/atomic"
 	"testing"
+	"time"
 
 	"github.com/chromedp/chromedp"
 
@@ -150,7 +151,7 @@ func TestAPageThatResumesFromAnOldValuesIDReloadsOnlyOnce(t *testing.T) {
 
 func TestTheManualsDatastar(t *testing.T) {
 	needModules(t)
-	a, asked := newApp(t, mercure.WithAnonymous()), new(atomic.Int32)
+	a, orders := newApp(t, mercure.WithAnonymous()), new(atomic.Int32)
 	a.serveHTML("/shop", func() string {
 		var text strings.Builder
 		live := must(web.Source{Topics: []mercure.Selector{mercure.Exact("/orders")}}.HTML(a.hub()))
@@ -159,14 +160,25 @@ func TestTheManualsDatastar(t *testing.T) {
 			<p id="orders">0</p>` + text.String()
 	})
 	a.mux.HandleFunc("/orders", func(w http.ResponseWriter, _ *http.Request) {
+		count := orders.Load()
+		time.Sleep(150 * time.Millisecond) // a slow handler
 		w.Header().Set("Content-Type", "text/event-stream")
-		_, _ = fmt.Fprintf(w, "event: datastar-merge-fragments\ndata: fragments <p id=\"orders\">%d</p>\n\n", asked.Add(1))
+		_, _ = fmt.Fprintf(w, "event: datastar-merge-fragments\ndata: fragments <p id=\"orders\">%d</p>\n\n", count)
 	})
 	p := openPage(t, browser(t), "http://"+a.link.Addr+"/shop")
-	a.say("/orders", "changed")
+	order := func() {
+		orders.Add(1)
+		a.say("/orders", "changed")
+	}
+	order()
 	p.await("orders.textContent", "1")
-	a.cut(func() { a.say("/orders", "changed") })
+	a.cut(order)
 	p.await("orders.textContent", "2")
+	awaitValue(t, "whether the page changes during a flood", "true", func() string {
+		order()
+		return must(p.eval("orders.textContent > 2"))
+	})
+	p.await("orders.textContent", fmt.Sprint(orders.Load()))
 }
 
 func TestTheModuleInstallsWithNpm(t *testing.T) {
@@ -175,6 +187,7 @@ func TestTheModuleInstallsWithNpm(t *testing.T) {
 	a.say("/books/1", "sold")
 	check(t, os.WriteFile(filepath.Join(dir, "package.json"), []byte(`{"type":"module"}`), 0o600))
 	check(t, os.WriteFile(filepath.Join(dir, "main.ts"), []byte(`import { connect, type Update } from "@mercure/mercure";
+		connect(); // as at the top of a module that is rendered on a server, where the default URL has no base
 		const hub = connect({ url: "`+a.server.URL+mercure.Path+`", shareTabs: true });
 		hub.subscribe("/books/{id}", (update: Update) => { console.log(update.topics[0], update.data); hub.close() }, { after: "earliest" });
 		// @ts-expect-error

@@ -4,9 +4,9 @@ export type Selector = string | { exact: string } | { urlPattern: string };
 export interface ConnectOptions {
   /** The hub's URL. The default is "/.well-known/mercure". */
   url?: string | URL;
-  /** Returns a bearer token. It is called again after each failure or end of the stream. Leave it out for cookies. */
+  /** Returns a bearer token. It is called again after a failure, and when a subscription may need more rights. Leave it out for cookies. */
   token?: () => Promise<string | null | undefined> | string | null | undefined;
-  /** Gets a new cookie. It is called after a 401. */
+  /** Requests a new cookie, and should return the Response. It is called after a 401, and when a subscription may need more rights. */
   renew?: () => unknown;
   /** Lets all tabs with the same rights use one stream, where the browser has Web Locks. */
   shareTabs?: boolean;
@@ -17,7 +17,7 @@ export interface ConnectOptions {
 export interface SubscribeOptions {
   /**
    * Where to start: a cursor, an update's id, "earliest", or a reply that Hub.Discover has put a cursor in.
-   * By default the subscription starts when the hub accepts it.
+   * By default the subscription starts at the call if the hub has been open, and otherwise when the hub accepts it.
    */
   after?: string | Response | null;
   /** Starts with the current values, and gives them again after a gap. */
@@ -28,7 +28,7 @@ export interface SubscribeOptions {
   onReady?: () => void;
   /** Called when updates may have been missed. The subscription continues. By default a gap is an uncaught error. */
   onGap?: () => void;
-  /** Called when the hub refuses the subscription permanently. Without `onError`, that is an uncaught error. */
+  /** Called when the subscription is refused permanently. Without `onError`, that is an uncaught error. */
   onError?: (error: HubError) => void;
 }
 

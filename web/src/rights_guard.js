@@ -9,6 +9,7 @@ const maxHolds = 3; // in a row; after these, renewing evidently does not help
  * @typedef {object} Guarded
  * @property {() => void} mark remembers the present position
  * @property {() => void} rewind starts again from that position, or reports a gap if an update has been delivered since
+ * @property {() => void} reopen goes on from the present position, in a new stream
  * @property {(reason: string) => void} reportLoss tells the page that it may miss private updates
  */
 
@@ -95,6 +96,7 @@ export class RightsGuard {
     const fresh = this.#freshRenewal();
     if (this.state === "held") this.#rewind();
     else if (!fresh) this.#renewer.request(this.#onRenewed, this.#provisionalGrant);
+    else if (fresh.grant.length === 0) this.#subscription.reopen(); // only a new stream can say what the credentials hold
     else if (includesGrant(this.#provisionalGrant, fresh.grant)) this.#accept(this.#provisionalGrant);
     else this.#rewind();
   };

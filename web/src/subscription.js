@@ -57,6 +57,7 @@ export class PageSubscription {
     this.#guard = new RightsGuard(host.endpoint, host.renewer, {
       mark: () => this.#mark = { ...this.#entry.spec },
       rewind: () => this.#mark ? this.#restart(this.#mark) : this.#restartAfterGap(),
+      reopen: () => this.#restart(this.#entry.spec),
       reportLoss: reason => {
         console.warn(`mercure: the subscription to ${this.#label} may miss private updates, because ${reason}`);
         this.#reportGap();

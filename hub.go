@@ -129,10 +129,11 @@ func (h *Hub) start() (err error) {
 		h.valueMonitor.Log = h.log
 		config.Values = &current.Config{Journal: h.journal, Read: z.Read, Monitor: &h.valueMonitor}
 	}
+	var appendPerson func([]byte, *record.Entry) []byte
 	if h.presence {
-		h.tracker = presence.New(presence.Format{Draft: h.rules.Presence, Path: h.url.Path}, h.presenceHook(), h.log)
+		h.tracker = presence.New(h.presenceFormat(), h.presenceHook(), h.log)
 		h.tracker.MaxJoinBytes = h.limits.allowance(presenceBytesPerSelector)
-		config.Watcher = h.tracker
+		config.Watcher, appendPerson = h.tracker, h.tracker.AppendPerson
 	}
 	h.feed = feed.New(config)
 	if err := h.journal.Start(h.feed); err != nil {
@@ -141,7 +142,7 @@ func (h *Hub) start() (err error) {
 	h.streams, err = stream.NewManager(stream.Config{
 		Feed: h.feed, Heartbeat: h.heartbeat, WriteTimeout: h.writeTimeout, Lifetime: h.lifetime,
 		Max: h.limits.Streams, PerSubject: h.limits.StreamsPerSubject, PerAddress: h.limits.StreamsPerAddress,
-		Proxies: h.origins.Proxies, Detach: h.detached, Log: h.log, Delivered: h.observer.Deliver,
+		Proxies: h.origins.Proxies, Detach: h.detached, Log: h.log, Delivered: h.observer.Deliver, AppendPerson: appendPerson,
 	})
 	if err != nil {
 		h.feed.Close(false)
@@ -289,6 +290,7 @@ type StreamInfo struct {
 
 	interest *history.Interest
 	compiler *match.Compiler
+	isBundle bool
 }
 
 // Explain is [Hub.Explain] for a stream that is open. It takes the update as it is, unchecked.
@@ -296,7 +298,7 @@ func (s StreamInfo) Explain(u Update) Explanation {
 	if s.interest == nil {
 		return Explanation{text: "Not delivered: there is no such stream."}
 	}
-	return explanationOf(explain.Stream(s.compiler, s.Subject, s.interest, record.New(record.Published, record.Update(u), "")))
+	return explanationOf(explain.Stream(s.compiler, s.Subject, s.interest, s.isBundle, record.New(record.Published, record.Update(u), "")))
 }
 
 // Inspect returns the node's present state. Its cost grows with the number of streams.
@@ -305,7 +307,7 @@ func (h *Hub) Inspect() Inspection {
 	streams := make([]StreamInfo, len(list))
 	for i := range list {
 		s := &list[i]
-		streams[i] = StreamInfo{s.Number, s.Subject, selectorsOf(s.Interest.Selectors.Specs()), s.Opened, s.Behind, &s.Interest, &h.compiler}
+		streams[i] = StreamInfo{s.Number, s.Subject, selectorsOf(s.Interest.Selectors.Specs()), s.Opened, s.Behind, &s.Interest, &h.compiler, s.IsBundle}
 	}
 	return Inspection{Streams: streams, Kept: h.feed.Kept(), Restricted: h.restricted}
 }

@@ -246,6 +246,23 @@ func (h *Hub) Presence(ctx context.Context, selectors ...Selector) (list []Prese
 	return list, at.Cursor(), nil
 }
 
+// PresenceSelector returns the selector for the joins and leaves of those who subscribe to a
+// topic, in the hub's protocol. Add it to [Grant.Subscribe] to let a page list those people
+// with the browser module's presence method. The topic is taken as text, never as a pattern.
+func (h *Hub) PresenceSelector(topic string) Selector {
+	return Selector{h.presenceFormat().EventSelector(topic, false)}
+}
+
+// PresencePrefixSelector is [Hub.PresenceSelector] for every topic that starts with a prefix,
+// such as "/rooms/".
+func (h *Hub) PresencePrefixSelector(prefix string) Selector {
+	return Selector{h.presenceFormat().EventSelector(prefix, true)}
+}
+
+func (h *Hub) presenceFormat() presence.Format {
+	return presence.Format{Draft: h.rules.Presence, Path: h.url.Path}
+}
+
 func (c *config) presenceHook() presence.Hook {
 	if c.join == nil && c.leave == nil {
 		return nil

@@ -11,9 +11,11 @@ import (
 	"crypto/rand"
 	"embed"
 	"encoding/json"
+	"io"
 	"net/http"
 
 	"github.com/mercure/mercure"
+	"github.com/mercure/mercure/internal/theme"
 )
 
 //go:embed page
@@ -59,6 +61,9 @@ func (h *handler) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 	if asset, ok := assets[query.Get("get")]; ok {
 		content, _ := files.ReadFile(asset.name) // cannot fail: the files are embedded, and tests read them
 		header.Set("Content-Type", asset.mediaType+"; charset=utf-8")
+		if asset.mediaType == "text/css" {
+			_, _ = io.WriteString(w, theme.CSS)
+		}
 		_, _ = w.Write(content)
 		return
 	}

@@ -7,6 +7,7 @@ import (
 	"strconv"
 	"strings"
 	"time"
+	"unicode"
 
 	"github.com/mercure/mercure"
 	"github.com/mercure/mercure/internal/fault"
@@ -16,16 +17,36 @@ import (
 const (
 	maxRows     = 100
 	maxTexts    = 5 // topics or selectors per row
+	maxMarks    = 4 // combining marks on one character
 	previewSize = 200
 	detailSize  = 64 << 10
 )
 
-// shorten truncates users' text to maxLen bytes and redacts tokens, so that the page may show it.
+// shorten prepares users' text for the page. It truncates the text to maxLen bytes, redacts tokens, and escapes
+// the characters that would make different texts look the same, or take long to lay out.
 func shorten(text string, maxLen int) string {
-	if len(text) <= maxLen {
-		return fault.Redact(text)
+	ellipsis := ""
+	if len(text) > maxLen {
+		text, ellipsis = strings.ToValidUTF8(text[:maxLen], ""), "…"
 	}
-	return fault.Redact(strings.ToValidUTF8(text[:maxLen], "")) + "…"
+	var (
+		shown strings.Builder
+		marks int // the number of combining marks in a row
+	)
+	for _, r := range fault.Redact(text) {
+		if marks++; !unicode.IsMark(r) {
+			marks = 0
+		}
+		switch {
+		case shown.Len() > maxLen:
+			return shown.String() + "…"
+		case marks <= maxMarks && strconv.IsPrint(r), r == '\n' && maxLen == detailSize:
+			shown.WriteRune(r)
+		default:
+			shown.WriteString(strings.Trim(strconv.QuoteRuneToASCII(r), "'"))
+		}
+	}
+	return shown.String() + ellipsis
 }
 
 func shortenAll(texts []string) (short []string) {

@@ -25,7 +25,10 @@ func (a *app) source(topic string, s web.Source) string {
 
 // visit opens a page of the app in a frame of a new tab, and returns a remote whose window.page is that frame's window.
 func (s stage) visit(a *app, path string) *remote {
-	p := s.top.tab(s.t, "127.0.0.1", a.link.Addr)
+	return showIn(s.top.tab(s.t, "127.0.0.1", a.link.Addr), path)
+}
+
+func showIn(p *remote, path string) *remote {
 	p.eval(`{
 		const frame = Object.assign(document.createElement("iframe"), {src: "` + path + `"});
 		document.body.append(frame);

@@ -15,14 +15,15 @@ import (
 )
 
 // A Source describes a <mercure-source> element, which puts updates into a page through htmx
-// or Turbo. Their data is taken as HTML, so render it with html/template, and let only
-// your own code publish on these topics.
+// or Turbo, or with Refetch keeps a region of any page current. Without Refetch, an update's data
+// is taken as HTML, so render it with html/template, and let only your own code publish on these topics.
 type Source struct {
 	// Topics picks the updates. At least one is required.
 	Topics []mercure.Selector
 	// Type, if set, skips updates of any other Type. An update without a Type counts as "message".
 	Type string
-	// Latest and Interval mean the same as in [mercure.Filter].
+	// Latest and Interval mean the same as in [mercure.Filter]. With Refetch, Interval is the
+	// minimum time between two fetches instead, and its default is one second.
 	Latest   bool
 	Interval time.Duration
 
@@ -35,6 +36,10 @@ type Source struct {
 	// Refresh is the CSS selector of one element around this one, which htmx reloads from
 	// the page's URL after a gap. By default, or if that URL has no such part, the whole page is refreshed.
 	Refresh string
+	// Refetch makes the element that Refresh names a live region. After every update or gap, the
+	// browser fetches the page's URL again and swaps in that region, so the update's data does not
+	// matter. It works with htmx, with Turbo and with no library, and keeps what the user has typed.
+	Refetch bool
 }
 
 var swapStyles = []string{
@@ -52,6 +57,12 @@ func (s Source) HTML(hub *mercure.Hub) (template.HTML, error) {
 	if s.Swap != "" && s.Target == "" {
 		return "", fault.Invalid.New("Source.Swap needs a Target")
 	}
+	if s.Refetch && s.Refresh == "" {
+		return "", fault.Invalid.New("Source.Refetch needs Refresh, the CSS selector of the region to fetch")
+	}
+	if s.Refetch && (s.Target != "" || s.Latest) {
+		return "", fault.Invalid.New("Source.Refetch ignores the data of updates, so it cannot be combined with Target or Latest")
+	}
 	src, err := s.subscribeURL(hub)
 	if err != nil {
 		return "", err
@@ -63,6 +74,11 @@ func (s Source) HTML(hub *mercure.Hub) (template.HTML, error) {
 			fmt.Fprintf(&b, ` %s="%s"`, attribute[0], template.HTMLEscapeString(attribute[1]))
 		}
 	}
+	if s.Refetch && s.Interval > 0 {
+		fmt.Fprintf(&b, ` refetch="%d"`, s.Interval.Milliseconds())
+	} else if s.Refetch {
+		b.WriteString(" refetch")
+	}
 	b.WriteString("></mercure-source>")
 	return template.HTML(b.String()), nil
 }
@@ -72,7 +88,7 @@ func (s Source) subscribeURL(hub *mercure.Hub) (string, error) {
 		return "", err
 	}
 	src, err := hub.SubscribeURL(s.Topics...)
-	if err != nil || !s.Latest && s.Interval == 0 {
+	if err != nil || s.Refetch || !s.Latest && s.Interval == 0 {
 		return src, err
 	}
 	// Remove the cursor. With one, the subscription would resume instead of getting the current values.

@@ -32,6 +32,33 @@ export interface SubscribeOptions {
   onError?: (error: HubError) => void;
 }
 
+export interface WatchOptions {
+  /** Where the log stood before the page's data was read, as for subscribe. With it, there is no first load. */
+  after?: string | Response | null;
+  /** The minimum number of milliseconds between the starts of two loads. Up to half as much is added at random. The default is 1000. */
+  spacing?: number;
+  /** Called when a load fails, which is then retried, and when the subscription is refused permanently. By default these are uncaught errors. */
+  onError?: (error: unknown) => void;
+}
+
+export interface PresenceOptions {
+  /** Called when the list is refused permanently. By default that is an uncaught error. */
+  onError?: (error: HubError) => void;
+}
+
+export interface Person<Payload = unknown> {
+  /** An opaque id that all connections of one subject share. Do not store it, since it changes if the hub loses its log. */
+  id: string;
+  /** The Payload of the person's grant, or null. */
+  payload: Payload;
+}
+
+/** A Watch is a running call of watch or presence. */
+export interface Watch {
+  /** Ends it. None of its callbacks is called afterwards. */
+  close(): void;
+}
+
 export interface Update {
   id: string;
   /** "message" if the publisher gave none. */
@@ -62,9 +89,22 @@ export interface Hub extends EventTarget {
   /** The last error. It is cleared when the stream opens again. */
   readonly error: HubError | null;
   subscribe(selectors: Selector | Selector[], onUpdate: (update: Update) => void, options?: SubscribeOptions): Subscription;
-  /** Closes every subscription. */
+  /**
+   * Calls `load` once the subscription is in place, and again after each update or gap. Loads never overlap, a hidden tab
+   * waits until it is shown, and the last load starts after the last update. If `load` throws or rejects, it is retried.
+   */
+  watch(selectors: Selector | Selector[], load: () => unknown, options?: WatchOptions): Watch;
+  /**
+   * Calls `onChange` with the people who subscribe to a topic, and again when they change. It does not itself subscribe to
+   * the topic. The hub needs WithPresence, and the grant needs Hub.PresenceSelector of the topic.
+   */
+  presence<Payload = unknown>(topic: string, onChange: (people: Person<Payload>[]) => void, options?: PresenceOptions): Watch;
+  /** Closes every subscription, watch and presence list. */
   close(): void;
 }
 
 /** Returns a hub, which has one connection for as long as it has any subscription. */
 export function connect(options?: ConnectOptions): Hub;
+
+/** Returns the cursor that Hub.Discover has put in a reply, as a string for `after`. It throws if there is none. */
+export function cursorOf(reply: Response): string;

@@ -71,15 +71,19 @@ func acceptsGzip(r *http.Request) bool {
 	return false
 }
 
+const banner = "// The browser client of github.com/mercure/mercure (MIT). Its sources, with comments, are in web/src.\n"
+
 // The sources import and export in these forms only, and no two have a top-level name in common.
 var (
 	importOrReexport = regexp.MustCompile(`(?m)^(import|export) (\{.*\}) from "\./(\w+\.js)";\n`)
 	exportKeyword    = regexp.MustCompile(`(?m)^export (async|function|class|const) `)
-	jsDoc            = regexp.MustCompile(`(?m)^ */\*\*(?:[^*]|\*[^/])*\*/\n`)
+	// No string in the sources spans lines, or has two slashes between spaces.
+	commentOrIndent = regexp.MustCompile(`(?m)(^ *)?/\*\*(?:[^*]|\*[^/])*\*/|(^| +)//( .*)?$|^ +`)
+	blankLine       = regexp.MustCompile(`(?m)^\n`)
 )
 
 // joinModules joins a source file and everything that it imports into one module. Each file comes
-// after the files that it imports. JSDoc comments are left out, since they are for the type checker and for readers of the sources.
+// after the files that it imports. Comments and indentation are left out; names and line breaks stay, for stack traces.
 func joinModules(entry string) []byte {
 	var (
 		module []byte
@@ -99,9 +103,10 @@ func joinModules(entry string) []byte {
 				exports = fmt.Appendf(exports, "export %s;\n", found[2])
 			}
 		}
-		text = jsDoc.ReplaceAll(importOrReexport.ReplaceAll(text, nil), nil)
+		text = importOrReexport.ReplaceAll(text, nil)
+		text = blankLine.ReplaceAll(commentOrIndent.ReplaceAll(text, nil), nil)
 		module = slices.Concat(module, exportKeyword.ReplaceAll(text, []byte("$1 ")), exports)
 	}
 	add(entry)
-	return module
+	return slices.Concat([]byte(banner), module)
 }

@@ -41,7 +41,7 @@ func TestTheModuleIsOneSmallFile(t *testing.T) {
 			importsAndExports = append(importsAndExports, line)
 		}
 	}
-	if len(importsAndExports) != 1 || importsAndExports[0] != "export { connect };\n" {
+	if strings.Join(importsAndExports, "") != "export { cursorOf };\nexport { connect };\n" {
 		t.Errorf("its imports and exports are %q", importsAndExports)
 	}
 	if got := fetch("GET", http.Header{"Accept-Encoding": {"gzip; q=0"}}).Header().Get("Content-Encoding"); got != "" {
@@ -103,10 +103,12 @@ func TestASourceOfCurrentValuesHasNoCursor(t *testing.T) {
 func TestABadSourceIsAnError(t *testing.T) {
 	topics := []mercure.Selector{mercure.All()}
 	for want, s := range map[string]web.Source{
-		"no topic":       {},
-		"must be one of": {Topics: topics, Target: "#a", Swap: "beforeend scroll:bottom"},
-		"needs a Target": {Topics: topics, Swap: "beforeend"},
-		"Interval":       {Topics: topics, Interval: 250},
+		"no topic":           {},
+		"must be one of":     {Topics: topics, Target: "#a", Swap: "beforeend scroll:bottom"},
+		"needs a Target":     {Topics: topics, Swap: "beforeend"},
+		"needs Refresh":      {Topics: topics, Refetch: true},
+		"cannot be combined": {Topics: topics, Refetch: true, Refresh: "main", Target: "#a"},
+		"Interval":           {Topics: topics, Interval: 250},
 	} {
 		if _, err := s.HTML(newHub(t)); !errors.Is(err, mercure.ErrInvalid) || !strings.Contains(err.Error(), want) {
 			t.Errorf("got %v, want an error with %q", err, want)

@@ -29,11 +29,8 @@ func main() {
 }
 
 func run(addr string, detached bool) error {
-	options := []mercure.Option{
-		mercure.WithAuthorizer(authorize),
-		mercure.WithPresence(),
-		mercure.WithProtocol(mercure.Draft07), // whose presence topics start with the room
-	}
+	c := new(chat)
+	options := []mercure.Option{mercure.WithAuthorizer(c.authorize), mercure.WithPresence()}
 	if detached {
 		options = append(options, mercure.WithDetachedStreams())
 	}
@@ -42,6 +39,7 @@ func run(addr string, detached bool) error {
 		return err
 	}
 	defer hub.Close()
+	c.hub = hub
 
 	listener, err := net.Listen("tcp", addr)
 	if err != nil {
@@ -49,7 +47,7 @@ func run(addr string, detached bool) error {
 	}
 	fmt.Printf("Chat at http://%s\nInspector at http://%[1]s/debug/mercure\nOpen a private window too, to be someone else.\n", listener.Addr())
 
-	server := &http.Server{Handler: routes(hub), ReadHeaderTimeout: 10 * time.Second, ConnContext: mercure.ConnContext}
+	server := &http.Server{Handler: c.routes(), ReadHeaderTimeout: 10 * time.Second, ConnContext: mercure.ConnContext}
 	ctx, stop := signal.NotifyContext(context.Background(), os.Interrupt, syscall.SIGTERM)
 	defer stop()
 	failed := make(chan error, 1)

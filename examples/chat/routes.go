@@ -14,6 +14,7 @@ import (
 	"github.com/mercure/mercure"
 	"github.com/mercure/mercure/examples/internal/local"
 	"github.com/mercure/mercure/inspect"
+	"github.com/mercure/mercure/internal/theme"
 	"github.com/mercure/mercure/web"
 )
 
@@ -31,14 +32,14 @@ type message struct {
 
 type chat struct{ hub *mercure.Hub }
 
-func routes(hub *mercure.Hub) http.Handler {
-	c, mux := chat{hub}, http.NewServeMux()
+func (c *chat) routes() http.Handler {
+	hub, mux := c.hub, http.NewServeMux()
 	files, _ := fs.Sub(static, "static")
 	mux.Handle("/", http.FileServerFS(files))
+	mux.HandleFunc("/theme.css", theme.Serve)
 	mux.Handle("/mercure.js", web.Handler())
 	mux.Handle("/debug/mercure", inspect.Handler(hub, local.Request))
 	mux.Handle(mercure.Path, hub)
-	mux.Handle(mercure.Path+"/", hub)
 	mux.HandleFunc("POST /login", login)
 	mux.Handle("GET /rooms/{room}", hub.DiscoverMiddleware()(inRoom(c.read)))
 	mux.Handle("POST /rooms/{room}", inRoom(c.write))
@@ -63,7 +64,7 @@ func inRoom(serve func(w http.ResponseWriter, r *http.Request, me user, room str
 }
 
 // read returns the room as it is now. The hub's history is the only database.
-func (c chat) read(w http.ResponseWriter, r *http.Request, me user, room string) error {
+func (c *chat) read(w http.ResponseWriter, r *http.Request, me user, room string) error {
 	type entry struct {
 		ID   string          `json:"id"`
 		Data json.RawMessage `json:"data"`
@@ -72,12 +73,11 @@ func (c chat) read(w http.ResponseWriter, r *http.Request, me user, room string)
 		Me       user     `json:"me"`
 		Rooms    []string `json:"rooms"`
 		Messages []entry  `json:"messages,omitempty"`
-		People   []entry  `json:"people,omitempty"`
 	}{Me: me, Rooms: rooms}
 
 	past, err := c.hub.Subscribe(r.Context(), mercure.Filter{
 		Topics: []mercure.Selector{mercure.Exact(room), mercure.Exact(inbox(me.ID))},
-		Grant:  new(grant(me)), After: mercure.Earliest, HistoryOnly: true,
+		Grant:  new(c.grant(me)), After: mercure.Earliest, HistoryOnly: true,
 	})
 	if err != nil {
 		return err
@@ -90,20 +90,13 @@ func (c chat) read(w http.ResponseWriter, r *http.Request, me user, room string)
 			return err
 		}
 	}
-	people, _, err := c.hub.Presence(r.Context(), mercure.Exact(room))
-	if err != nil {
-		return err
-	}
-	for _, p := range people {
-		state.People = append(state.People, entry{p.Subscriber, p.Payload})
-	}
 	w.Header().Set("Content-Type", "application/json")
 	w.Header().Set("Cache-Control", "no-store")
 	return json.NewEncoder(w).Encode(state)
 }
 
 // typing is ephemeral, so a page that reconnects later does not see it.
-func (c chat) typing(w http.ResponseWriter, r *http.Request, me user, room string) error {
+func (c *chat) typing(w http.ResponseWriter, r *http.Request, me user, room string) error {
 	data, err := json.Marshal(me)
 	if err != nil {
 		return err
@@ -115,7 +108,7 @@ func (c chat) typing(w http.ResponseWriter, r *http.Request, me user, room strin
 	return nil
 }
 
-func (c chat) write(w http.ResponseWriter, r *http.Request, me user, room string) error {
+func (c *chat) write(w http.ResponseWriter, r *http.Request, me user, room string) error {
 	m := message{From: me, To: r.PostFormValue("to"), Text: strings.TrimSpace(r.PostFormValue("text")), At: time.Now()}
 	if !validText(m.Text, 2000) {
 		return errors.New("a message has 1 to 2000 characters")

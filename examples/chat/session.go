@@ -50,21 +50,21 @@ func currentUser(r *http.Request) (user, bool) {
 }
 
 // authorize is all that the hub needs to know about the application's users.
-func authorize(r *http.Request) (mercure.Grant, error) {
+func (c *chat) authorize(r *http.Request) (mercure.Grant, error) {
 	me, ok := currentUser(r)
 	if !ok {
 		return mercure.Grant{}, mercure.ErrUnauthorized
 	}
-	return grant(me), nil
+	return c.grant(me), nil
 }
 
-func grant(me user) mercure.Grant {
+func (c *chat) grant(me user) mercure.Grant {
 	return mercure.Grant{
 		Subject: me.ID,
 		Payload: me,
 		Subscribe: []mercure.Selector{
 			mercure.Exact(inbox(me.ID)),
-			mercure.Template(mercure.Path + "/subscriptions/%2Frooms%2F{room}{/subscriber}"),
+			c.hub.PresencePrefixSelector("/rooms/"),
 		},
 	}
 }

@@ -23,6 +23,7 @@ import (
 	"github.com/mercure/mercure"
 	"github.com/mercure/mercure/examples/internal/local"
 	"github.com/mercure/mercure/inspect"
+	"github.com/mercure/mercure/internal/theme"
 	"github.com/mercure/mercure/resumable"
 	"github.com/mercure/mercure/web"
 )
@@ -53,6 +54,7 @@ func run(addr string, history int) error {
 	files, _ := fs.Sub(static, "static")
 	mux := http.NewServeMux()
 	mux.Handle("/", http.FileServerFS(files))
+	mux.HandleFunc("/theme.css", theme.Serve)
 	mux.Handle("/mercure.js", web.Handler())
 	mux.Handle("/debug/mercure", inspect.Handler(hub, local.Request))
 	mux.Handle(mercure.Path, hub)

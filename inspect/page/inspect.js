@@ -120,25 +120,40 @@ function resetIfNodeChanged(node) {
 }
 
 /**
- * Fills a table whose rows can be picked.
+ * Fills a table whose rows can be picked. Rows and cells that have not changed stay, so the focus and a text selection survive.
  * @param {"update" | "stream"} kind
  * @param {{number: number, cells: HTMLElement[]}[]} rows
  */
 function fillTable(kind, rows) {
   const body = byID(`${kind}s`);
-  const focused = body.contains(document.activeElement) && document.activeElement?.getAttribute("data-number");
-  body.replaceChildren(...rows.map(({ number, cells }) => {
-    const row = createElement("tr", "", ...cells);
-    row.tabIndex = 0;
-    row.dataset.number = String(number);
+  const wanted = new Set(rows.map(row => String(row.number)));
+  for (const row of [...body.children]) {
+    if (!wanted.has(row.getAttribute("data-number") ?? "")) row.remove();
+  }
+  for (const [index, { number, cells }] of rows.entries()) {
+    const row = body.querySelector(`[data-number="${number}"]`) ?? createRow(kind, number, cells);
+    for (const [column, cell] of cells.entries()) {
+      if (!row.children[column].isEqualNode(cell)) row.children[column].replaceWith(cell);
+    }
     row.setAttribute("aria-current", String(number === view[kind]));
-    // Pick on pointerdown too, because the row may be replaced before the click event fires.
-    row.onpointerdown = () => pick(kind, number);
-    row.onclick = () => pick(kind, number);
-    row.onkeydown = event => event.key === "Enter" ? pick(kind, number) : undefined;
-    return row;
-  }));
-  /** @type {HTMLElement | null} */ (body.querySelector(`[data-number="${focused}"]`))?.focus({ preventScroll: true });
+    if (body.children[index] !== row) body.insertBefore(row, body.children[index] ?? null);
+  }
+}
+
+/**
+ * @param {"update" | "stream"} kind
+ * @param {number} number
+ * @param {HTMLElement[]} cells
+ */
+function createRow(kind, number, cells) {
+  const row = createElement("tr", "", ...cells);
+  row.tabIndex = 0;
+  row.dataset.number = String(number);
+  // Pick on pointerdown too, because the row may have moved before the click event fires.
+  row.onpointerdown = () => pick(kind, number);
+  row.onclick = () => pick(kind, number);
+  row.onkeydown = event => event.key === "Enter" ? pick(kind, number) : undefined;
+  return row;
 }
 
 /** @param {string[]} texts */
@@ -156,7 +171,7 @@ function updateRow(u) {
     cells: [
       createElement("td", "time live", u.at ? new Date(u.at).toLocaleTimeString("en-GB") : ""),
       listCell(u.topics),
-      createElement("td", "text dim", ...tags, u.data ?? `${formatCount(u.bytes)} bytes`),
+      createElement("td", "text dim data", ...tags, u.data ?? `${formatCount(u.bytes)} bytes`),
       createElement("td", `count live ${u.reached ? "" : "bad"}`, formatCount(u.reached)),
       createElement("td", `count live ${u.withheld ? "warn" : "dim"}`, formatCount(u.withheld)),
     ],
@@ -198,7 +213,7 @@ function loadStreams() {
       cells: [
         createElement("td", s.subject ? "" : "dim", s.subject || "no subject"),
         listCell(s.selectors),
-        createElement("td", "count dim", formatDuration(s.seconds)),
+        createElement("td", "count dim age", formatDuration(s.seconds)),
         createElement("td", `count ${s.behind >= 100 ? "bad" : "dim"}`, formatCount(s.behind)),
       ],
     })));

@@ -204,6 +204,7 @@ func (t *Tracker) sendClientChanges() {
 		t.planClient(id, &changes)
 	}
 	clear(t.clientsToCheck)
+	final := !t.draining
 	t.mu.Unlock()
 
 	var (
@@ -218,7 +219,7 @@ func (t *Tracker) sendClientChanges() {
 		}
 	}
 	for _, sub := range changes.leaves {
-		add(t.eventEntry(sub, false))
+		add(record.New(record.PresenceEvent, t.update(sub, false), t.encode(message{Op: opLeave, Subs: []*Subscription{sub}, Final: final})))
 	}
 	for _, sub := range changes.joins {
 		add(t.eventEntry(sub, true))

@@ -73,12 +73,18 @@ func (sh Format) document(s *Subscription, active bool) document {
 	return d
 }
 
+func (sh Format) eventTopic(s *Subscription) string {
+	if sh.Draft == 5 {
+		return sh.url(s.Subscriber, s.Text)
+	}
+	return sh.url(sh.segments(s)...)
+}
+
 func (sh Format) update(s *Subscription, active bool) record.Update {
 	d := sh.document(s, active)
-	u := record.Update{Topic: d.ID, Private: true}
+	u := record.Update{Topic: sh.eventTopic(s), Private: true}
 	switch sh.Draft {
 	case 5:
-		u.Topic = sh.url(s.Subscriber, s.Text)
 		d = document{OldID: u.Topic, OldType: jsonLDContext + "Subscription", Topic: s.Text, Active: &active, Payload: s.Payload}
 	case 8:
 		u.Type = draft.ReservedType

@@ -37,6 +37,9 @@ type message struct {
 	Count int             `json:"count,omitempty"`
 	// Applied comes with Count. It is the last presence record that the node had read when it counted.
 	Applied uint64 `json:"applied,omitempty"`
+	// Final marks a leave that is not due to a reconnect: a client has closed the subscription, or has not come back in time.
+	Final bool   `json:"final,omitempty"`
+	Key   string `json:"key,omitempty"` // for the ids of people
 }
 
 const (
@@ -127,6 +130,7 @@ func (t *Tracker) apply(e *record.Entry) {
 		return
 	}
 	t.applied = e.Seq
+	t.adoptPersonKey(m.Key)
 	from := t.node(m.From)
 	from.missedHeartbeats = 0
 	if m.From == t.id {

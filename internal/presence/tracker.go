@@ -11,6 +11,7 @@ import (
 	"slices"
 	"strings"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"github.com/mercure/mercure/internal/core/feed"
@@ -49,7 +50,11 @@ type Tracker struct {
 	// announced holds our subscriptions that are in the log, except those of clients. Only the writing goroutine uses it.
 	announced map[subscriptionKey]*Subscription
 
+	personKey atomic.Pointer[string] // never nil; it is changed under mu
+
 	mu              sync.Mutex
+	hasReadKey      bool     // personKey has come from the log
+	draining        bool     // Drain has been called
 	hookQueue       *backlog // the changes that the hook has yet to see; nil without a hook
 	nodes           map[string]*node
 	applied         uint64                   // the last presence record that we have read
@@ -78,6 +83,7 @@ type pendingWork struct {
 func New(shape Format, hook Hook, log *slog.Logger) *Tracker {
 	t := &Tracker{Format: shape, id: rand.Text(), log: log, hook: hook, outbox: newBacklog(), announced: map[subscriptionKey]*Subscription{}}
 	t.clients, t.streams, t.clientsToCheck = map[string]*client{}, map[string]*clientStream{}, map[string]struct{}{}
+	t.personKey.Store(new(newPersonKey()))
 	if hook != nil {
 		t.hookQueue = newBacklog()
 	}
@@ -193,6 +199,7 @@ func (t *Tracker) Drain(ctx context.Context) error {
 	defer cancel()
 	defer context.AfterFunc(t.ctx, cancel)()
 	t.mu.Lock()
+	t.draining = true
 	t.endAllLingering()
 	t.pending.heartbeat = true // so that the next node to start need not wait for us
 	t.mu.Unlock()

@@ -149,7 +149,7 @@ func (t *Tracker) sendState() {
 }
 
 func (t *Tracker) encode(m message) string {
-	m.From = t.id
+	m.From, m.Key = t.id, *t.personKey.Load()
 	text, _ := json.Marshal(m) // payloads were checked when they came in
 	return string(text)
 }

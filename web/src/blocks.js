@@ -5,6 +5,7 @@
  * @property {string} type
  * @property {string[]} data the lines of its data
  * @property {string[]} topics
+ * @property {string} [person] whom a presence event is about
  * @property {[number, string][]} subs the number and the new cursor of each subscription that the block is for
  */
 
@@ -60,6 +61,7 @@ export class BlockReader {
     if (name === "id") block.id = value;
     if (name === "event") block.type = value;
     if (name === "topics") block.topics.push(value);
+    if (name === "person") block.person = value;
     if (name === "retry") this.retry = Number(value);
     if (name === "subs") {
       const [numbers, cursor] = value.split(" ");

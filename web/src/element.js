@@ -1,11 +1,13 @@
-/** @import { Hub, Subscription, Update } from "../types.js" */
+/** @import { Hub, Selector, SubscribeOptions, Subscription, Update } from "../types.js" */
 import { reportUncaught } from "./failure.js";
 import { Connection } from "./hub.js";
+import { followRegion } from "./live_region.js";
 import { refreshAfterGap } from "./refresh.js";
-import { fetchPage } from "./region.js";
+import { fetchPage, regionOf } from "./region.js";
 import { libraries, renderUpdate } from "./render.js";
 import { whenAborted } from "./signals.js";
 import { parseSource, withCursor } from "./source_url.js";
+import { trackComposition } from "./user_input.js";
 
 // Libraries take a preserved element out of the document and put it back. It keeps its subscription for this many milliseconds.
 const moveTime = 100;
@@ -29,6 +31,7 @@ function hubAt(url) {
 /** Defines <mercure-source>, which puts updates into the page through htmx or Turbo. */
 export function defineElement() {
   if (customElements.get("mercure-source")) return;
+  trackComposition();
   customElements.define("mercure-source", class extends HTMLElement {
     static observedAttributes = ["src", "state"];
     /** @type {AbortController | undefined} ends what the element is doing: waiting for the page, subscribing or refreshing */
@@ -92,6 +95,29 @@ export function defineElement() {
     #subscribe(src, signal) {
       const { hubURL, selectors, options } = parseSource(src);
       const hub = hubAt(hubURL);
+      /** @param {unknown} error */
+      const onRefused = error => {
+        stopFollowing();
+        this.#showState("closed");
+        this.#reportError(error);
+      };
+      if (this.hasAttribute("refetch")) {
+        if (!regionOf(this)) this.#reportError(new Error(`mercure: the page has no region ${this.getAttribute("refresh")} to refetch`));
+        const accepts = (/** @type {Update | undefined} */ update) => update ? this.#accepts(update) : this.#dispatch("gap");
+        followRegion({ element: this, accepts, onError: error => this.#reportError(error), onRefused }, hub, selectors, options.after, signal);
+      } else {
+        this.#renderUpdates(hub, selectors, { ...options, onError: onRefused }, signal);
+      }
+      const stopFollowing = this.#followState(hub, signal);
+    }
+
+    /**
+     * @param {Hub} hub
+     * @param {Selector[]} selectors
+     * @param {SubscribeOptions} options
+     * @param {AbortSignal} signal
+     */
+    #renderUpdates(hub, selectors, options, signal) {
       /** @type {Subscription} */
       const subscription = hub.subscribe(selectors, update => {
         if (this.#stopIfRemoved()) return;
@@ -106,14 +132,8 @@ export function defineElement() {
           subscription.close();
           this.#refresh(cursor, signal);
         },
-        onError: error => {
-          stopFollowing();
-          this.#showState("closed");
-          this.#reportError(error);
-        },
       });
       whenAborted(signal, subscription.close);
-      const stopFollowing = this.#followState(hub, signal);
     }
 
     /**
@@ -144,9 +164,14 @@ export function defineElement() {
     }
 
     /** @param {Update} update */
-    async #render(update) {
+    #accepts(update) {
       const type = this.getAttribute("type");
-      if (type && type !== update.type || !this.#dispatch("update", update)) return;
+      return (!type || type === update.type) && this.#dispatch("update", update);
+    }
+
+    /** @param {Update} update */
+    async #render(update) {
+      if (!this.#accepts(update)) return;
       try {
         await renderUpdate(this, update.data);
       } catch (error) {

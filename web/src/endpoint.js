@@ -25,6 +25,8 @@ export class Endpoint {
   fallback = new Fallback();
   /** @type {string | undefined} the digest of the rights that a shared stream must have; unset if it is not shared */
   sharedRights;
+  /** @type {string[]} the grant in the hub's last reply */
+  lastGrant = [];
   renewalsStarted = 0;
   /** @type {Renewal} the newest that has finished */
   renewal = { number: 0, grant: [], certain: true };
@@ -106,6 +108,7 @@ export class Endpoint {
       throw await failureOfFetch(thrown, this, signal);
     });
     const digest = reply.headers.get("Mercure-Rights");
+    this.lastGrant = grantOf(reply) ?? this.lastGrant;
     if (!reply.ok || !digest) throw await failureOfReply(reply);
     return { digest, grant: grantOf(reply) };
   }

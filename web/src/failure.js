@@ -65,3 +65,10 @@ export function callSafely(callback) {
     reportUncaught(error);
   }
 }
+
+/**
+ * Returns a function that passes an error to the page's onError, or without one reports it as uncaught.
+ * @param {((error: never) => void) | undefined} onError
+ * @returns {(error: unknown) => void}
+ */
+export const errorReporter = onError => error => onError ? callSafely(() => onError(/** @type {never} */ (error))) : reportUncaught(error);

@@ -1,4 +1,4 @@
-/** @import { ConnectOptions, Hub, State } from "../types.js" */
+/** @import { ConnectOptions, Hub, Person, State } from "../types.js" */
 /** @import { Rights } from "./endpoint.js" */
 /** @import { SubscriptionHost } from "./subscription.js" */
 /** @import { Notice } from "./subscription_set.js" */
@@ -6,12 +6,14 @@ import { Backoff } from "./backoff.js";
 import { cursorDistance } from "./cursor.js";
 import { Endpoint } from "./endpoint.js";
 import { Failure } from "./failure.js";
+import { startPresence } from "./presence.js";
 import { Renewer } from "./renewer.js";
 import { StreamSeries } from "./series.js";
-import { sleep } from "./signals.js";
+import { sleep, whenAborted } from "./signals.js";
 import { PageSubscription } from "./subscription.js";
 import { SubscriptionSet } from "./subscription_set.js";
 import { canShare, rightsHaveGrown, runSharedStream } from "./tabs.js";
+import { startWatch } from "./watch.js";
 import { withWatchdog } from "./watchdog.js";
 
 const maxShareFailures = 2; // after this many, a tab opens a stream of its own
@@ -50,6 +52,8 @@ export class Connection extends EventTarget {
   /** @type {SubscriptionHost | undefined} made for the first subscription, so that connect does nothing on a server */
   #lazyHost;
   #subscriptions = new SubscriptionSet();
+  /** @type {Set<AbortController>} those of the running watches and presence lists */
+  #watches = new Set();
   #backoff = new Backoff();
   #openedAt = 0; // when the running phase's stream opened, or 0 if it has not
   #newestCursor = ""; // the newest position that any subscription has been given
@@ -98,7 +102,25 @@ export class Connection extends EventTarget {
     };
   };
 
+  /** @type {Hub["watch"]} */
+  watch = (selectors, load, options = {}) => this.#addWatch(controller => startWatch(this, selectors, load, options, controller));
+
+  /** @type {Hub["presence"]} */
+  presence = (topic, onChange, options = {}) => this.#addWatch(controller => {
+    startPresence(this, this.#host, topic, /** @type {(people: Person[]) => void} */ (onChange), options, controller);
+  });
+
+  /** @param {(controller: AbortController) => void} start */
+  #addWatch(start) {
+    const controller = new AbortController();
+    start(controller);
+    this.#watches.add(controller);
+    whenAborted(controller.signal, () => this.#watches.delete(controller));
+    return { close: () => controller.abort() };
+  }
+
   close = () => {
+    for (const watch of this.#watches) watch.abort();
     this.#subscriptions.entries.clear();
     this.#stopIfUnused(null);
   };

@@ -1,21 +1,42 @@
 // A region is the part of the page around an element that its "refresh" attribute names.
 
-import { libraries, renderHtmx } from "./render.js";
+import { morph } from "./morph.js";
+import { libraries, renderHtmx, renderTurbo } from "./render.js";
 import { sourceKey } from "./source_url.js";
+import { saveUserInput } from "./user_input.js";
 
-export const fetchPage = () => fetch(location.href, {
+export const pageAddress = () => location.href.split("#")[0];
+
+/** @param {RequestRedirect} [redirect] */
+export const fetchPage = (redirect = "follow") => fetch(pageAddress(), {
+  redirect,
   cache: "no-store",
   headers: { Accept: "text/html" },
   signal: AbortSignal.timeout(15_000),
 });
 
-/** @param {Response} reply */
-export const parsePage = async reply => new DOMParser().parseFromString(await reply.text(), "text/html");
+/** @typedef {{createHTML(html: string): string}} HTMLPolicy */
+/** @type {HTMLPolicy | undefined} vouches for the page's own HTML, where a Content-Security-Policy requires Trusted Types */
+let pagePolicy;
 
-/** @param {Element} source */
+/** @param {Response} reply */
+export async function parsePage(reply) {
+  const html = await reply.text();
+  const { trustedTypes } = /** @type {{trustedTypes?: {createPolicy(name: string, rules: HTMLPolicy): HTMLPolicy}}} */ (globalThis);
+  try {
+    pagePolicy ??= trustedTypes?.createPolicy("mercure", { createHTML: html => html });
+  } catch { /* the page may allow only other policies, and have a default one */ }
+  return new DOMParser().parseFromString(pagePolicy?.createHTML(html) ?? html, "text/html");
+}
+
+/**
+ * Returns an element's region. A live region need not be around its element.
+ * @param {Element} source
+ */
 export function regionOf(source) {
   const selector = source.getAttribute("refresh");
-  return selector ? source.closest(selector) : null;
+  if (!selector) return null;
+  return source.closest(selector) ?? (source.hasAttribute("refetch") ? source.ownerDocument.querySelector(selector) : null);
 }
 
 /**
@@ -25,7 +46,7 @@ export function regionOf(source) {
  */
 export function findRegion(source, page) {
   const selector = source.getAttribute("refresh") ?? "";
-  const id = regionOf(source)?.id;
+  const id = regionOf(source)?.getAttribute("id");
   const sameID = id && page.getElementById(id);
   if (sameID && sameID.matches(selector)) return sameID;
 
@@ -40,14 +61,40 @@ export function findRegion(source, page) {
 }
 
 /**
- * Replaces regions with their new copies. One that is inside another is replaced with that.
+ * Replaces regions with their new copies through htmx. One that is inside another is replaced with that.
  * @param {Map<Element, Element>} copies by region
  */
 export function replaceRegions(copies) {
   const regions = [...copies.keys()];
   for (const [region, copy] of copies) {
     if (!region.isConnected || regions.some(outer => outer !== region && outer.contains(region))) continue;
-    if (libraries.htmx) renderHtmx(region, region, copy.outerHTML, "outerHTML");
-    else region.replaceWith(copy);
+    renderHtmx(region, region, copy.outerHTML, "outerHTML");
   }
+}
+
+/**
+ * Swaps a live region as gently as the page's library can, and keeps the user's input.
+ * @param {Element} region
+ * @param {Element} copy
+ * @returns {Promise<unknown> | undefined} under htmx 4, a promise that rejects if the swap fails
+ */
+export function swapLiveRegion(region, copy) {
+  const { htmx, Turbo } = libraries;
+  const restoreUserInput = saveUserInput(region);
+  const { parentNode } = region;
+  const index = [...parentNode?.children ?? []].indexOf(region);
+  let result;
+  if (region.matches("html, body") || !htmx && !Turbo) { // the libraries parse HTML as a fragment, which cannot have a body
+    if (region.nodeName === copy.nodeName) morph(region, copy);
+    else region.replaceWith(copy);
+    htmx?.process(region);
+  } else if (htmx) {
+    result = renderHtmx(region, region, copy.outerHTML, parseInt(htmx.version) < 4 ? "outerHTML" : "outerMorph");
+  } else {
+    region.toggleAttribute("data-mercure-region", true);
+    renderTurbo(`<turbo-stream action="replace" method="morph" targets="[data-mercure-region]"><template>${copy.outerHTML}</template></turbo-stream>`);
+    region.removeAttribute("data-mercure-region");
+  }
+  restoreUserInput(region.isConnected ? region : parentNode?.children[index] ?? region);
+  return result instanceof Promise ? result : undefined;
 }

@@ -6,7 +6,7 @@ import { addedRows, keepRowsUnique } from "./rows.js";
 /**
  * @typedef {object} Libraries
  * @property {{renderStreamMessage(html: string): void}} [Turbo]
- * @property {{version: string, config: {defaultSettleDelay: number}, swap(...args: unknown[]): unknown}} [htmx]
+ * @property {{version: string, config: {defaultSettleDelay: number}, swap(...args: unknown[]): unknown, process(root: Element): void}} [htmx]
  */
 
 export const libraries = /** @type {Libraries} */ (globalThis);

@@ -43,5 +43,5 @@ export function withCursor(src, cursor) {
  */
 export function sourceKey(source) {
   const src = withCursor(source.getAttribute("src") ?? "", "");
-  return JSON.stringify([src, ...["type", "target", "refresh"].map(name => source.getAttribute(name))]);
+  return JSON.stringify([src, ...["type", "target", "refresh", "refetch"].map(name => source.getAttribute(name))]);
 }

@@ -218,10 +218,10 @@ async function* chunksOf(reply) {
  * @param {string} cursor
  * @returns {Notice & {cursor: string}}
  */
-function toNotice({ id, type, data, topics }, kind, cursor) {
+function toNotice({ id, type, data, topics, person }, kind, cursor) {
   if (kind === "open" || kind === "ready" || kind === "gap") return { kind, cursor };
   if (kind || data.length === 0) return { kind: "moved", cursor };
-  return { kind: "update", cursor, update: { id, type, data: data.join("\n"), topics: [...topics] } };
+  return { kind: "update", cursor, person, update: { id, type, data: data.join("\n"), topics: [...topics] } };
 }
 
 /**

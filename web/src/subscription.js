@@ -18,6 +18,9 @@ import { selectorParameters } from "./selector.js";
  * @property {(notice: Notice) => void} observe is shown every notice, before the page is
  */
 
+/** @type {WeakMap<Update, string>} the "person" field of each presence event, which is not part of the page's API */
+export const personFields = new WeakMap();
+
 /** A PageSubscription is one call of subscribe. It passes the notices of its entry to the page's callbacks. */
 export class PageSubscription {
   #host;
@@ -144,6 +147,7 @@ export class PageSubscription {
   #deliver(notice) {
     if (notice.kind === "update") {
       this.#mark = undefined;
+      if (notice.person) personFields.set(notice.update, notice.person);
       callSafely(() => this.#onUpdate(notice.update));
     } else if (notice.kind === "gap") {
       if (this.#valueID && isRepeatedGap(this.#label + this.#valueID)) {

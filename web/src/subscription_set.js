@@ -17,7 +17,7 @@
  * A Notice is an event for one subscription. "rights" comes first in each stream, and says whether the stream's
  * credentials are known to cover the subscription. "moved" only advances the cursor.
  * @typedef {{kind: "open" | "ready" | "gap" | "moved", cursor: string}
- *   | {kind: "update", cursor: string, update: Update}
+ *   | {kind: "update", cursor: string, update: Update, person?: string}
  *   | {kind: "rights", subject: string, grant?: string[], granted: boolean}
  *   | {kind: "refused", message: string, status: number}} Notice
  */

@@ -7,7 +7,6 @@ const element = (tag, properties) => Object.assign(document.createElement(tag), 
 const room = new URLSearchParams(location.search).get("room") ?? "general";
 const roomURL = "/rooms/" + encodeURIComponent(room);
 const shown = new Set(); // update ids
-const people = new Map(); // by connection
 const typists = new Map(); // by user: the name, and the timer that removes it
 const hub = connect({ shareTabs: true });
 let me, recipient, saidTypingAt = 0;
@@ -24,8 +23,10 @@ function showMessage(id, { from, to, text, at }) {
     element("small", { textContent: `${from.name} · ${time}${to ? " · private" : ""}` }),
     element("p", { textContent: text }),
   );
-  $("messages").append(item);
-  item.scrollIntoView();
+  const list = $("messages");
+  const isAtEnd = list.scrollHeight - list.scrollTop - list.clientHeight < 40;
+  list.append(item);
+  if (isAtEnd || from.id === me.id) list.scrollTop = list.scrollHeight; // someone who has scrolled up is left to read
 }
 
 function setTyping(user, isTyping) {
@@ -36,9 +37,8 @@ function setTyping(user, isTyping) {
   $("typing").textContent = names.length === 0 ? "" : `${names.join(", ")} ${names.length === 1 ? "is" : "are"} typing…`;
 }
 
-function showPeople() {
-  const users = new Map([...people.values()].map(user => [user.id, user]));
-  $("people").replaceChildren(...[...users.values()].map(user => element("button", {
+function showPeople(people) {
+  $("people").replaceChildren(...people.map(({ payload: user }) => element("button", {
     textContent: user.id === me.id ? `${user.name} (you)` : user.name,
     disabled: user.id === me.id,
     onclick: () => writeTo(user),
@@ -49,10 +49,6 @@ function writeTo(user) {
   recipient = user;
   Object.assign($("recipient"), { hidden: !user, textContent: `To ${user?.name} ×` });
   $("text").focus();
-}
-
-function showStatus(state) {
-  $("status").textContent = $("status").dataset.state = state;
 }
 
 async function enter() {
@@ -67,24 +63,16 @@ async function enter() {
   $("rooms").replaceChildren(...state.rooms.map(name =>
     element("a", { href: "?room=" + name, textContent: "# " + name, ariaCurrent: name === room })));
   for (const { id, data } of state.messages ?? []) showMessage(id, data);
-  people.clear();
-  for (const { id, data } of state.people ?? []) people.set(id, data);
-  showPeople();
 
   // The reply says where the log stood before the room was read, so nothing falls between the two.
-  const options = { after: response, onGap: enter };
   hub.subscribe([roomURL, "/users/" + me.id], ({ id, type, data }) => {
     if (type === "typing") setTyping(JSON.parse(data), true);
     else showMessage(id, JSON.parse(data));
-  }, options);
-  hub.subscribe(`/.well-known/mercure/subscriptions/${encodeURIComponent(roomURL)}/{subscriber}`, ({ data }) => {
-    const { subscriber, active, payload } = JSON.parse(data);
-    active ? people.set(subscriber, payload) : people.delete(subscriber);
-    showPeople();
-  }, options);
+  }, { after: response, onGap: enter });
+  hub.presence(roomURL, showPeople);
 }
 
-hub.addEventListener("statechange", () => showStatus(hub.state === "open" ? "live" : hub.state));
+hub.addEventListener("statechange", () => $("status").textContent = $("status").className = hub.state === "open" ? "live" : hub.state);
 $("recipient").onclick = () => writeTo(undefined);
 $("text").oninput = () => {
   if (recipient || Date.now() - saidTypingAt < 2000) return; // the room need not know of a private message
@@ -97,9 +85,7 @@ $("compose").onsubmit = async event => {
   $("text").value = "";
   const body = new URLSearchParams({ text, to: recipient?.id ?? "" });
   const response = await fetch(roomURL, { method: "POST", body }).catch(() => undefined);
-  if (!response?.ok) {
-    $("text").value = text;
-    showStatus("not sent");
-  }
+  $("problem").textContent = response?.ok ? "" : "Your message was not sent.";
+  if (!response?.ok) $("text").value = text + $("text").value;
 };
 enter();

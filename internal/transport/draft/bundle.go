@@ -11,8 +11,9 @@ import (
 // A bundle is a stream that carries several subscriptions, each with a position of its
 // own. It is this hub's own addition to the drafts, and docs/formats.md describes it.
 const (
-	memberParam = "mercure_sub"
-	probeParam  = "mercure_probe"
+	memberParam   = "mercure_sub"
+	probeParam    = "mercure_probe"
+	presenceParam = "mercure_presence"
 	// RightsHeader is sent in the reply to a bundle or a probe. Its value is the same for all requests
 	// that have the same rights to read.
 	RightsHeader = "Mercure-Rights"

@@ -26,6 +26,8 @@ type Subscription struct {
 	Poll    Poll
 	// Probe asks for no stream, only for the [RightsHeader] that one would have.
 	Probe bool
+	// PresenceOf is a topic whose subscribers are to be listed, in place of a stream. Probe is then set too.
+	PresenceOf string
 
 	rawCursor    string // Cursor exactly as the request sent it
 	earliestName string // the name for the start of history in the reply

@@ -106,6 +106,11 @@ func (p *subscriptionParser) readField(name, value string) error {
 		p.sub.Topics = isEnabled(value)
 	case probeParam:
 		p.sub.Probe = isEnabled(value)
+	case presenceParam:
+		if value == "" {
+			return fault.Invalid.New(`"` + presenceParam + `" must be a topic`)
+		}
+		p.sub.Probe, p.sub.PresenceOf = true, value
 	default:
 		if strings.HasPrefix(strings.ToLower(name), "match") {
 			p.unknownMatcher = name

@@ -149,6 +149,9 @@ func (h *SubscribeHandler) open(w http.ResponseWriter, r *http.Request) (s *stre
 			w.Header().Set(draft.GrantHeader, req.Rights.Fingerprint())
 		}
 	}
+	if req.PresenceOf != "" {
+		return nil, req.Format, h.servePeople(w, r, req)
+	}
 	if req.Probe {
 		w.Header().Set("Cache-Control", "no-store")
 		w.WriteHeader(http.StatusNoContent)
@@ -179,6 +182,16 @@ func (h *SubscribeHandler) open(w http.ResponseWriter, r *http.Request) (s *stre
 	draft.SetStreamHeaders(w.Header())
 	req.SetCursorHeaders(w.Header(), s.StartsWithGap)
 	return s, req.Format, nil
+}
+
+func (h *SubscribeHandler) servePeople(w http.ResponseWriter, r *http.Request, req Request) error {
+	if h.Tracker == nil {
+		return fault.Invalid.New("listing people needs the WithPresence option")
+	}
+	if _, err := h.compile([]match.Spec{h.Tracker.EventSelector(req.PresenceOf, false)}); err != nil {
+		return err
+	}
+	return h.Tracker.ServePeople(w, r, req.PresenceOf, req.Rights)
 }
 
 // askToReconnect answers a native EventSource with a stream that ends at once, because an EventSource

@@ -61,7 +61,7 @@ func Request(handler *endpoint.SubscribeHandler, r *http.Request, e *record.Entr
 	if req.Probe {
 		return notDelivered("the request is a probe, and opens no stream")
 	}
-	a := Stream(handler.Compiler, req.Rights.Subject, new(handler.Feed.Interest(req.Query)), e)
+	a := Stream(handler.Compiler, req.Rights.Subject, new(handler.Feed.Interest(req.Query)), req.Members != nil, e)
 	if req.Rights == token.Anonymous {
 		a.reasons[0] = "The request has no credentials that the hub accepts, so it reads as anonymous."
 	}
@@ -71,14 +71,16 @@ func Request(handler *endpoint.SubscribeHandler, r *http.Request, e *record.Entr
 	return a
 }
 
-// Stream returns the answer for a subscriber that the hub has already accepted.
-func Stream(c *match.Compiler, subject string, interest *history.Interest, e *record.Entry) Answer {
+// Stream returns the answer for a subscriber that the hub has already accepted. A bundle is a stream of the
+// browser module, which gets updates of every type.
+func Stream(c *match.Compiler, subject string, interest *history.Interest, isBundle bool, e *record.Entry) Answer {
 	a := Answer{Delivered: interest.Concerns(e)}
 	a.explainSubscriber(subject, interest.Grant())
 	matched := a.explainMatch(c, interest.Selectors, e)
 	a.explainRights(c, interest, e, matched)
+	needsListener := hasCustomType(e) && !isBundle
 	switch {
-	case a.Delivered && hasCustomType(e):
+	case a.Delivered && needsListener:
 		a.verdict = "Delivered, but not to onmessage."
 	case a.Delivered:
 		a.verdict = "Delivered."
@@ -87,7 +89,7 @@ func Stream(c *match.Compiler, subject string, interest *history.Interest, e *re
 	default:
 		a.verdict = "Not delivered: no selector matches."
 	}
-	if hasCustomType(e) {
+	if needsListener {
 		a.addReason("It has the type %s, so an EventSource needs addEventListener(%[1]s, ...): onmessage gets only updates with no type.", fault.Quote(e.Type))
 	}
 	return a

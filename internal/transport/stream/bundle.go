@@ -119,6 +119,9 @@ func (s *Stream) nextBundleFrame(now time.Duration) (*record.Entry, nextStep) {
 		if s.sendTopics {
 			s.pendingBytes = sse.AppendTopics(s.pendingBytes, s.subscriber.Interest().Topics(result.Entry))
 		}
+		if result.Entry.Kind == record.PresenceEvent && w.ClientID != "" && s.manager.AppendPerson != nil {
+			s.pendingBytes = s.manager.AppendPerson(s.pendingBytes, result.Entry)
+		}
 	case feed.Gap:
 		w.hasBatch = true
 		s.manager.Gaps.Add(uint64(len(result.Members)))

@@ -14,6 +14,7 @@ import (
 
 	"github.com/mercure/mercure/internal/auth/origin"
 	"github.com/mercure/mercure/internal/core/feed"
+	"github.com/mercure/mercure/internal/core/record"
 	"github.com/mercure/mercure/internal/fault"
 )
 
@@ -26,6 +27,8 @@ type Config struct {
 	Detach                            bool
 	Log                               *slog.Logger
 	Delivered                         func(updates int, lag time.Duration) // may be nil
+	// AppendPerson appends a field to a presence event in a client's bundle. It is nil without presence.
+	AppendPerson func([]byte, *record.Entry) []byte
 }
 
 // A Manager keeps track of a hub's HTTP streams.

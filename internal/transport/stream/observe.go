@@ -20,6 +20,7 @@ type Info struct {
 	Opened   time.Time
 	Behind   uint64 // about how many updates the stream has yet to send
 	Interest history.Interest
+	IsBundle bool
 }
 
 // List returns the open HTTP streams, oldest first.
@@ -34,7 +35,7 @@ func (m *Manager) List() []Info {
 		subscriber := s.subscriber
 		s.mu.Unlock()
 		if subscriber != nil { // it is nil while the stream is still subscribing
-			list = append(list, Info{s.number, s.subject, m.startTime.Add(s.openedAt), subscriber.Behind(), *subscriber.Interest()})
+			list = append(list, Info{s.number, s.subject, m.startTime.Add(s.openedAt), subscriber.Behind(), *subscriber.Interest(), s.bundle != nil})
 		}
 	}
 	return list

@@ -1,0 +1,175 @@
+package interop
+
+import (
+	"fmt"
+	"io"
+	"net/http"
+	"sync/atomic"
+	"testing"
+	"time"
+
+	"github.com/mercure/mercure"
+	"github.com/mercure/mercure/web"
+)
+
+// A livePage is a page under a strict Content-Security-Policy whose regions show a version number.
+type livePage struct {
+	*app
+	version, loads atomic.Int32
+	instead        atomic.Pointer[http.HandlerFunc] // if it is set, it answers in the page's place
+}
+
+func (a *app) live(topic, region string) string {
+	return a.source(topic, web.Source{Refresh: region, Refetch: true, Interval: 50 * time.Millisecond})
+}
+
+func newLivePage(s stage, head string, body func(a *app, version int32) string) *livePage {
+	l := &livePage{app: newApp(s.t, mercure.WithAnonymous())}
+	l.mux.HandleFunc("/page", func(w http.ResponseWriter, r *http.Request) {
+		l.loads.Add(1)
+		if instead := l.instead.Load(); instead != nil {
+			(*instead)(w, r)
+			return
+		}
+		policy := "default-src 'self'; style-src 'nonce-styles'; img-src data:"
+		if head == "" {
+			policy += "; require-trusted-types-for 'script'"
+		}
+		w.Header().Set("Content-Security-Policy", policy)
+		_, _ = io.WriteString(w, `<!doctype html><link rel="icon" href="data:,">`+head+moduleScript+body(l.app, l.version.Load()))
+	})
+	return l
+}
+
+func (l *livePage) change(topic string) {
+	l.version.Add(1)
+	l.say(topic, "<ignored>")
+}
+
+// showLive opens the page in a frame. That is always visible, unlike a tab, and a hidden page would wait.
+func (s stage) showLive(l *livePage) *remote {
+	return showIn(s.top.frame(s.t, "127.0.0.1", l.link.Addr), "/page")
+}
+
+func regionsShareAFetch(head string) func(stage) {
+	return func(s stage) {
+		l := newLivePage(s, head, func(a *app, version int32) string {
+			return fmt.Sprintf(`<p>%[1]d</p><section>%[2]s<p>%[1]d</p></section><section>%[3]s<p>%[1]d</p></section>
+				<table><tr id="row"><td><p>%[1]d</table>%[4]s`, version, a.live("a", "section"), a.live("b", "section"), a.live("a", "#row"))
+		})
+		p := s.showLive(l)
+		requests := l.requests.Load()
+		for n := range 3 {
+			l.change("a")
+			p.await(`texts("p")`, fmt.Sprintf("0,%d,0,%[1]d", n+1))
+		}
+		l.awaitLoads(&l.loads, 4)
+		if got := l.requests.Load() - requests; got != 0 {
+			s.t.Errorf("the refetches made %d requests to the hub", got)
+		}
+		l.restart(func() { l.version.Add(1) })
+		p.await(`[texts("p"), state(), errors]`, "0,4,4,4,open,")
+		l.change("b")
+		p.await(`texts("p")`, "0,4,5,4")
+	}
+}
+
+func inputSurvives(head string) func(stage) {
+	return func(s stage) {
+		l := newLivePage(s, head, func(a *app, version int32) string {
+			rows := ""
+			for n := version; n >= 0; n-- {
+				rows += fmt.Sprintf(`<form id="row%d"><input name="note"></form>`, n)
+			}
+			return fmt.Sprintf(`<main>%s<h1>%d</h1>%s<form><input name="id" value="%[2]d"><input name="saved" value="%[2]d"><textarea>%[2]d</textarea>
+				<select><option>a<option>b</select><input type="checkbox"><input type="radio" name="r" value="x" checked><input type="radio" name="r" value="y">
+				</form><details><summary></summary></details></main>`, a.live("a", "main"), version, rows)
+		})
+		p := s.showLive(l)
+		p.eval(`{
+			const [note, , saved, area, select, box, , radio, details] = all("input, textarea, select, details");
+			note.value = "a note", saved.value = "1", area.value = "typed", select.value = "b", box.checked = radio.checked = details.open = true;
+			area.focus();
+			area.setSelectionRange(1, 3);
+		}`)
+		const shown = `[texts("h1"), all("input, textarea, select, details").map(e => e.open ?? (/box|radio/.test(e.type) ? e.checked : e.value)), errors]`
+		l.change("a")
+		p.await(shown, "1,,a note,1,1,typed,b,true,false,true,true,")
+		l.change("a") // what the user typed in one field has been saved, and now someone else changes it
+		p.await(shown, "2,,,a note,2,2,typed,b,true,false,true,true,")
+		p.await(`{ const e = page.document.activeElement; [e.tagName, e.selectionStart, e.selectionEnd] }`, "TEXTAREA,1,3")
+	}
+}
+
+func mainRegion(a *app, version int32) string {
+	return fmt.Sprintf("<main>%s<h1>%d</h1></main>", a.live("a", "main"), version)
+}
+
+func wrongPagesAreNotSwappedIn(head string) func(stage) {
+	return func(s stage) {
+		l := newLivePage(s, head, mainRegion)
+		l.serveHTML("/form", func() string { return "<main><h1>log in</h1></main>" })
+		p := s.showLive(l)
+		for _, c := range []struct {
+			answer    http.HandlerFunc
+			cause     string
+			isRetried bool
+		}{
+			{http.RedirectHandler("/form", http.StatusFound).ServeHTTP, "redirect", true},
+			{func(w http.ResponseWriter, _ *http.Request) { http.Error(w, "<main></main>", 503) }, "503", true},
+			{blank, "main is gone", false},
+			{func(w http.ResponseWriter, _ *http.Request) { http.Error(w, "<main></main>", 404) }, "main is gone", false},
+		} {
+			before := p.eval(`errors.length = 0, texts("h1")`)
+			l.instead.Store(&c.answer)
+			l.change("a")
+			p.await("[/"+c.cause+`/.test(errors), texts("h1")]`, "true,"+before)
+			l.instead.Store(nil)
+			if !c.isRetried {
+				l.change("a")
+			}
+			p.await(`texts("h1")`, fmt.Sprint(l.version.Load()))
+		}
+	}
+}
+
+var libraryHeads = map[string]string{"no library": "", "htmx 2": htmx2, "htmx 4": htmx4, "Turbo": turbo}
+
+// These run one at a time, since only one frame can have the focus.
+func TestInputSurvivesInALiveRegion(t *testing.T) {
+	needModules(t)
+	for _, e := range engines[:2] {
+		t.Run(e.name, func(t *testing.T) {
+			top := e.launch(t)
+			for name, head := range libraryHeads {
+				t.Run(name, func(t *testing.T) { inputSurvives(head)(stage{t, top}) })
+			}
+		})
+	}
+}
+
+func TestLiveRegions(t *testing.T) {
+	needModules(t)
+	scenes := map[string]func(stage){
+		"an old copy of a region is put back": func(s stage) {
+			l := newLivePage(s, "", mainRegion)
+			p := s.showLive(l)
+			p.eval(`window.old = all("main")[0].cloneNode(true)`)
+			l.change("a")
+			p.await(`texts("h1")`, "1")
+			p.eval(`all("main")[0].replaceWith(old)`)
+			p.await(`texts("h1")`, "1")
+		},
+		"the region is the body": func(s stage) {
+			l := newLivePage(s, htmx2, func(a *app, version int32) string { return fmt.Sprintf("<h1>%d</h1>%s", version, a.live("a", "body")) })
+			p := s.showLive(l)
+			l.change("a")
+			p.await(`[texts("h1"), errors]`, "1,")
+		},
+	}
+	for name, head := range libraryHeads {
+		scenes["regions share a fetch with "+name] = regionsShareAFetch(head)
+		scenes["wrong pages are not swapped in with "+name] = wrongPagesAreNotSwappedIn(head)
+	}
+	playScenes(t, engines[:2], scenes)
+}

@@ -6,8 +6,10 @@ import (
 	"errors"
 	"fmt"
 	"io"
+	"net"
 	"net/http"
 	"strconv"
+	"strings"
 	"time"
 	"unicode/utf8"
 
@@ -40,9 +42,10 @@ func (s *Streams) ServeEvents(w http.ResponseWriter, r *http.Request, name strin
 		return nil
 	}
 	w.Header().Set("Content-Type", sse.MediaType)
-	stream, err := s.openRequest(r, name, lastID)
+	offset, streamID, _ := strings.Cut(lastID, "-")
+	stream, err := s.openRequest(r, name, offset, streamID)
 	switch {
-	case errors.Is(err, ErrNotFound):
+	case errors.Is(err, ErrNotFound), errors.Is(err, ErrAbandoned):
 		return startResponse(w).write(endEvent(err))
 	case errors.Is(err, mercure.ErrUnavailable), errors.Is(err, mercure.ErrClosed):
 		// After any other status than 200, an EventSource would not try again.
@@ -70,7 +73,7 @@ func (s *Streams) ServeEvents(w http.ResponseWriter, r *http.Request, name strin
 		block = []byte(sse.Comment)
 		if n > 0 {
 			sent += int64(n)
-			block, pending = sse.Event{ID: strconv.FormatInt(sent, 10), Data: quote(string(pending[:n]))}.Append(nil), pending[n:]
+			block, pending = sse.Event{ID: fmt.Sprintf("%d-%.8s", sent, stream.id()), Data: quote(string(pending[:n]))}.Append(nil), pending[n:]
 		}
 		if end != nil {
 			return out.write(append(block, endEvent(end)...))
@@ -112,7 +115,7 @@ func endEvent(end error) []byte {
 
 // ServeBytes serves a stream's bytes as they are, from the query parameter "offset" or else from the
 // beginning. The caller must have checked that the request may read the stream, and should set the
-// Content-Type. If there is no such stream, the status is 204.
+// Content-Type. If there is no such stream, the status is 204, or 404 with an offset.
 //
 // If the stream is cut short, ServeBytes ends the response with what lastWords returns for that error, in
 // the stream's own format. If lastWords is nil, it breaks the connection, so that the response does not
@@ -120,9 +123,13 @@ func endEvent(end error) []byte {
 //
 // The error is for the caller's log. It is nil if the stream was complete or not found.
 func (s *Streams) ServeBytes(w http.ResponseWriter, r *http.Request, name string, lastWords func(error) []byte) error {
-	stream, err := s.openRequest(r, name, "")
+	stream, err := s.openRequest(r, name, "", "")
 	if errors.Is(err, ErrNotFound) {
 		w.Header().Set("Cache-Control", "no-store")
+		if cmp.Or(r.URL.Query().Get("offset"), "0") != "0" { // an empty reply would look like the rest of the stream
+			http.Error(w, "the stream is gone", http.StatusNotFound)
+			return nil
+		}
 		w.WriteHeader(http.StatusNoContent)
 		return nil
 	}
@@ -142,19 +149,20 @@ func (s *Streams) ServeBytes(w http.ResponseWriter, r *http.Request, name string
 		return nil
 	case lastWords != nil:
 		return errors.Join(err, out.write(lastWords(err)))
+	case !r.ProtoAtLeast(1, 1) && out.reset():
 	case out.controller.SetWriteDeadline(time.Unix(1, 0)) != nil && r.Context().Value(http.ServerContextKey) != nil:
 		panic(http.ErrAbortHandler) // the only other way to break it
 	}
 	return err
 }
 
-// openRequest opens a stream at an offset, or if that is empty, at the request's.
-func (s *Streams) openRequest(r *http.Request, name, offsetText string) (*reader, error) {
+// openRequest opens a stream at an offset, or if that is empty, at the request's. The stream's id must start with idPrefix.
+func (s *Streams) openRequest(r *http.Request, name, offsetText, idPrefix string) (*reader, error) {
 	offset, err := strconv.ParseInt(cmp.Or(offsetText, r.URL.Query().Get("offset"), "0"), 10, 64)
 	if err != nil {
 		return nil, fmt.Errorf("%w: it is not a number", errOffset)
 	}
-	return s.open(r.Context(), name, offset)
+	return s.open(r.Context(), name, offset, idPrefix)
 }
 
 func refuse(w http.ResponseWriter, err error) error {
@@ -179,6 +187,22 @@ func startResponse(w http.ResponseWriter) response {
 	out := response{w, http.NewResponseController(w)}
 	_ = out.controller.SetReadDeadline(time.Time{}) // not every writer has deadlines
 	return out
+}
+
+// reset ends the connection with an error, if it can. In HTTP/1.0, which nginx speaks by default, closing it is the normal end.
+func (out response) reset() bool {
+	conn, _, err := out.controller.Hijack()
+	if err != nil {
+		return false
+	}
+	if wrapper, ok := conn.(interface{ NetConn() net.Conn }); ok {
+		conn = wrapper.NetConn()
+	}
+	if tcp, ok := conn.(*net.TCPConn); ok {
+		_ = tcp.SetLinger(0)
+	}
+	_ = conn.Close()
+	return true
 }
 
 func (out response) write(p []byte) error {

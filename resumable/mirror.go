@@ -1,15 +1,17 @@
 package resumable
 
+import "slices"
+
 // A mirror is this node's copy of a stream that another node writes. All of this node's readers of the stream
 // share it, and it is dropped with the last of them. Streams.mu guards it.
 type mirror struct {
 	buffer
 	streams  *Streams
 	id, node string // the stream's, and its writer's
-	users    int    // readers, and calls of Cancel
 	cancel   bool   // the writer is to be asked to cancel the stream
 
-	mustAsk bool // a request is due
+	isAbandoned bool // this node has given up on the writer
+	mustAsk     bool // a request is due
 	// askedFrom is how many bytes the mirror had at its last request.
 	askedFrom int64
 	// question is the Number that requests have from now on, and answered is the highest that a chunk has answered.
@@ -20,7 +22,7 @@ type mirror struct {
 // useMirror returns the mirror of a stream, and has it ask the writer how the stream stands. The caller must release it.
 func (s *Streams) useMirror(stream *marker) *mirror {
 	m := s.mirrors[stream.ID]
-	if m == nil {
+	if m == nil || m.isAbandoned || m.isEvicted { // the writer may have come back
 		m = &mirror{streams: s, id: stream.ID, node: stream.Node}
 		s.mirrors[m.id] = m
 	}
@@ -31,9 +33,9 @@ func (s *Streams) useMirror(stream *marker) *mirror {
 	return m
 }
 
-func (m *mirror) release() {
-	m.users--
-	if m.users > 0 {
+// dropIfUnused forgets the mirror if its last user has left.
+func (m *mirror) dropIfUnused() {
+	if m.users > 0 || m.streams.mirrors[m.id] != m {
 		return
 	}
 	delete(m.streams.mirrors, m.id)
@@ -74,7 +76,7 @@ func (m *mirror) handleChunk(c *chunk) {
 	}
 	have := int64(len(m.data))
 	switch skip := have - c.Offset; {
-	case skip < 0 && m.askedFrom != have:
+	case skip < 0 && m.askedFrom != have && !slices.Contains(c.Behind, m.streams.node):
 		m.ask() // a chunk was lost
 	case skip >= 0 && skip < int64(len(c.Data)):
 		m.data = append(m.data, c.Data[skip:]...)
@@ -88,12 +90,14 @@ func (m *mirror) handleChunk(c *chunk) {
 		m.sayDone()
 	}
 	m.changed.notify()
+	m.streams.chargeCopy(&m.buffer)
 }
 
 // abandon ends the mirror with the bytes that it has, unless it has them all.
 func (m *mirror) abandon() {
 	if !m.isComplete() {
-		m.end, m.size, m.mustAsk = ErrAbandoned, int64(len(m.data)), false
+		m.end, m.size = ErrAbandoned, int64(len(m.data))
+		m.isAbandoned, m.mustAsk = true, false
 		m.changed.notify()
 	}
 }

@@ -79,6 +79,8 @@ type chunk struct {
 	// Answers has the Number of each node's request that the writer had read when it made the chunk, unless an
 	// earlier chunk had it.
 	Answers map[string]int `json:"answers,omitempty"`
+	// Behind has the nodes that are still being sent earlier bytes, and so have lost nothing if this chunk is ahead of them.
+	Behind []string `json:"behind,omitempty"`
 }
 
 // namedEnds are the ends that keep their identity on other nodes. Any other is sent as failurePrefix and its text.
@@ -89,7 +91,7 @@ const (
 	maxFailureBytes = 1024
 )
 
-func encodeEnd(end error) string {
+func encodeEnd(end error, maxBytes int) string {
 	if end == nil {
 		return ""
 	}
@@ -99,7 +101,7 @@ func encodeEnd(end error) string {
 		}
 	}
 	text := end.Error()
-	return failurePrefix + text[:min(len(text), maxFailureBytes)]
+	return failurePrefix + text[:min(len(text), maxFailureBytes, max(maxBytes, minEnvelopeBytes))]
 }
 
 func decodeEnd(text string) error {

@@ -5,6 +5,7 @@ import (
 	"errors"
 	"fmt"
 	"io"
+	"strings"
 	"time"
 
 	"github.com/mercure/mercure"
@@ -33,14 +34,27 @@ func (s *Streams) find(ctx context.Context, name string) (source, error) {
 		return source{buffer: &m.buffer, mirror: m}, nil
 	}
 	if w := s.writers[stream.ID]; w != nil {
+		w.users++
 		return source{buffer: &w.buffer, writer: w}, nil
 	}
 	return source{}, ErrNotFound
 }
 
-func (src source) release() {
+// id returns what tells a stream from others that have had its name.
+func (src source) id() string {
 	if src.mirror != nil {
-		src.mirror.release()
+		return src.mirror.id
+	}
+	return src.writer.id
+}
+
+func (s *Streams) release(src source) {
+	src.users--
+	if src.users == 0 {
+		s.refundCopy(src.buffer)
+	}
+	if src.mirror != nil {
+		src.mirror.dropIfUnused()
 	}
 }
 
@@ -53,7 +67,7 @@ func (s *Streams) Cancel(ctx context.Context, name string) error {
 	if err != nil {
 		return err
 	}
-	defer src.release()
+	defer s.release(src)
 	if src.writer != nil {
 		src.writer.finish(ErrCanceled)
 		return nil
@@ -72,14 +86,15 @@ func (s *Streams) Cancel(ctx context.Context, name string) error {
 // An offset beyond what has been written is [mercure.ErrInvalid]. If the writer's node does not
 // answer within a second, that error comes from Read instead.
 func (s *Streams) Open(ctx context.Context, name string, offset int64) (io.ReadCloser, error) {
-	r, err := s.open(ctx, name, offset)
+	r, err := s.open(ctx, name, offset, "")
 	if err != nil {
 		return nil, err
 	}
 	return r, nil
 }
 
-func (s *Streams) open(ctx context.Context, name string, offset int64) (*reader, error) {
+// open returns ErrAbandoned unless the stream's id starts with idPrefix, since another stream has then taken the name.
+func (s *Streams) open(ctx context.Context, name string, offset int64, idPrefix string) (*reader, error) {
 	if offset < 0 {
 		return nil, fmt.Errorf("%w: %d is negative", errOffset, offset)
 	}
@@ -89,20 +104,24 @@ func (s *Streams) open(ctx context.Context, name string, offset int64) (*reader,
 	if err != nil {
 		return nil, err
 	}
+	if !strings.HasPrefix(src.id(), idPrefix) {
+		s.release(src)
+		return nil, ErrAbandoned
+	}
 	r := &reader{streams: s, source: src, offset: offset}
 	if src.mirror != nil {
 		r.question = src.mirror.question
 	}
 	s.await(ctx, answerWait, &r.changed, func() bool { return r.offset <= r.size || r.knowsSize() })
 	if err := r.checkOffset(); err != nil {
-		src.release()
+		s.release(src)
 		return nil, err
 	}
 	r.ctx, r.cancel = context.WithCancelCause(ctx)
 	context.AfterFunc(r.ctx, func() {
 		s.mu.Lock()
 		defer s.mu.Unlock()
-		src.release()
+		s.release(src)
 	})
 	return r, nil
 }
@@ -122,7 +141,7 @@ func (r *reader) knowsSize() bool {
 }
 
 func (r *reader) checkOffset() error {
-	if r.offset > r.size && r.knowsSize() && !errors.Is(r.end, ErrAbandoned) {
+	if r.offset > r.size && r.knowsSize() && !r.isEvicted && !errors.Is(r.end, ErrAbandoned) {
 		return fmt.Errorf("%w: %d is past the end of the stream, which has %d bytes", errOffset, r.offset, r.size)
 	}
 	return nil
@@ -152,6 +171,7 @@ func (r *reader) next(maxBytes int, timeout time.Duration) ([]byte, error) {
 		data := r.data[r.offset:]
 		data = data[:min(len(data), maxBytes)]
 		r.offset += int64(len(data))
+		r.readAt = time.Now()
 		return data, nil
 	}
 	if err := r.checkOffset(); err != nil || !r.isComplete() {

@@ -41,7 +41,9 @@ type Option func(*Streams)
 
 // WithLimits sets how many bytes one stream may have, and how many all the streams that this node
 // writes may have together. The defaults are 16 MiB and 256 MiB. A write past either ends its
-// stream with [mercure.ErrTooLarge]. A limit that is not positive is an error from every call.
+// stream with [mercure.ErrTooLarge]. The node's readers may keep as much again in memory: other nodes'
+// streams, and streams that have expired. Past that, those that have gone unread for longest end with
+// the same error. A limit that is not positive is an error from every call.
 func WithLimits(perStream, total int64) Option {
 	return func(s *Streams) { s.maxStreamBytes, s.maxTotalBytes = perStream, total }
 }
@@ -67,6 +69,12 @@ type Streams struct {
 	totalBytes int64              // their sizes together
 	mirrors    map[string]*mirror // the streams of other nodes that this node reads, by id
 
+	copies    map[*buffer]int64 // the buffers that only readers keep in memory, and their sizes
+	copyBytes int64             // those sizes together
+
+	holds           int // the number of writers that a shutdown should wait for
+	releaseShutdown func()
+
 	questions int // the last Number that a mirror has used
 
 	// beats is the number of this node's heartbeats that it has read back. Other nodes' silence is measured in
@@ -82,7 +90,7 @@ type Streams struct {
 func New(hub *mercure.Hub, options ...Option) *Streams {
 	s := &Streams{
 		hub: hub, node: rand.Text(), maxStreamBytes: 16 << 20, maxTotalBytes: 256 << 20, wakeSender: make(chan struct{}, 1),
-		writers: map[string]*Writer{}, mirrors: map[string]*mirror{}, heardAt: map[string]int{},
+		writers: map[string]*Writer{}, mirrors: map[string]*mirror{}, heardAt: map[string]int{}, copies: map[*buffer]int64{},
 	}
 	for _, option := range options {
 		option(s)
@@ -151,16 +159,3 @@ func (s *Streams) await(ctx context.Context, timeout time.Duration, sig *signal,
 	}
 	return true
 }
-
-// A buffer is what this node has of a stream.
-type buffer struct {
-	data []byte // from the stream's start; it is only appended to
-	// size is how long the stream is known to be. It is ahead of data while a mirror catches up.
-	size int64
-	// end is nil while the stream is open, and then io.EOF or why it was cut short. Once it is set, size is final.
-	end     error
-	changed signal
-}
-
-// isComplete reports whether the buffer has all that there will be.
-func (b *buffer) isComplete() bool { return b.end != nil && int64(len(b.data)) == b.size }

@@ -233,3 +233,129 @@ func TestTheHubsEndpointGivesNoAccessWithoutAGrant(t *testing.T) {
 		listener.Expect("public")
 	})
 }
+
+func TestShutdownWaitsForALateReaderOfAFinishedStream(t *testing.T) {
+	inCluster(t, mercure.Retention{}, func(t *testing.T, c *cluster) {
+		a, b := c.start(), c.start()
+		w := must(a.Create(t.Context(), "s"))
+		write(t, w, strings.Repeat("x", 2<<20))
+		check(t, w.Close())
+		time.Sleep(time.Second)
+		r := must(b.Open(t.Context(), "s", 0))
+		defer r.Close()
+		expectNext(t, r, "x")
+		check(t, a.hub.Shutdown(t.Context()))
+		if got, err := io.ReadAll(r); err != nil {
+			t.Errorf("%d bytes, %v", len(got), err)
+		}
+	})
+}
+
+type slowNode struct{ *node }
+
+func (n slowNode) Append(ctx context.Context, r []mercure.Record) (mercure.Extent, error) {
+	time.Sleep(10 * time.Millisecond)
+	return n.node.Append(ctx, r)
+}
+
+func TestReadersThatCatchUpDoNotDelayOthers(t *testing.T) {
+	inCluster(t, mercure.Retention{Count: 200}, func(t *testing.T, c *cluster) {
+		hub := must(mercure.New(mercure.WithStore(slowNode{&node{cluster: c}})))
+		defer hub.Close()
+		a, b, third := resumable.New(hub), c.start(), c.start()
+		w := must(a.Create(t.Context(), "s"))
+		const size = 6 << 20
+		write(t, w, strings.Repeat("x", size))
+		live := must(b.Open(t.Context(), "s", size))
+		defer live.Close()
+		write(t, w, "1")
+		expectNext(t, live, "1")
+		done := make(chan struct{})
+		go func() {
+			defer close(done)
+			for range 20 { // a poller, which wants only the tail
+				r := must(third.Open(t.Context(), "s", size))
+				time.Sleep(900 * time.Millisecond)
+				_ = r.Close()
+				time.Sleep(100 * time.Millisecond)
+			}
+		}()
+		time.Sleep(200 * time.Millisecond)
+		began := time.Now()
+		write(t, w, "2")
+		expectNext(t, live, "2")
+		if took := time.Since(began); took > time.Second {
+			t.Errorf("a reader that was up to date waited %v for one byte", took)
+		}
+		<-done
+	})
+}
+
+func TestALongErrorArrivesUnderASmallLimitOnUpdates(t *testing.T) {
+	inCluster(t, mercure.Retention{}, func(t *testing.T, c *cluster) {
+		a, b := c.start(mercure.WithLimits(mercure.Limits{UpdateBytes: 1024})), c.start()
+		w := must(a.Create(t.Context(), "s"))
+		write(t, w, "half")
+		r := must(b.Open(t.Context(), "s", 0))
+		defer r.Close()
+		expectNext(t, r, "half")
+		_ = w.CloseWithError(errors.New(strings.Repeat("e", 1000)))
+		began := time.Now()
+		if _, err := io.ReadAll(r); errors.Is(err, resumable.ErrAbandoned) {
+			t.Errorf("after %v: %v", time.Since(began), err)
+		}
+	})
+}
+
+func TestShutdownWaitsForAStreamThatStartsMeanwhile(t *testing.T) {
+	inCluster(t, mercure.Retention{}, func(t *testing.T, c *cluster) {
+		a := c.start()
+		first, stopped := must(a.Create(t.Context(), "1")), make(chan error)
+		go func() { stopped <- a.hub.Shutdown(t.Context()) }()
+		synctest.Wait()
+		second := must(a.Create(t.Context(), "2"))
+		check(t, first.Close())
+		time.Sleep(time.Minute)
+		check(t, second.Close())
+		check(t, <-stopped)
+	})
+}
+
+func TestStalledReadersAreHeldToTheLimit(t *testing.T) {
+	for _, isRemote := range []bool{false, true} {
+		inCluster(t, mercure.Retention{}, func(t *testing.T, c *cluster) {
+			writing := resumable.New(c.start().hub, resumable.WithLimits(10, 10))
+			reading := writing
+			if isRemote {
+				reading = resumable.New(c.start().hub, resumable.WithLimits(10, 10))
+			}
+			var readers []io.ReadCloser
+			for _, name := range []string{"1", "2", "3"} {
+				w := must(writing.Create(t.Context(), name))
+				write(t, w, "12345")
+				check(t, w.Close())
+				readers = append(readers, must(reading.Open(t.Context(), name, 1)))
+				time.Sleep(65 * time.Second)
+			}
+			expectRest(t, readers[0], "", mercure.ErrTooLarge)
+			expectRest(t, readers[1], "2345", nil)
+			expectRest(t, readers[2], "2345", nil)
+		})
+	}
+}
+
+func TestAWriterThatComesBackCanStillBeCanceled(t *testing.T) {
+	inCluster(t, mercure.Retention{}, func(t *testing.T, c *cluster) {
+		a, b := c.start(), c.start()
+		w := must(a.Create(t.Context(), "s"))
+		r := must(b.Open(t.Context(), "s", 0))
+		defer r.Close()
+		a.isCut.Store(true)
+		_, _ = io.ReadAll(r)
+		a.isCut.Store(false)
+		time.Sleep(30 * time.Second)
+		if b.Cancel(t.Context(), "s") == nil && w.Context().Err() == nil {
+			t.Error("Cancel succeeded, and the writer goes on")
+		}
+	})
+}

@@ -102,12 +102,17 @@ func (s *Streams) takeFrames(budget int) (frames []frame, isFull bool) {
 			add(frame{Stream: id, Request: m.nextRequest()})
 		}
 	}
+	served := map[int64]bool{} // the offsets at which a writer's chunks in this envelope end
 	for id, w := range s.writers {
-		if w.hasChunk() && budget > 0 {
-			c := w.nextChunk(min(share, budget))
-			budget -= len(c.Data) + len(c.End)
-			add(frame{Stream: id, Chunk: c})
-			isFull = isFull || w.hasChunk()
+		clear(served)
+		for _, r := range w.readers {
+			if w.isDue(r) && !served[r.sent] && budget > 0 {
+				c := w.nextChunk(r.sent, min(share, budget))
+				served[r.sent] = true
+				budget -= len(c.Data) + len(c.End)
+				add(frame{Stream: id, Chunk: c})
+			}
+			isFull = isFull || w.isDue(r)
 		}
 	}
 	return frames, isFull || budget <= 0

@@ -30,18 +30,20 @@ type Writer struct {
 	// Streams.mu guards the rest.
 	buffer
 	// readers are the nodes that have asked for the stream, and are not done.
-	readers  map[string]*remoteReader
-	sent     int64 // the offset of the next chunk
-	mustSend bool  // a chunk is due even if it has no data
+	readers map[string]*remoteReader
 
-	endedAt         time.Time
-	timers          []*time.Timer
-	releaseShutdown func()
+	isWhole       bool // it has ended with io.EOF
+	endedAt       time.Time
+	timers        []*time.Timer
+	holdsShutdown bool // it is counted in Streams.holds
 }
 
+// A remoteReader is another node. Each has its own offset, so that one which catches up does not delay the others.
 type remoteReader struct {
-	askedAt    int // what Streams.beats was at its last request
-	unanswered int // the Number of that request, or 0 once a chunk has answered it
+	askedAt    int   // what Streams.beats was at its last request
+	unanswered int   // the Number of that request, or 0 once a chunk has answered it
+	sent       int64 // the offset of its next chunk
+	mustSend   bool  // a chunk is due even if it has no data
 }
 
 // Create starts a stream. The name is any text, and must not be in use on any node, or the error
@@ -57,7 +59,7 @@ func (s *Streams) Create(ctx context.Context, name string) (*Writer, error) {
 		return nil, fmt.Errorf("resumable: this node has %d streams already: %w", maxWriters, mercure.ErrTooMany)
 	}
 	w.ctx, w.cancel = context.WithCancelCause(context.WithoutCancel(ctx))
-	w.releaseShutdown = s.hub.HoldShutdown()
+	w.holdShutdown(true)
 	s.writers[w.id] = w
 	if err := s.claim(ctx, w); err != nil {
 		w.discard()
@@ -102,8 +104,8 @@ func (w *Writer) CloseWithError(err error) error {
 	switch {
 	case err == nil:
 		w.finish(io.EOF)
-		if !errors.Is(w.end, io.EOF) {
-			return w.end
+		if !w.isWhole {
+			return context.Cause(w.ctx)
 		}
 	case errors.Is(err, io.EOF): // which would look like a complete stream
 		w.finish(fmt.Errorf("%s: %w", err.Error(), io.ErrUnexpectedEOF))
@@ -127,10 +129,13 @@ func (w *Writer) finish(end error) {
 	if w.end != nil {
 		return
 	}
-	w.end, w.endedAt, w.mustSend = end, time.Now(), true
+	w.end, w.endedAt = end, time.Now()
+	for _, r := range w.readers {
+		r.mustSend = true
+	}
 	w.notify()
 	if errors.Is(end, io.EOF) {
-		end = io.ErrClosedPipe
+		w.isWhole, end = true, io.ErrClosedPipe
 	}
 	w.cancel(end)
 	w.after(requestGrace, w.releaseIfDelivered)
@@ -148,8 +153,28 @@ func (w *Writer) after(delay time.Duration, do func()) {
 // releaseIfDelivered lets the hub shut down, if the stream has ended and no other node needs more of it.
 func (w *Writer) releaseIfDelivered() {
 	if w.end != nil && len(w.readers) == 0 && time.Since(w.endedAt) >= requestGrace {
-		w.releaseShutdown()
+		w.holdShutdown(false)
 	}
+}
+
+// holdShutdown says whether the hub should wait for this stream. All streams share one hold, so that a shutdown
+// which is waiting also waits for those that start meanwhile.
+func (w *Writer) holdShutdown(holds bool) {
+	s := w.streams
+	switch {
+	case holds == w.holdsShutdown:
+	case holds:
+		if s.holds == 0 {
+			s.releaseShutdown = s.hub.HoldShutdown()
+		}
+		s.holds++
+	default:
+		s.holds--
+		if s.holds == 0 {
+			s.releaseShutdown()
+		}
+	}
+	w.holdsShutdown = holds
 }
 
 // discard forgets the stream, and abandons it if it is open. Readers on this node can finish what they have opened.
@@ -162,9 +187,12 @@ func (w *Writer) discard() {
 	for _, timer := range w.timers {
 		timer.Stop()
 	}
-	w.releaseShutdown()
+	w.holdShutdown(false)
 	delete(s.writers, w.id)
 	s.totalBytes -= w.size
+	if w.users > 0 {
+		s.chargeCopy(&w.buffer)
+	}
 }
 
 func (w *Writer) handleRequest(from string, r *request) {
@@ -176,12 +204,8 @@ func (w *Writer) handleRequest(from string, r *request) {
 		w.releaseIfDelivered()
 		return
 	}
-	have := min(max(r.Have, 0), w.size)
-	if len(w.readers) == 0 || have < w.sent {
-		w.sent = have
-	}
-	w.readers[from] = &remoteReader{askedAt: w.streams.beats, unanswered: r.Number}
-	w.mustSend = true
+	w.readers[from] = &remoteReader{askedAt: w.streams.beats, unanswered: r.Number, sent: min(max(r.Have, 0), w.size), mustSend: true}
+	w.holdShutdown(true)
 	w.streams.sendSoon()
 }
 
@@ -195,13 +219,18 @@ func (w *Writer) dropLapsedReaders() {
 	w.releaseIfDelivered()
 }
 
-func (w *Writer) hasChunk() bool { return len(w.readers) > 0 && (w.mustSend || w.sent < w.size) }
+func (w *Writer) isDue(r *remoteReader) bool { return r.mustSend || r.sent < w.size }
 
-// nextChunk returns a chunk with up to maxBytes of data, and counts it as sent.
-func (w *Writer) nextChunk(maxBytes int) *chunk {
-	c := &chunk{Offset: w.sent, Data: w.data[w.sent:min(w.size, w.sent+int64(maxBytes))], Size: w.size, End: encodeEnd(w.end)}
-	w.sent, w.mustSend = w.sent+int64(len(c.Data)), false
+// nextChunk returns a chunk with up to maxBytes of data from an offset, and counts it as sent to every node that it suits.
+func (w *Writer) nextChunk(offset int64, maxBytes int) *chunk {
+	end := min(w.size, offset+int64(maxBytes))
+	c := &chunk{Offset: offset, Data: w.data[offset:end], Size: w.size, End: encodeEnd(w.end, maxBytes)}
 	for node, r := range w.readers {
+		if r.sent < offset {
+			c.Behind = append(c.Behind, node)
+			continue
+		}
+		r.sent, r.mustSend = max(r.sent, end), false
 		if r.unanswered == 0 {
 			continue
 		}

@@ -287,3 +287,48 @@ func TestSetCookieWarnsOfACookieThatWillNotWork(t *testing.T) {
 		}
 	}
 }
+
+func TestAStreamThatPresenceNoLongerShowsIsEnded(t *testing.T) {
+	for _, generations := range [][2]int{{1, 2}, {2, 1}} {
+		for _, nodes := range []int{1, 2} {
+			synctest.Test(t, func(t *testing.T) {
+				options := open(keep(1000), mercure.WithPresence())
+				sites := []*site{inBubble(t, &http.Server{}, options...), inBubble(t, &http.Server{}, options...)}
+				for i, generation := range generations {
+					sites[i%nodes].Listen(clientQuery("tab", generation, fmt.Sprint("room", generation)))
+					time.Sleep(time.Second)
+				}
+				time.Sleep(12 * time.Second)
+				if got := sites[0].hub.Stats().Streams + sites[1].hub.Stats().Streams; got != 1 {
+					t.Errorf("the generations %v on %d nodes left %d streams", generations, nodes, got)
+				}
+			})
+		}
+	}
+}
+
+func TestAPollThatIsRevokedDoesNotEndAsPlanned(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		s := inBubble(t, &http.Server{}, open()...)
+		stream := s.Listen(aClient+"&mercure_poll=5000&mercure_sub=0+all+", bearer(must(s.hub.Token(mercure.Grant{Subject: "ann"}))))
+		s.say("a", strings.Repeat("x", 300_000))
+		synctest.Wait()
+		check(t, s.hub.Revoke(t.Context(), "ann"))
+		for block, err := stream.Block(); err == nil; block, err = stream.Block() {
+			if block.Data == `{"type":"end"}` {
+				t.Error("the client would go on with the same token")
+			}
+		}
+	})
+}
+
+func TestContinuingReplaysNoOldEphemeralUpdate(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		s := inBubble(t, &http.Server{}, open()...)
+		cursor := s.hub.Cursor()
+		s.send(mercure.Update{Topic: "a", Data: "old", Ephemeral: true})
+		time.Sleep(time.Minute)
+		s.send(mercure.Update{Topic: "a", Data: "new", Ephemeral: true})
+		expectText(t, s.poll(aClient+"&mercure_poll=0&mercure_continue=0&mercure_sub=0+all+"+cursor), "new end")
+	})
+}

@@ -73,6 +73,17 @@ var obstacleScenes = map[string]func(stage){
 		a.status.Store(0)
 		p.await("[got.new, states]", "1,connecting,open")
 	},
+	"middleware refuses one topic": func(s stage) {
+		a, p := s.page(`{url: "/guarded"}`, mercure.WithAnonymous())
+		a.mux.HandleFunc("/guarded", func(w http.ResponseWriter, r *http.Request) {
+			if strings.Contains(r.URL.RawQuery, "admin") {
+				http.Error(w, "not for you", http.StatusForbidden)
+			} else {
+				a.serveHub(w, r)
+			}
+		})
+		p.await(`Promise.all([follow("ok", "ok"), follow("admin", "admin")]).then(() => [got.ok, /^403 not for you/.test(got.admin)])`, ",true")
+	},
 	"a redirect to a login page":                   loginRedirect(false),
 	"a redirect to a login page on another origin": loginRedirect(true),
 	"the application's own CORS middleware": func(s stage) {

@@ -53,6 +53,21 @@ var rightsScenes = map[string]func(stage){
 		a.cut(func() { a.whisper("x", "lost") })
 		p.await("[got.a, /replaced by one that grants less/.test(warnings)]", "gap,true")
 	},
+	"renew fails for a while": func(s stage) {
+		a, p := s.page(`{renew: () => ++window.calls < 5 ? new Response("", {status: 503}) : fetch("/grant/x")}`)
+		a.serveCookiePerTopic()
+		p.eval(`window.calls = 2, fetch("/grant/y").then(() => follow("a", "x"))`)
+		a.whisper("x", "1")
+		p.await("got.a", "1")
+	},
+	"after a 401, another tab's cookie wins": func(s stage) {
+		a, p := s.page(`{renew: () => fetch("/grant/" + (window.topics.shift() ?? "x")).then(() => {})}`)
+		a.serveCookiePerTopic()
+		p.eval(`window.topics = ["y"], fetch("/grant/x").then(() => follow("a", "x"))`)
+		a.next.Store(http.StatusUnauthorized)
+		a.cut(func() { a.whisper("x", "1") })
+		p.await("[got.a, topics.length]", "1,0")
+	},
 	"a cookie that grants more is no gap": func(s stage) {
 		a, p := s.page(`{}`)
 		p.eval(`fetch("/login/ann").then(() => follow("a", "public"))`)

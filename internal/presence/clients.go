@@ -24,10 +24,18 @@ type client struct {
 	subs       map[subscriptionKey]*Subscription // never empty
 }
 
+// A Connection is the stream that some subscriptions belong to.
+type Connection interface {
+	// MarkReplaced is called if presence no longer shows a client's stream, which must therefore end soon.
+	// It must not call the tracker.
+	MarkReplaced()
+}
+
 // A clientStream is a client's newest stream on this node, while it is open and for lingerTime afterwards.
 type clientStream struct {
 	generation uint64
 	subs       []*Subscription
+	connection Connection
 	linger     *time.Timer // nil while the stream is open
 }
 
@@ -41,12 +49,13 @@ func ClientID(secret, subject string) string {
 }
 
 // joinClient is Join for the subscriptions of a client.
-func (t *Tracker) joinClient(subs []*Subscription) (leave func()) {
-	id, stream := subs[0].Subscriber, &clientStream{generation: subs[0].Generation, subs: subs}
+func (t *Tracker) joinClient(subs []*Subscription, connection Connection) (leave func()) {
+	id, stream := subs[0].Subscriber, &clientStream{generation: subs[0].Generation, subs: subs, connection: connection}
 	t.mu.Lock()
 	defer t.mu.Unlock()
 	previous := t.streams[id]
 	if previous != nil && previous.generation > stream.generation {
+		connection.MarkReplaced()
 		return func() {}
 	}
 	if previous != nil && previous.linger != nil {
@@ -105,6 +114,7 @@ func (t *Tracker) claim(node, id string, generation uint64) bool {
 	}
 	if c.owner != node {
 		if stream := t.streams[id]; c.owner == t.id && stream != nil && stream.generation <= generation {
+			stream.connection.MarkReplaced()
 			delete(t.streams, id)
 		}
 		previous, next := t.node(c.owner), t.node(node)
@@ -165,6 +175,7 @@ func (t *Tracker) planClient(id string, changes *clientChanges) {
 		c = &client{owner: t.id}
 	}
 	if stream != nil && stream.generation < c.generation {
+		stream.connection.MarkReplaced()
 		delete(t.streams, id)
 		stream = nil
 	}
@@ -175,8 +186,9 @@ func (t *Tracker) planClient(id string, changes *clientChanges) {
 	eventsBefore := len(changes.joins) + len(changes.leaves)
 	if stream != nil {
 		generation = stream.generation
+		canKeep := c.owner == t.id || !t.hasOldNode()
 		for _, sub := range stream.subs {
-			if old := c.subs[sub.key()]; old != nil && bytes.Equal(old.Payload, sub.Payload) {
+			if old := c.subs[sub.key()]; canKeep && old != nil && bytes.Equal(old.Payload, sub.Payload) {
 				kept[sub.key()] = true
 			} else {
 				changes.joins = append(changes.joins, sub)
@@ -194,6 +206,16 @@ func (t *Tracker) planClient(id string, changes *clientChanges) {
 	if c.owner != t.id && len(changes.joins)+len(changes.leaves) == eventsBefore {
 		changes.moves = append(changes.moves, &Subscription{Subscriber: id, Generation: generation})
 	}
+}
+
+// hasOldNode reports whether a node of an earlier release is running. To it, a move must be a leave and a join.
+func (t *Tracker) hasOldNode() bool {
+	for _, n := range t.nodes {
+		if n.isOld && n.missedHeartbeats < deadAfter {
+			return true
+		}
+	}
+	return false
 }
 
 // sendClientChanges runs on the writing goroutine.

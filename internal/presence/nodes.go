@@ -57,6 +57,7 @@ type node struct {
 	subs             map[subscriptionKey]*Subscription
 	parts            map[subscriptionKey]*Subscription // the parts of its state read so far, until opStateEnd
 	complete         bool                              // subs holds all of the node's subscriptions
+	isOld            bool                              // it is of a release that knows no clients
 	missedHeartbeats int                               // the number of our own heartbeats since the node last wrote
 	// changedByOthersAt is the last record with which another node changed subs. A count from before it may be out of date.
 	changedByOthersAt uint64
@@ -132,7 +133,7 @@ func (t *Tracker) apply(e *record.Entry) {
 	t.applied = e.Seq
 	t.adoptPersonKey(m.Key)
 	from := t.node(m.From)
-	from.missedHeartbeats = 0
+	from.missedHeartbeats, from.isOld = 0, m.Key == ""
 	if m.From == t.id {
 		t.ownRecordSeenAt = time.Now()
 	}

@@ -89,6 +89,10 @@ func TestAFullBacklogLeavesOutOnlyThoseThatCameAndWent(t *testing.T) {
 	}
 }
 
+type idleConnection struct{}
+
+func (idleConnection) MarkReplaced() {}
+
 func TestALeaveFromANewerStreamIsNotUndoneByThePreviousOwner(t *testing.T) {
 	subsOf := func(generation uint64, texts ...string) (subs []*Subscription) {
 		for _, text := range texts {
@@ -97,16 +101,30 @@ func TestALeaveFromANewerStreamIsNotUndoneByThePreviousOwner(t *testing.T) {
 		return subs
 	}
 	previous, next := newTracker("a"), newTracker("b")
-	previous.Join(subsOf(1, "/room", "/row"))
-	next.Join(subsOf(2, "/room"))
+	previous.Join(subsOf(1, "/room", "/row"), idleConnection{})
+	next.Join(subsOf(2, "/room"), idleConnection{})
 	for _, tracker := range []*Tracker{previous, next} {
-		applyMessages(tracker, message{Op: opJoin, From: "a", Subs: subsOf(1, "/room", "/row")})
+		applyMessages(tracker, message{Op: opJoin, From: "a", Key: "k", Subs: subsOf(1, "/room", "/row")})
 	}
 	var written, reaction clientChanges
 	next.planClient("tab", &written)
-	applyMessages(previous, message{Op: opLeave, From: "b", Subs: written.leaves})
+	applyMessages(previous, message{Op: opLeave, From: "b", Key: "k", Subs: written.leaves})
 	previous.planClient("tab", &reaction)
 	if len(written.leaves) != 1 || len(reaction.joins) != 0 {
 		t.Errorf("%d leaves were answered with %d joins", len(written.leaves), len(reaction.joins))
+	}
+}
+
+func TestAMoveIsALeaveAndAJoinWhileAnOldNodeRuns(t *testing.T) {
+	for key, want := range map[string][3]int{"k": {1, 0, 0}, "": {0, 1, 1}} {
+		tracker := newTracker("b")
+		applyMessages(tracker, message{Op: opHeartbeat, From: "c", Key: key},
+			message{Op: opJoin, From: "a", Key: "k", Subs: []*Subscription{{Node: "a", Subscriber: "tab", Generation: 1}}})
+		tracker.Join([]*Subscription{{Node: "b", Subscriber: "tab", Generation: 2}}, idleConnection{})
+		var c clientChanges
+		tracker.planClient("tab", &c)
+		if got := [3]int{len(c.moves), len(c.leaves), len(c.joins)}; got != want {
+			t.Errorf("beside a node with the key %q, the moves, leaves and joins are %v", key, got)
+		}
 	}
 }

@@ -102,9 +102,9 @@ func (t *Tracker) Start(j *journal.Journal, f *feed.Feed) {
 
 // Join announces the subscriptions that Prepare has returned, and returns a function that ends them.
 // Neither waits for the store.
-func (t *Tracker) Join(subs []*Subscription) (leave func()) {
+func (t *Tracker) Join(subs []*Subscription, connection Connection) (leave func()) {
 	if subs[0].Generation != 0 {
-		return t.joinClient(subs)
+		return t.joinClient(subs, connection)
 	}
 	for _, sub := range subs {
 		t.outbox.push(change{sub: sub, active: true})

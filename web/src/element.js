@@ -118,19 +118,20 @@ export function defineElement() {
      * @param {AbortSignal} signal
      */
     #renderUpdates(hub, selectors, options, signal) {
+      let hasGap = false; // from then on src keeps its cursor, so that a cached copy of the page has the gap too
+      const saveCursor = () => hasGap || this.#saveCursor(subscription.cursor);
       /** @type {Subscription} */
       const subscription = hub.subscribe(selectors, update => {
         if (this.#stopIfRemoved()) return;
-        this.#saveCursor(subscription.cursor);
+        saveCursor();
         this.#render(update);
       }, {
         ...options,
-        onReady: () => this.#saveCursor(subscription.cursor),
+        onReady: saveCursor,
         onGap: () => {
-          if (this.#stopIfRemoved() || !this.#dispatch("gap")) return;
-          const { cursor } = subscription;
-          subscription.close();
-          this.#refresh(cursor, signal);
+          if (hasGap || this.#stopIfRemoved() || !this.#dispatch("gap")) return;
+          hasGap = true;
+          this.#refresh(subscription, signal);
         },
       });
       whenAborted(signal, subscription.close);
@@ -180,15 +181,17 @@ export function defineElement() {
     }
 
     /**
-     * @param {string} cursor the position after the gap
+     * Refreshes the page after a gap. The subscription goes on until that starts, so a preserved element
+     * does not resume from before updates that the refreshed page shows.
+     * @param {Subscription} subscription
      * @param {AbortSignal} signal is aborted if the refresh replaces this element, or its src
      */
-    async #refresh(cursor, signal) {
+    async #refresh(subscription, signal) {
       while (!signal.aborted) {
-        const refreshed = await refreshAfterGap(this).catch(error => this.#reportError(error));
+        const refreshed = await refreshAfterGap(this, subscription.close).catch(error => this.#reportError(error));
         if (signal.aborted || this.#stopIfRemoved()) return;
         if (refreshed) { // but this element was preserved
-          this.#saveCursor(cursor);
+          this.#saveCursor(subscription.cursor);
           this.#restart();
         }
       }

@@ -51,19 +51,14 @@ export class Endpoint {
   }
 
   /**
-   * Gets a new token, if the page uses tokens, and perhaps a new cookie.
+   * Gets a new token, if the page uses tokens, and perhaps a new cookie. No stream may be open.
    * @param {boolean} renewCookie
    */
   async loadCredentials(renewCookie) {
-    const { token, renew } = this.#options;
-    if (!token && !(renewCookie && renew)) return;
-    const number = ++this.renewalsStarted;
-    const reply = renewCookie ? await renew?.() : undefined;
-    const bearer = await token?.();
-    if (number < this.renewal.number) return;
-    if (bearer) this.headers.Authorization = `Bearer ${bearer}`;
-    else delete this.headers.Authorization;
-    this.renewal = { number, grant: !bearer && reply instanceof Response && grantOf(reply) || [], certain: true };
+    if (this.usesCookies && !(renewCookie && this.canRenew)) return;
+    const { number, grant } = await this.#fetchCredentials(renewCookie);
+    // The next stream has this token. But it may have another tab's cookie, which can be told only from a grant.
+    if (number > this.renewal.number && (!this.usesCookies || grant)) this.renewal = { number, grant: grant ?? [], certain: true };
   }
 
   /**
@@ -71,16 +66,28 @@ export class Endpoint {
    * @param {AbortSignal} signal
    */
   async renew(signal) {
-    const previous = this.renewal;
-    await this.loadCredentials(this.usesCookies);
-    // Until the grant is known, a stream that has the old credentials would pass for one with the new.
-    const { number, grant } = this.renewal;
-    this.renewal = previous;
+    const { number, grant, status } = await this.#fetchCredentials(this.usesCookies);
+    if (status >= 500 || status === 429) throw new Failure(`the request for a new cookie gave the status ${status}`);
     const rights = await this.requestRights(signal);
-    if (number < this.renewal.number) return rights;
-    const named = grant.length > 0; // by the reply that set the cookie
-    this.renewal = { number, grant: named ? grant : rights?.grant ?? [], certain: named || !this.usesCookies };
+    if (number > this.renewal.number) this.renewal = { number, grant: grant ?? rights?.grant ?? [], certain: Boolean(grant) || !this.usesCookies };
     return rights;
+  }
+
+  /**
+   * Returns the renewal's number, and the status and the grant of the reply that set a cookie, if the page has passed that on.
+   * @param {boolean} renewCookie
+   */
+  async #fetchCredentials(renewCookie) {
+    const { token, renew } = this.#options;
+    const number = ++this.renewalsStarted;
+    const result = renewCookie ? await renew?.() : undefined;
+    const bearer = await token?.();
+    if (number > this.renewal.number) {
+      if (bearer) this.headers.Authorization = `Bearer ${bearer}`;
+      else delete this.headers.Authorization;
+    }
+    const reply = !bearer && result instanceof Response ? result : undefined;
+    return { number, status: reply?.status ?? 0, grant: reply && grantOf(reply) };
   }
 
   /**

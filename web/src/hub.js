@@ -121,6 +121,7 @@ export class Connection extends EventTarget {
 
   close = () => {
     for (const watch of this.#watches) watch.abort();
+    this.#lazyHost?.renewer.cancelAll();
     this.#subscriptions.entries.clear();
     this.#stopIfUnused(null);
   };

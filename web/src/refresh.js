@@ -5,7 +5,7 @@ import { libraries, renderTurbo } from "./render.js";
 
 const refreshTimeout = 8000; // in milliseconds
 
-/** @type {{sources: Set<Element>, done: Promise<boolean>} | undefined} the refresh that has yet to start */
+/** @type {{sources: Map<Element, () => void>, done: Promise<boolean>} | undefined} the refresh that has yet to start */
 let nextRefresh;
 let reloading = false;
 // The time of the last refresh, and the number of consecutive refreshes before it.
@@ -30,17 +30,20 @@ function refreshDelay() {
 /**
  * Refreshes an element's region, or else the page. It resolves to whether the page has been rendered again.
  * @param {Element} source
+ * @param {() => void} onStart
  */
-export function refreshAfterGap(source) {
+export function refreshAfterGap(source, onStart) {
   if (!nextRefresh) {
-    const sources = new Set();
+    /** @type {Map<Element, () => void>} */
+    const sources = new Map();
     const done = new Promise(resolve => setTimeout(resolve, refreshDelay())).then(() => {
       nextRefresh = undefined;
-      return refresh([...sources].filter(source => source.isConnected));
+      for (const start of sources.values()) start();
+      return refresh([...sources.keys()].filter(source => source.isConnected));
     });
     nextRefresh = { sources, done };
   }
-  nextRefresh.sources.add(source);
+  nextRefresh.sources.set(source, onStart);
   return nextRefresh.done;
 }
 

@@ -16,6 +16,8 @@ export const includesGrant = (grant, other) => other.every(hash => grant.include
 
 /** A Renewer fetches fresh credentials for the subscriptions that may need them. It does so for many at once, and not too often. */
 export class Renewer {
+  /** Whether the last renewal has failed. */
+  isFailing = false;
   #endpoint;
   #onRenewed;
   /** @type {Set<() => void>} */
@@ -26,7 +28,6 @@ export class Renewer {
   #state = "idle";
   #finishedAt = -Infinity;
   #spacing = minRenewalSpacing;
-  #hasWarned = false;
 
   /**
    * @param {Endpoint} endpoint
@@ -58,6 +59,10 @@ export class Renewer {
     this.#waiting.delete(callback);
   }
 
+  cancelAll() {
+    this.#waiting.clear();
+  }
+
   #schedule() {
     if (this.#state !== "idle" || this.#waiting.size === 0) return;
     this.#state = "scheduled";
@@ -79,10 +84,10 @@ export class Renewer {
       const { grant } = this.#endpoint.renewal;
       if (!includesGrant(oldGrant, grant)) this.#spacing = minRenewalSpacing;
       this.#onRenewed(rights, includesGrant(grant, oldGrant));
-      this.#hasWarned = false;
+      this.isFailing = false;
     } catch (thrown) {
-      if (!this.#hasWarned) console.warn(`mercure: the credentials could not be renewed, so private updates may be late: ${Failure.from(thrown).message}`);
-      this.#hasWarned = true;
+      if (!this.isFailing) console.warn(`mercure: the credentials could not be renewed, so private updates may be late: ${Failure.from(thrown).message}`);
+      this.isFailing = true;
     }
     this.#finishedAt = performance.now();
     this.#state = "idle";

@@ -1,8 +1,39 @@
 /** @import { Endpoint } from "./endpoint.js" */
 /** @import { Entry, SubscriptionSpec } from "./subscription_set.js" */
 import { isFromHub } from "./diagnose.js";
+import { Failure } from "./failure.js";
 
 const maxURLLength = 6000; // proxies refuse about 8,000 bytes
+
+/**
+ * Requests a stream, and throws a Failure unless the hub accepts it.
+ * @param {Endpoint} endpoint
+ * @param {string} query
+ * @param {AbortSignal} signal
+ */
+export async function requestStream(endpoint, query, signal) {
+  async function attempt() {
+    const request = sendQuery(endpoint, query, signal);
+    const rights = await endpoint.rightsOf(request, signal);
+    return { reply: await request, rights };
+  }
+  /** @param {unknown} thrown */
+  const isAboutTheQuery = async thrown => Failure.from(thrown).isForeignRefusal && await endpoint.requestRights(signal).catch(() => undefined);
+
+  // Middleware may refuse certain topics, or a proxy a long URL. That is as final as the hub's own refusal. It shows
+  // in that a request with no topics gets through, both before and after the query is refused once more.
+  try {
+    return await attempt();
+  } catch (thrown) {
+    if (!await isAboutTheQuery(thrown)) throw thrown;
+  }
+  try {
+    return await attempt();
+  } catch (thrown) {
+    if (await isAboutTheQuery(thrown)) Failure.from(thrown).foreign = false;
+    throw thrown;
+  }
+}
 
 /**
  * Sends a query in the URL, or if it is long, with the QUERY method. If a proxy or router does not support
@@ -11,7 +42,7 @@ const maxURLLength = 6000; // proxies refuse about 8,000 bytes
  * @param {string} query
  * @param {AbortSignal} signal
  */
-export async function sendQuery(endpoint, query, signal) {
+async function sendQuery(endpoint, query, signal) {
   if (endpoint.url.length + query.length <= maxURLLength) return endpoint.send(query, { signal });
   const headers = { ...endpoint.headers, "Content-Type": "application/x-www-form-urlencoded" };
   let reply;

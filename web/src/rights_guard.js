@@ -20,7 +20,7 @@ const maxHolds = 3; // in a row; after these, renewing evidently does not help
  *
  *   accepted      the subscription gets what fresh credentials would give it
  *   held          it ignores its stream, so that its position stays, until the renewal has finished
- *   provisional   renewals are being rationed, so it goes on for now, and is rewound if the next one brings more rights
+ *   provisional   renewals are rationed or failing, so it goes on for now, and is rewound if the next one brings more rights
  */
 export class RightsGuard {
   /** @type {"accepted" | "held" | "provisional"} */
@@ -84,7 +84,8 @@ export class RightsGuard {
       if (hasLostRights) this.#subscription.reportLoss(reason);
       else console.warn(`mercure: a subscription may get no private updates, because ${reason}`);
     } else if (this.state === "accepted") {
-      this.state = hasLostRights || fresh || this.#renewer.isDue ? "held" : "provisional";
+      const isUrgent = hasLostRights || fresh || this.#renewer.isDue;
+      this.state = isUrgent && !this.#renewer.isFailing ? "held" : "provisional";
       if (this.state === "held") this.#holds++;
       this.#provisionalGrant = grant;
       this.#subscription.mark();

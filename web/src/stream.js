@@ -4,7 +4,7 @@
 import { BlockReader } from "./blocks.js";
 import { cursorDistance } from "./cursor.js";
 import { Failure } from "./failure.js";
-import { groupIdentical, sendQuery, subscriptionParameters } from "./request.js";
+import { groupIdentical, requestStream, subscriptionParameters } from "./request.js";
 import { childController, setIntervalUntil, sleep } from "./signals.js";
 import { Watchdog } from "./watchdog.js";
 
@@ -95,12 +95,11 @@ export class Stream {
    */
   async #read(query, onChange) {
     const { signal } = this.#request;
-    const request = sendQuery(this.#endpoint, query, signal);
-    const rights = await this.#endpoint.rightsOf(request, signal);
+    const { reply, rights } = await requestStream(this.#endpoint, query, signal);
     const { sharedRights } = this.#endpoint;
     if (sharedRights && rights.digest !== sharedRights) throw new Failure("the credentials have changed", { unshared: true });
     this.state = "answered";
-    for await (const bytes of chunksOf(await request)) {
+    for await (const bytes of chunksOf(reply)) {
       this.#watchdog.reset();
       for (const block of this.reader.read(bytes)) {
         signal.throwIfAborted();
@@ -146,6 +145,14 @@ export class Stream {
     this.timeToOpen = performance.now() - this.requestedAt;
     this.canOverlap = version >= 2;
     if (this.#hasNewEntries && this.canOverlap && this.timeToOpen > this.#transitTime) throw tooSlow;
+    if (this.#hasNewEntries && !this.canOverlap) {
+      // An earlier release has started them at its head. It knows only cursors, which may bring a few updates too many.
+      for (const { spec } of this.#groups.flat()) {
+        if (spec.since && !spec.latest) spec.cursor = spec.since.cursor;
+        spec.since = undefined;
+      }
+      throw tooSlow;
+    }
     this.state = "open";
     this.#watchdog.timeout = heartbeat ? heartbeat * 1.5 + 3000 : Infinity;
     if (this.isWaitingPoll && this.timeToOpen > noticeableDelay) this.#endpoint.fallback.extend();

@@ -10,6 +10,9 @@ import (
 // This file has what lets a client replace one stream with another, on any node, as if it had kept the first.
 // See Member.Continues and Member.Since.
 
+// maxContinuation is the age beyond which an ephemeral update is not sent, even to a member that claims to have been connected.
+const maxContinuation = 30 * time.Second
+
 // applySince moves the positions of the members that have a Since up to that moment. The caller holds Feed.mu.
 func (v *view) applySince(asked []Member, from []position.Position) {
 	for number, m := range asked {
@@ -31,11 +34,12 @@ func (v *view) applySince(asked []Member, from []position.Position) {
 func (s *Subscriber) startEphemeral(asked []Member, from []position.Position) (continuesFrom uint64, continues bool) {
 	head := s.pass.through
 	s.ephemeral.after = head
+	oldest, _ := s.view.timeline.headAt(time.Now().Add(-maxContinuation))
 	for number, m := range asked {
 		after := head
 		if m.Continues && m.Cursor != "" && s.view.Contains(from[number]) {
-			after = from[number].Seq
-			continuesFrom, continues = max(continuesFrom, after), true
+			after = max(from[number].Seq, oldest)
+			continuesFrom, continues = max(continuesFrom, from[number].Seq), true
 			s.ephemeral.through.Store(head) // nothing up to there was marked
 		}
 		s.members[number].ephemeralAfter = after

@@ -43,7 +43,9 @@ func (st *state) end(reason Reason, at uint64) {
 	if st.phase.Load() == ended {
 		return
 	}
-	st.reason = reason
+	if reason != Finished || st.drainReason() != Revoked { // a poll that ended as planned would go on with the same credentials
+		st.reason = reason
+	}
 	st.stopAt = st.limit(at)
 	st.phase.Store(ended)
 }

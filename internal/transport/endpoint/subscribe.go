@@ -177,7 +177,7 @@ func (h *SubscribeHandler) open(w http.ResponseWriter, r *http.Request) (s *stre
 		return nil, req.Format, err
 	}
 	if h.Tracker != nil {
-		s.OnClose = h.Tracker.Join(req.presence)
+		s.OnClose = h.Tracker.Join(req.presence, s)
 	}
 	draft.SetStreamHeaders(w.Header())
 	req.SetCursorHeaders(w.Header(), s.StartsWithGap)

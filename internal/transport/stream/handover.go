@@ -31,7 +31,7 @@ type Handover struct {
 // handoverState is what a bundle keeps for its Handover.
 type handoverState struct {
 	Handover
-	replaced bool // a timer will end the stream; Manager.mu guards this
+	replaced *time.Timer // will end the stream, if another has taken its place; Manager.mu guards this
 
 	// Only the stream's writer uses these.
 	caughtUpDue bool // the client has yet to be told that the stream has caught up
@@ -51,19 +51,37 @@ func (m *Manager) endPredecessors(s *Stream) {
 	m.mu.Lock()
 	defer m.mu.Unlock()
 	for _, old := range m.clients[s.clientID()] {
-		if old != s && !old.bundle.replaced && old.bundle.Generation <= s.bundle.Generation {
-			old.bundle.replaced = true
-			time.AfterFunc(handoverTimeout, func() {
-				if m.isOpen(old) {
-					old.stop(feed.Replaced)
-				}
-			})
+		if old != s && old.bundle.Generation <= s.bundle.Generation {
+			old.startReplacedTimer()
 		}
+	}
+}
+
+// MarkReplaced has a client's stream end soon, because the client has a newer one, perhaps on another node.
+func (s *Stream) MarkReplaced() {
+	s.manager.mu.Lock()
+	defer s.manager.mu.Unlock()
+	if _, isOpen := s.manager.streams[s]; isOpen {
+		s.startReplacedTimer()
+	}
+}
+
+// startReplacedTimer is called with Manager.mu held.
+func (s *Stream) startReplacedTimer() {
+	if s.bundle.replaced == nil {
+		s.bundle.replaced = time.AfterFunc(handoverTimeout, func() {
+			if s.manager.isOpen(s) {
+				s.stop(feed.Replaced)
+			}
+		})
 	}
 }
 
 // removeFromClient forgets a stream that has ended. The caller holds m.mu.
 func (m *Manager) removeFromClient(s *Stream) {
+	if s.bundle != nil && s.bundle.replaced != nil {
+		s.bundle.replaced.Stop()
+	}
 	id := s.clientID()
 	if others := slices.DeleteFunc(m.clients[id], func(other *Stream) bool { return other == s }); len(others) > 0 {
 		m.clients[id] = others

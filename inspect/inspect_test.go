@@ -171,3 +171,27 @@ func TestAPublishersIDIsNotTakenForATime(t *testing.T) {
 		}
 	}
 }
+
+func TestTextThatWouldMisleadOrStallIsEscaped(t *testing.T) {
+	f := newFixture(t)
+	f.get("updates")
+	f.publish(mercure.Update{Topic: "/caf\u00e9/a\u202eb\u200b", Data: "a" + strings.Repeat("\u0301", 32_000)})
+	if got := f.get("updates"); !strings.Contains(got, `/café/a\\u202eb\\u200b`) {
+		t.Errorf("the list has %.300s", got)
+	}
+	got := f.get(fmt.Sprint("pick&update=", f.rowNumbers("updates")[0]))
+	if marks := strings.Count(got, "\u0301"); marks != 4 || len(got) > 100_000 {
+		t.Errorf("the update is shown with %d combining marks, in %d bytes", marks, len(got))
+	}
+}
+
+func TestATypedUpdateIsSimplyDeliveredToTheModule(t *testing.T) {
+	f := newFixture(t, mercure.WithAnonymous())
+	testkit.ServePipes(t, &http.Server{Handler: f.hub}).Listen("?topic=a&mercure_sub=0+all+")
+	f.get("updates")
+	f.publish(mercure.Update{Topic: "a", Type: "typing"})
+	got := f.get(fmt.Sprint("pick&update=", f.rowNumbers("updates")[0], "&stream=", f.rowNumbers("streams")[0]))
+	if !strings.Contains(got, `"Delivered."`) || strings.Contains(got, "onmessage") {
+		t.Errorf("the explanation is %s", got)
+	}
+}

@@ -1,13 +1,12 @@
 package interop
 
 import (
-	"flag"
 	"net/http"
 	"net/http/httputil"
 	"net/url"
-	"os"
 	"os/exec"
 	"strconv"
+	"strings"
 	"sync/atomic"
 	"testing"
 
@@ -16,8 +15,6 @@ import (
 	"github.com/mercure/mercure"
 	"github.com/mercure/mercure/internal/testkit"
 )
-
-var screenshot = flag.String("screenshot", "", "save a PNG of the chat to this file")
 
 const (
 	messages = `[...document.querySelectorAll("#messages p")].map(p => p.textContent).join("|")`
@@ -79,10 +76,21 @@ func TestChat(t *testing.T) {
 			all.addEventListener("chat", e => { if (seen.push(JSON.parse(e.data).text) == 2) { all.close(); done(seen.join("|")) } });
 		})`, "Hello, room|"+markup)
 
-		if *screenshot != "" {
-			ann.await(people, "<i>Eve</i>|Ann (you)|Bob")
-			check(t, os.WriteFile(*screenshot, must(chromedp.Run(ann.ctx, chromedp.CaptureScreenshot())), 0o600))
-		}
+		ann.await(people, "<i>Eve</i>|Ann (you)|Bob")
+		ann.checkLayout("chat")
+
+		// A message that fails says so, until one succeeds. It does not move someone who has scrolled up.
+		must(bob.eval(`(window.works = fetch, window.fetch = () => Promise.reject(), 0)`))
+		bob.say(strings.Repeat("long ", 400))
+		bob.await("problem.textContent", "Your message was not sent.")
+		must(bob.eval(`(window.fetch = works, document.getElementById("send").click())`))
+		bob.await("problem.textContent", "")
+		const list = `document.getElementById("messages")`
+		ann.await(list+".children.length + ' ' + ("+list+".scrollTop > 0)", "4 true")
+		must(ann.eval(list + ".scrollTop = 0"))
+		bob.say("more")
+		ann.await(list+".children.length + ' ' + "+list+".scrollTop", "5 0")
+
 		bob.do(chromedp.Navigate(address.String() + "/?room=random"))
 		bob.await(people+`+"/"+`+messages, "Bob (you)/Only for you, Bob")
 		ann.await(people, "<i>Eve</i>|Ann (you)")

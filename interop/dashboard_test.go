@@ -1,12 +1,10 @@
 package interop
 
 import (
-	"flag"
 	"io"
 	"net/http"
 	"net/http/httputil"
 	"net/url"
-	"os"
 	"os/exec"
 	"strings"
 	"testing"
@@ -16,8 +14,6 @@ import (
 
 	"github.com/mercure/mercure/internal/testkit"
 )
-
-var dashboardShot = flag.String("dashboard-screenshot", "", "save a PNG of the dashboard to this file")
 
 // narrow passes on 20 kB a second, which is a fifth of what the gauges publish.
 type narrow struct{ io.ReadCloser }
@@ -53,10 +49,7 @@ func TestDashboard(t *testing.T) {
 	p.do(chromedp.Reload())
 	p.await(answer+`.includes("a page reads")`, "true")
 	must(p.eval(record))
-	if *dashboardShot != "" {
-		p.await(answer+`.includes("no room")`, "true")
-		check(t, os.WriteFile(*dashboardShot, must(chromedp.Run(p.ctx, chromedp.CaptureScreenshot())), 0o644))
-	}
+	p.checkLayout("dashboard")
 	p.await(idle, "true")
 	whole := must(p.eval(answer))
 	if !strings.HasPrefix(whole, "Each word") || !strings.HasSuffix(whole, "the whole answer.") {

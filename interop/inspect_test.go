@@ -1,11 +1,9 @@
 package interop
 
 import (
-	"flag"
 	"fmt"
 	"net/http"
 	"net/url"
-	"os"
 	"strings"
 	"sync"
 	"testing"
@@ -16,8 +14,6 @@ import (
 	"github.com/mercure/mercure/inspect"
 	"github.com/mercure/mercure/internal/testkit"
 )
-
-var inspectorShot = flag.String("inspector-screenshot", "", "save a PNG of the inspector to this file")
 
 // An inspected app has a few users, and the inspector under a prefix that is stripped.
 func inspected(t *testing.T) *app {
@@ -83,17 +79,14 @@ func TestTheInspector(t *testing.T) {
 			p.await(`text("#problem")`, "")
 
 			a.restart(func() {})
-			p.await(`text("#data, #verdict")`, "Pick an update.|The server has restarted, or another node is answering.")
+			p.await(`text("#verdict, #data")`, "The server has restarted, or another node is answering.|Pick an update.")
 			publish(t, a.hub(), mercure.Update{Topic: "/new"})
 			p.await(`text("#updates td:nth-child(2)")`, "/new")
 		})
 	}
 }
 
-func TestTheInspectorsPicture(t *testing.T) {
-	if *inspectorShot == "" {
-		t.Skip("this only makes the manual's picture; pass -inspector-screenshot")
-	}
+func TestTheInspectorsLayout(t *testing.T) {
 	a := inspected(t)
 	for _, user := range []string{"dana", "chen", "bob", "ann"} {
 		a.listenAs(user, "/users/{id}/orders", "/books/{id}")
@@ -120,5 +113,10 @@ func TestTheInspectorsPicture(t *testing.T) {
 	}
 	must(p.eval(`(document.querySelectorAll("#updates tr")[3].click(), document.querySelectorAll("#streams tr")[2].click())`))
 	p.await(`document.getElementById("verdict").className + document.getElementById("history").textContent.includes("back")`, "badtrue")
-	check(t, os.WriteFile(*inspectorShot, must(chromedp.Run(p.ctx, chromedp.CaptureScreenshot())), 0o644))
+	p.checkLayout("inspector")
+
+	// A selection survives the rows' refresh, which changes their ages.
+	const firstStream = `document.querySelector("#streams tr")`
+	age := must(p.eval(`(getSelection().selectAllChildren(` + firstStream + `.cells[1]), ` + firstStream + `.cells[2].textContent)`))
+	p.await(firstStream+`.cells[2].textContent != "`+age+`" && getSelection().toString()`, "/gauges/{name}")
 }

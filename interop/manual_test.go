@@ -25,7 +25,8 @@ import (
 const javaScript = "(?:js|javascript)"
 
 func TestAllJavaScriptInTheManualIsRun(t *testing.T) {
-	run := map[string]int{"../README.md": 1, "../docs/delivery.md": 1, "../docs/browser.md": 2, "../docs/streaming.md": 1} // here, and by the scenes
+	run := map[string]int{"../README.md": 1, "../docs/delivery.md": 1, "../docs/browser.md": 2, "../docs/streaming.md": 1,
+		"../docs/live-regions.md": 1, "../docs/presence.md": 1, "../docs/react.md": 1} // here, and by the scenes
 	for _, path := range slices.Concat(must(filepath.Glob("../*.md")), must(filepath.Glob("../docs/*.md"))) {
 		if got, want := len(testkit.CodeBlocks(path, javaScript)), run[filepath.ToSlash(path)]; got != want {
 			t.Errorf("%s has %d blocks of JavaScript, and %d are run", path, got, want)

@@ -60,6 +60,11 @@ func TestEveryTicketPageEndsUpShowingTheDatabase(t *testing.T) {
 	bob.do(chromedp.SendKeys(chromedp.CSS("[name=text]"), "half a thought"))
 	ann.await("typing.textContent", "Bob is typing…")
 
+	must(cyd.eval(`fetch("/tickets/1/comments", {method: "POST", body: new URLSearchParams({text: "It is open here too, and I did not reload."})})`))
+	ann.await(`document.querySelectorAll("article").length`, "1")
+	ann.checkLayout("ticket")
+	board.checkLayout("board")
+
 	editors := []page{ann, bob, cyd}
 	for _, p := range editors {
 		must(p.eval(editAtRandom))

@@ -19,20 +19,22 @@ import (
 	"github.com/mercure/mercure/internal/transport/draft"
 )
 
-// A Grant is what a client may do. The application returns one from its
-// authorizer (see [WithAuthorizer]), or signs it with [Hub.Token]. The zero
-// Grant reads public updates and publishes nothing.
+// A Grant says what a client may do. The application returns one from its authorizer (see
+// [WithAuthorizer]), or signs one with [Hub.Token] or [Hub.SetCookie]. The zero Grant
+// allows reading public updates, and no publishing.
 type Grant struct {
-	// Subject names the user, for [Hub.Revoke], limits and presence.
+	// Subject identifies the user, for [Hub.Revoke], the per-subject [Limits] and presence.
 	Subject string
-	// Subscribe picks the topics whose private updates the client may read, and
-	// Publish those that it may publish on. But under Draft04, a token with any
-	// Publish selector may publish public updates on every topic.
-	Subscribe, Publish []Selector
-	// Payload is shown, as JSON, to those who watch presence.
+	// Subscribe selects the topics whose private updates the client may read.
+	Subscribe []Selector
+	// Publish selects the topics on which the client may publish. Under [Draft04], a token
+	// with any Publish selector may also publish public updates on every topic.
+	Publish []Selector
+	// Payload is encoded as JSON, and shown to anyone who may see this client's presence.
+	// It typically holds a display name.
 	Payload any
-	// Expires ends the client's streams. If it is zero, a token lasts an hour,
-	// and any other grant does not expire.
+	// Expires is the time at which the hub ends the client's streams. If it is zero, a
+	// token expires after an hour, and any other grant does not expire.
 	Expires time.Time
 }
 
@@ -58,40 +60,43 @@ func (h *Hub) rights(g Grant) (*token.Rights, error) {
 	return t.Compile(&h.compiler)
 }
 
-// A Key checks tokens, and signs them if it is secret or private. Set one of
+// A Key verifies tokens. A secret or private key can also sign them. Set exactly one of
 // Secret, Material and URL.
 type Key struct {
 	// Secret is an HMAC key, used byte for byte.
 	Secret []byte
-	// Material is the content of a key file: an RSA, ECDSA or Ed25519 key, public
-	// or private, as PKIX, PKCS#1, PKCS#8, SEC 1 or a certificate (PEM or DER),
-	// or a JWK or JWK set. In a set, a key of an unknown kind is passed over.
+	// Material is the content of a key file. It may be a JWK, a JWK set, or a public or
+	// private RSA, ECDSA or Ed25519 key. Such a key may be in PEM or DER, as PKIX, PKCS#1,
+	// PKCS#8, SEC 1 or a certificate. In a JWK set, keys of unknown types are ignored.
 	Material []byte
-	// URL is the https address of a JWK set, or of RFC 8414 metadata that names
-	// one. It is fetched when first needed, every ten minutes while in use, and
-	// at most every ten seconds for an unknown "kid".
+	// URL is the https address of a JWK set, or of RFC 8414 metadata that points to one.
+	// The hub fetches it when it is first needed, and every ten minutes while it is in use.
+	// A token with an unknown "kid" also causes a fetch, at most once per ten seconds.
 	URL string
-	// AllowHTTP lets URL be plain http on other hosts than this one, as inside a
-	// cluster. Whoever can tamper with that traffic can then sign any token.
+	// AllowHTTP allows URL to use plain http for a host other than localhost, such as one
+	// on a private network. Anyone who can tamper with that traffic can then forge any
+	// token.
 	AllowHTTP bool
-	// Client fetches URL. By default it is like http.DefaultClient.
+	// Client fetches URL. The default behaves like [http.DefaultClient].
 	Client *http.Client
 
-	// Algorithm is the only one that the key is used with. The default is what a
-	// JWK names, else HS256, RS256, EdDSA, or the one that fits the curve.
+	// Algorithm is the only signing algorithm that the key is used with. The default is the
+	// algorithm that a JWK names. Otherwise it depends on the key's type: HS256, RS256,
+	// EdDSA, or the ECDSA algorithm for the key's curve.
 	Algorithm string
-	// ID is the "kid" of the tokens that the key signs.
+	// ID is the "kid" header of the tokens that the key signs.
 	ID string
-	// Issuer, if set, is the only "iss" that the key vouches for.
+	// Issuer, if set, restricts the key to tokens with this "iss" claim.
 	Issuer string
-	// Role limits the key to publishers or to subscribers. By default it is for both.
+	// Role restricts the key to the tokens of publishers or of subscribers. By default the
+	// key is used for both.
 	Role Role
 }
 
-// A Role is a kind of client that a [Key] vouches for.
+// A Role is the kind of client whose tokens a [Key] verifies and signs.
 type Role int
 
-// The roles.
+// The values of [Key.Role]. The zero Role means both.
 const (
 	Subscribers Role = iota + 1
 	Publishers
@@ -283,12 +288,13 @@ func (h *Hub) askAuthorizer(r *http.Request) (*token.Rights, error) {
 	return rights, nil
 }
 
-// Token signs a grant, in the format of the hub's protocol, with the first
-// secret or private key that is for the roles it needs.
+// Token signs a grant, and returns a JSON Web Token in the format of the hub's protocol. It
+// uses the first secret or private key whose Role covers the grant.
 //
-// A selector that the format would read as something wider is [ErrInvalid], so
-// Exact("/users/"+name) is safe whatever the name. URL Patterns need [Draft08],
-// and templates need any other.
+// If the token's format would make a selector match more topics than it should, Token
+// returns [ErrInvalid]. So Exact("/users/"+name) is safe with any name. Only [Draft08]
+// tokens can contain URL Patterns, and only tokens of the other drafts can contain
+// templates.
 func (h *Hub) Token(g Grant) (string, error) {
 	if g.Expires.IsZero() {
 		g.Expires = time.Now().Add(time.Hour)
@@ -300,15 +306,18 @@ func (h *Hub) Token(g Grant) (string, error) {
 	return h.authority.Sign(t)
 }
 
-// SetCookie signs a grant and sets it as the cookie that the browser sends to the hub. The cookie is HttpOnly and
-// SameSite=Strict; see also [WithCookie]. It is Secure, except on http://localhost or if [WithURL] names an http URL.
+// SetCookie signs a grant, and sets the token as the cookie that the browser sends to the
+// hub. The cookie is HttpOnly and, by default, SameSite=Strict (see [WithCookie]). It is
+// Secure, except on http://localhost or if [WithURL] was given an http URL.
 //
-// A browser has one such cookie for all of its tabs, and each call replaces it. So grant all that the user may read, and not
-// only the topics of one page. Otherwise a page loses its private updates when it reconnects with another page's cookie, and
-// only the browser module notices.
+// All the tabs of a browser share one such cookie, and each call replaces it. So grant
+// everything that the user may read, and not only the topics of one page. Otherwise a page
+// stops receiving its private updates when it reconnects with another page's cookie. The
+// browser module of package web detects that, but a plain EventSource does not.
 //
-// The cookie lasts for the browser's session, and so outlives the token: a page whose
-// token has expired gets a 401, and does not silently go on as anonymous.
+// The cookie lasts for the browser's session, even after its token expires. A page with an
+// expired token therefore gets a 401, instead of silently continuing as an anonymous
+// subscriber.
 func (h *Hub) SetCookie(w http.ResponseWriter, r *http.Request, g Grant) error {
 	text, err := h.Token(g)
 	if err != nil {
@@ -336,7 +345,8 @@ func (h *Hub) SetCookie(w http.ResponseWriter, r *http.Request, g Grant) error {
 	return nil
 }
 
-// ClearCookie removes the cookie. To end open streams too, call [Hub.Revoke].
+// ClearCookie removes the cookie that [Hub.SetCookie] set. It does not end open streams. To
+// end them, call [Hub.Revoke].
 func (h *Hub) ClearCookie(w http.ResponseWriter, r *http.Request) {
 	c := h.newCookie(r)
 	c.MaxAge = -1
@@ -356,11 +366,14 @@ func (h *Hub) newCookie(r *http.Request) *http.Cookie {
 	return c
 }
 
-// Revoke ends every stream and subscription of a subject, on all nodes. Each has a second to
-// take what was published before, and gets nothing that is published after. A client that is
-// not reading is then cut off. Revoke does not void tokens: a client that still has good
-// credentials can connect again, so first end its session, or change what [WithGrantCheck]
-// says of it.
+// Revoke ends every stream and subscription whose grant has the subject, on all nodes. Each
+// of them has one second to receive the updates that were published before the call, and
+// receives none that are published after it. A client that is not reading is then
+// disconnected.
+//
+// Revoke does not invalidate tokens or sessions, so a client with valid credentials can
+// reconnect. Before you call it, end the user's session, or change the grant that your
+// [WithAuthorizer] or [WithGrantCheck] function returns.
 func (h *Hub) Revoke(ctx context.Context, subject string) error {
 	if subject == "" {
 		return fault.Invalid.New("the subject to revoke is empty")
@@ -370,10 +383,10 @@ func (h *Hub) Revoke(ctx context.Context, subject string) error {
 	return err
 }
 
-// Guard returns a handler that passes GET and HEAD requests to next only if
-// they may read the topic's private updates. The token cookie is sent only
-// under the hub's path, so mount it there. The reply is not to be cached, unless
-// next says otherwise.
+// Guard returns a handler that passes a GET or HEAD request to next only if the request's
+// grant allows reading the topic's private updates. Mount it under the hub's path, because
+// by default browsers send the token cookie only there. The response has "Cache-Control:
+// no-store", unless next changes that header.
 func (h *Hub) Guard(topic string, next http.Handler) http.Handler {
 	topics := match.NewTopics(topic)
 	return h.readOnly(func(w http.ResponseWriter, r *http.Request) error {

@@ -28,41 +28,44 @@ type discovery struct {
 	hints  bool
 }
 
-// LinkSelf sets the self link, whose Target is the topic to subscribe to, and
-// which may carry the application's own hints. An empty Target keeps the
-// default, the request's path and query.
+// LinkSelf sets the rel="self" link. Its Target is the topic to subscribe to, and it may
+// carry the application's own hints. If Target is empty, the default is used, which is the
+// request's path and query.
 func LinkSelf(self link.Link) DiscoverOption { return func(d *discovery) { d.self = self } }
 
-// LinkContentType gives the media type of the updates, if it is not that of the
-// resource.
+// LinkContentType advertises the media type of the updates. By default clients assume the
+// media type of the resource.
 func LinkContentType(mediaType string) DiscoverOption { return linkParam("content-type", mediaType) }
 
-// LinkEventType gives the Type that the updates have.
+// LinkEventType advertises the [Update.Type] of the resource's updates.
 func LinkEventType(eventType string) DiscoverOption { return linkParam("type", eventType) }
 
-// LinkKeySet gives the URL of the keys that decrypt the updates.
+// LinkKeySet advertises the URL of the JWK set that decrypts the updates. See package
+// encrypt.
 func LinkKeySet(address string) DiscoverOption { return linkParam("key-set", address) }
 
 func linkParam(name, value string) DiscoverOption {
 	return func(d *discovery) { d.params.Set(name, value) }
 }
 
-// LinkHubs advertises further hubs, to which the application must publish too.
-// Their links have no last-event-id, since this hub's means nothing to them.
+// LinkHubs advertises additional hubs. The application must publish to those hubs too.
+// Their links have no last-event-id attribute, because this hub's cursor is not valid
+// there.
 func LinkHubs(addresses ...string) DiscoverOption {
 	return func(d *discovery) { d.others = append(d.others, addresses...) }
 }
 
-// LinkHints adds hints that describe this hub as it is configured: allow,
-// formats, accept-post, accept-query and auth-schemes.
+// LinkHints adds link hints (see package link) that describe this hub's configuration:
+// allow, formats, accept-post, accept-query and auth-schemes.
 func LinkHints() DiscoverOption { return func(d *discovery) { d.hints = true } }
 
-// Discover adds Link headers that tell a client where to subscribe, to what, and
-// from which point in the log. Call it before reading the resource: then any
-// change that the reply does not show is replayed to the client.
+// Discover adds Link headers that tell a client the hub's URL, the topic to subscribe to,
+// and the cursor to start from. Call it before you read the resource, so that any change
+// that the response lacks is replayed to the client.
 //
-// The hub's link is the URL given to [WithURL], relative by default. A link
-// with a bad hint or attribute is logged and sent bare.
+// The hub's link is the URL given to [WithURL], which is relative by default. If a link has
+// an invalid hint or attribute, Discover logs the problem, and sends the link with only its
+// rel and last-event-id attributes.
 func (h *Hub) Discover(w http.ResponseWriter, r *http.Request, options ...DiscoverOption) {
 	h.links(w, r, options).Add(w.Header())
 }
@@ -121,8 +124,8 @@ func (h *Hub) hints() link.Hints {
 }
 
 // DiscoverMiddleware returns middleware that calls [Hub.Discover] for GET and HEAD
-// requests, before the handler runs. A self link that the handler adds takes the
-// place of the middleware's.
+// requests, before the handler runs. If the handler adds its own rel="self" link, that link
+// replaces the middleware's.
 func (h *Hub) DiscoverMiddleware(options ...DiscoverOption) func(http.Handler) http.Handler {
 	return func(next http.Handler) http.Handler {
 		return http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
@@ -138,9 +141,11 @@ func (h *Hub) DiscoverMiddleware(options ...DiscoverOption) func(http.Handler) h
 	}
 }
 
-// Cursor returns the present point in the log, from which any node can resume.
-// It is opaque, and safe in a URL. Under [WithPublishOnly] the hub does not know
-// that point, so it logs an error and returns a cursor that gives a gap.
+// Cursor returns this node's current position in the log. A subscriber can resume from it
+// on any node. A cursor is an opaque string that is safe to use in a URL.
+//
+// With [WithPublishOnly] the hub does not know the position, so Cursor logs an error and
+// returns a cursor that causes a gap.
 func (h *Hub) Cursor() string {
 	if err := h.requireHistory("a cursor"); err != nil {
 		h.log.Error("mercure: whoever resumes from this hub's cursor gets a gap", "error", err)
@@ -148,10 +153,10 @@ func (h *Hub) Cursor() string {
 	return h.feed.Position().Cursor()
 }
 
-// SubscribeURL returns the URL at which an EventSource gets all updates to the
-// topics from this moment on, for use in an HTML template. As with
-// [Hub.Discover], call it before reading what the page shows. The URL holds a cursor,
-// so each use replays from this moment: make one for each page.
+// SubscribeURL returns a URL at which an EventSource receives all updates on the topics
+// from this moment on. It is meant for HTML templates. As with [Hub.Discover], call it
+// before you read the data that the page shows. The URL contains a cursor, and every client
+// that uses it replays from that cursor, so create a new URL each time you render a page.
 func (h *Hub) SubscribeURL(topics ...Selector) (string, error) {
 	if err := h.requireHistory("SubscribeURL"); err != nil {
 		return "", err
@@ -172,9 +177,10 @@ func (h *Hub) SubscribeURL(topics ...Selector) (string, error) {
 
 const metadataPrefix = "/.well-known/oauth-protected-resource"
 
-// MetadataHandler returns a handler for the hub's protected resource metadata (RFC
-// 9728), to mount at "/.well-known/oauth-protected-resource" followed by the
-// hub's path. It answers 404 if the hub has no audience (see [WithAudience]).
+// MetadataHandler returns a handler for the hub's OAuth protected resource metadata (RFC
+// 9728). Mount it at "/.well-known/oauth-protected-resource" followed by the hub's path. It
+// responds with 404 unless the hub has an audience, from [WithAudience] or from an absolute
+// URL in [WithURL].
 func (h *Hub) MetadataHandler() http.Handler {
 	document := struct {
 		Resource      string   `json:"resource"`

@@ -12,70 +12,76 @@ import (
 	"github.com/mercure/mercure/internal/fault"
 )
 
-// A Store is an ordered log of records, which one or more hubs append to and
-// follow. The packages under store/ have four, and storetest has the suite
-// that any other must pass.
+// A Store is an ordered log of records, which one or more hubs append to and read.
+// Applications only pass a Store to [WithStore]. The packages under store/ provide four
+// implementations, and package storetest has the tests that any other must pass.
 //
-// All methods may be called concurrently, and must return soon after their
-// context ends. No method will be added: later needs become fields of the
-// structs, or optional interfaces.
+// All methods must be safe for concurrent use, and must return soon after their context
+// ends. No method will be added to this interface. New features will use new struct fields
+// or optional interfaces, such as [ValueStore].
 type Store interface {
-	// Append adds the records at the end, all or none, and sets their Seq. It
-	// returns once they are as durable as the store can make them. After an
-	// error they may be in the log or not, but never twice.
+	// Append atomically adds the records to the end of the log, and sets their Seq. It
+	// returns once they are as durable as the store can make them. After an error, the
+	// records may or may not be in the log, but they must never be in it twice.
 	Append(ctx context.Context, records []Record) (Extent, error)
 
-	// Read returns the oldest records that are kept in the range, in order, with
-	// the extent at that same moment. A record must not become readable before
-	// all that precede it.
+	// Read returns, in order, the oldest records in the range that the store still has. The
+	// extent must describe the log at that same moment. A record must not become readable
+	// before all the records that precede it.
 	Read(ctx context.Context, r Range) ([]Record, Extent, error)
 
-	// Find returns the Seq of the oldest kept record with the id, or 0. It should
-	// use an index.
+	// Find returns the Seq of the oldest record with the id that the store still has, or 0
+	// if there is none. It should use an index.
 	Find(ctx context.Context, id string) (seq uint64, x Extent, err error)
 
-	// Wait returns nil once the log may have another epoch or a later head, at
-	// once if it has already. It may return early or miss a change, at some cost
-	// in delay: a hub also reads every second.
+	// Wait blocks until the log may have a different epoch or a later head than those
+	// given, and then returns nil. If the log already has, Wait returns immediately. It may
+	// return early. It may also miss a change, which only delays delivery, because a hub
+	// also reads once per second.
 	Wait(ctx context.Context, epoch, head uint64) error
 }
 
-// A StoreChecker is a [Store] that can examine how it is set up. A hub calls Check as
-// it starts, every minute, and in [Hub.Health].
+// A StoreChecker is a [Store] that can check its own configuration and health. A hub calls
+// Check when it starts, once per minute, and in [Hub.Health].
 type StoreChecker interface {
-	// Check returns an error if the store would refuse an Append now. It adds no
-	// record. Each warning names something that works less well than it could, and
-	// the cure. The hub logs each once.
+	// Check returns an error if an Append would fail now. It must not add a record. Each
+	// warning describes a problem that does not stop the store from working, and how to fix
+	// it. The hub logs each warning once.
 	Check(ctx context.Context) (warnings []string, err error)
 }
 
-// A ValueStore is a [Store] that keeps current values, for Update.Retain and Filter.Latest.
+// A ValueStore is a [Store] that keeps current values, for [Update.Retain] and
+// [Filter.Latest].
 //
-// As part of appending a record that has a Key, all or nothing with it, it makes the
-// record that key's value, or with Remove leaves the key without one. If the values are
-// then over their allowance, it evicts those with the lowest Seq, and says so in
-// Extent.Evicted. Values outlive their records, and last as long as the log does.
+// When Append adds a record that has a Key, it must make that record the key's value in the
+// same atomic step. If the record has Remove set, it must delete the key's value instead.
+// If the values then exceed the [Retention], the store evicts those with the lowest Seq,
+// and reports that in [Extent.Evicted]. A value remains after its record is dropped from
+// the history, and must be as durable as the log.
 type ValueStore interface {
 	Store
 
-	// ReadValues is Read for the values. It need set only their Seq and Data.
+	// ReadValues is like Read, but returns current values. Only their Seq and Data need to
+	// be set.
 	ReadValues(ctx context.Context, r Range) ([]Record, Extent, error)
 
-	// KeepsValues returns nil, or why the store cannot keep values as it is set up. It
-	// must not block.
+	// KeepsValues returns nil if the store can keep values as it is configured, and
+	// otherwise an error that says why not. It must not block.
 	KeepsValues() error
 }
 
-// An IdempotentStore is a [Store] that can leave out repeated records, for Update.IdempotencyKey.
+// An IdempotentStore is a [Store] that can skip duplicate records, for
+// [Update.IdempotencyKey].
 //
-// Its Append leaves out a record that is Unique if a kept record has the same ID, or an earlier
-// record of the same call does. It sets that record's Seq to zero, changes no current value for
-// it, and appends the others. The decision and the append are one atomic step.
+// Its Append must skip a record that has Unique set if a record with the same ID is still
+// in the store, or comes earlier in the same call. It sets the skipped record's Seq to
+// zero, changes no current value for it, and appends the other records. The check and the
+// append must be one atomic step.
 type IdempotentStore interface {
 	Store
 
-	// SkipsRepeats returns nil, or why the store cannot leave out repeats as it is set up. It
-	// must not block.
+	// SkipsRepeats returns nil if the store can skip duplicates as it is configured, and
+	// otherwise an error that says why not. It must not block.
 	SkipsRepeats() error
 }
 
@@ -112,79 +118,89 @@ func (h *Hub) requireValues(refusal string) error {
 	return nil
 }
 
-// A Record is an entry of a [Store].
+// A Record is an entry in the log of a [Store]: an encoded update, or one of the hub's own
+// messages, such as a revocation.
 type Record struct {
-	// Seq numbers the records of a log from 1, with no number left out.
+	// Seq is the record's sequence number. A log numbers its records consecutively,
+	// starting at 1.
 	Seq uint64
-	// ID is for Find: up to 2,048 bytes of UTF-8 without NUL, perhaps repeated.
-	// If it is empty the record is not indexed.
+	// ID is what Find looks up. It is up to 2,048 bytes of UTF-8 without NUL, and need not
+	// be unique. A record with an empty ID is not indexed.
 	ID string
-	// Data is opaque binary content, never empty, that carries its own version.
+	// Data is opaque binary content, and is never empty. It includes its own format
+	// version.
 	Data string
-	// Presence marks the hub's records of who is subscribed, and ephemeral updates.
-	// They are retained apart from the rest, so that they never push an update out.
+	// Presence is true for presence records and for ephemeral updates. The store applies
+	// the retention to these separately, so that they never push an ordinary update out of
+	// the history.
 	Presence bool
-	// Key is empty, or 32 hex digits that stand for the topic of a retained update. Remove
-	// says that the update removes its value. Only a [ValueStore] gets these, and Read
-	// need not return them.
-	Key    string
+	// Key identifies the topic of a retained update, as 32 hex digits. It is empty in other
+	// records. Only a [ValueStore] receives Key and Remove, and Read need not return them.
+	Key string
+	// Remove is true if the update removes the current value of its Key.
 	Remove bool
-	// Unique marks an update, with an ID, that must be left out if it is a repeat. Only an
-	// [IdempotentStore] gets these, and Read need not return the mark.
+	// Unique is true if the store must skip the record when its ID is a duplicate. Only an
+	// [IdempotentStore] receives such records, and Read need not return this field.
 	Unique bool
 }
 
-// A Range bounds a Read: the records after a sequence number, at most Count of
-// them, stopping with the one that brings their Data to Bytes or more.
+// A Range says which records [Store.Read] returns. Read starts after the sequence number
+// After, and returns at most Count records. It stops sooner, after the record that brings
+// the total size of their Data to Bytes or more.
 type Range struct {
 	After        uint64
 	Count, Bytes int
 }
 
-// An Extent says which part of which log a [Store] holds.
+// An Extent describes the state of a store's log: which log it is, where it ends, and what
+// has been dropped from it.
 type Extent struct {
-	// Epoch is random and not zero. The store takes a new one whenever it may
-	// have lost records, so that no epoch and Seq ever name two records.
+	// Epoch is a random number other than zero. The store must choose a new one whenever it
+	// may have lost records, so that the same epoch and Seq never refer to two different
+	// records.
 	Epoch uint64
 	// Head is the newest record's Seq, even if that record has been dropped.
 	Head uint64
-	// Dropped is the Seq of the newest record that retention has dropped, and
-	// DroppedPresence the same among presence records. Records of each kind are
-	// dropped oldest first.
-	Dropped, DroppedPresence uint64
-	// Ancestors maps recent epochs that this log continues to the last Seq that
-	// survived from each. With it, a restart that lost nothing is no gap. The
-	// map must not change once it is returned.
+	// Dropped is the Seq of the newest record that retention has dropped, among those
+	// without [Record.Presence]. Records are dropped oldest first.
+	Dropped uint64
+	// DroppedPresence is the same as Dropped, for the records with Record.Presence.
+	DroppedPresence uint64
+	// Ancestors maps each recent earlier epoch of this log to the last Seq that survived
+	// from it. It lets the hub avoid reporting a gap after a restart that lost nothing. The
+	// store must not modify the map after returning it.
 	Ancestors map[uint64]uint64
 	// Evicted is the Seq of the newest current value that a [ValueStore] has evicted.
 	Evicted uint64
 }
 
-// Retention bounds a store's history. The oldest updates go when there are more
-// than Count, when they take more than Bytes, or once they are older than Age.
-// Presence records and ephemeral updates together have the same allowance again.
+// Retention limits a store's history and its current values. The store drops the oldest
+// updates when there are more than Count, when their total size exceeds Bytes, or when they
+// are older than Age. Presence records and ephemeral updates are counted apart from
+// ordinary updates, and share a second allowance of the same size.
 //
-// A zero Count or Bytes is the store's default, and a negative one is no limit;
-// they never drop the newest update. A zero Age is no limit.
+// For Count and Bytes, zero means the store's default, and a negative value means no limit.
+// Neither of them ever drops the newest update. For Age, zero means no limit.
 //
-// The stores under store/ save the retention with the log. A process that gives none, or
-// the zero Retention, uses the saved one. One that gives another replaces it for all
-// processes, and its hub logs a warning.
+// The stores under store/ save the retention with the log. A process that sets no
+// retention, or the zero Retention, uses the saved one. A process that sets a different one
+// replaces it for all processes, and its hub logs a warning.
 type Retention struct {
 	Count int
 	Bytes int64
 	Age   time.Duration
 
-	// Values and ValueBytes bound the current values, which outlive the history. Past
-	// either, the one that was set longest ago goes. The defaults are 100,000 topics and
-	// 64 MiB. A negative one is no limit.
+	// Values and ValueBytes limit the number and the total size of the current values,
+	// which outlive the history. When either is exceeded, the store evicts the value that
+	// was set longest ago. The defaults are 100,000 values and 64 MiB. A negative number
+	// means no limit.
 	Values     int
 	ValueBytes int64
 }
 
-// NewMemoryStore returns the kind of store that a hub has by default, which
-// keeps 10,000 updates or 64 MiB unless r says otherwise. Hubs in one process
-// may share it. It needs no closing.
+// NewMemoryStore returns a store that keeps the log in memory, like a hub's default store.
+// It keeps up to 10,000 updates or 64 MiB, unless r sets other limits. Several hubs in one
+// process may share it. It does not need to be closed.
 func NewMemoryStore(r Retention) Store {
 	r.Count, r.Bytes = cmp.Or(r.Count, 10_000), cmp.Or(r.Bytes, 64<<20)
 	r.Values, r.ValueBytes = cmp.Or(r.Values, memstore.DefaultValues), cmp.Or(r.ValueBytes, memstore.DefaultValueBytes)

@@ -31,8 +31,8 @@ import (
 	"github.com/mercure/mercure/internal/transport/stream"
 )
 
-// A Hub delivers updates to subscribers. It is an [http.Handler], and is safe
-// for concurrent use. Make one with [New].
+// A Hub delivers updates to subscribers. It is an [http.Handler], and is safe for
+// concurrent use. Create one with [New].
 type Hub struct {
 	*config
 	compiler     match.Compiler
@@ -57,9 +57,10 @@ type Hub struct {
 	warnDroppedCookie sync.Once
 }
 
-// New returns a running hub. With no option it lets nobody in over HTTP; most
-// applications pass [WithSecret] or [WithAuthorizer], and perhaps
-// [WithAnonymous]. End it with [Hub.Shutdown] or [Hub.Close].
+// New returns a running hub. With no options, the hub refuses all HTTP subscribers and
+// publishers. Most applications pass [WithAuthorizer] or [WithSecret] to identify users, or
+// [WithAnonymous] to let anyone read public updates. Stop the hub with [Hub.Shutdown] or
+// [Hub.Close].
 func New(options ...Option) (*Hub, error) {
 	c, err := configure(options)
 	h := &Hub{config: c}
@@ -166,8 +167,9 @@ const (
 	readMethods = "GET, HEAD, OPTIONS"
 )
 
-// ServeHTTP subscribes on GET and QUERY, and publishes on POST. With
-// [WithPresence] it also serves the subscription API, below the hub's path.
+// ServeHTTP opens a stream for a GET or QUERY request, and publishes an update for a POST
+// request. With [WithPresence] it also serves the protocol's subscription API, which lists
+// subscribers, at paths below the hub's own.
 func (h *Hub) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 	if err := h.route(w, r); err != nil {
 		h.errorWriter.Write(w, r, err)
@@ -242,25 +244,25 @@ func (h *Hub) readOnly(serve func(http.ResponseWriter, *http.Request) error) htt
 	})
 }
 
-// ConnContext lets a hub drop a client that vanishes without closing, once it has
-// acknowledged nothing for the time given to [WithWriteTimeout]. Without it that
-// takes the kernel about 15 minutes, unless the stream is detached. Give it to
-// the server:
+// ConnContext lets a hub detect clients that disappear without closing their connection.
+// The hub then disconnects a client that has acknowledged no TCP data for the time set by
+// [WithWriteTimeout]. Without ConnContext the kernel takes about 15 minutes to do that,
+// except for detached streams (see [WithDetachedStreams]). Set it on the server:
 //
 //	server := &http.Server{Handler: mux, ConnContext: mercure.ConnContext}
 //
-// It works on Linux, with TLS and through wrapping listeners too, and changes a
-// connection only while that carries a stream.
+// It has an effect only on Linux, where it also works with TLS and with wrapped listeners.
+// It changes a connection's settings only while the connection carries a stream.
 func ConnContext(ctx context.Context, conn net.Conn) context.Context {
 	return stream.WithConn(ctx, conn)
 }
 
-// Health returns nil if the hub is open, and its store can be read and takes writes.
-// Otherwise the error is [ErrUnavailable], with the store's own, or [ErrClosed]. It
-// recovers whether or not anything is published.
+// Health returns nil if the hub is open, and its store can be read and accepts writes.
+// Otherwise it returns [ErrClosed], or [ErrUnavailable] wrapping the store's error. Health
+// checks the store itself, so it notices a recovery even if nothing is published.
 func (h *Hub) Health(ctx context.Context) error { return h.journal.Health(ctx) }
 
-// Stats returns the hub's counters. It is cheap.
+// Stats returns this node's counters. It is cheap to call.
 func (h *Hub) Stats() Stats {
 	return Stats{
 		Streams: h.streams.Len(), Published: h.published.Load(), Delivered: h.streams.Deliveries.Load(),
@@ -268,24 +270,31 @@ func (h *Hub) Stats() Stats {
 	}
 }
 
-// An Inspection is a look inside one node. Package inspect shows it as a page.
+// An Inspection is a snapshot of one node's state, as returned by [Hub.Inspect]. Package
+// inspect shows it as a web page.
 type Inspection struct {
 	// Streams are the open HTTP streams, oldest first.
 	Streams []StreamInfo
-	// Kept is how many records the history reaches back over: updates, and the hub's own between them.
+	// Kept is the number of records that the history spans. It counts the updates, and the
+	// hub's own records between them.
 	Kept uint64
-	// Restricted says that all updates are as if private. See [WithRestrictedReading].
+	// Restricted reports whether the hub has [WithRestrictedReading].
 	Restricted bool
 }
 
 // A StreamInfo describes an open stream.
 type StreamInfo struct {
-	Number  uint64 // its "stream" in the log
+	// Number identifies the stream on this node. It is logged as the attribute "stream".
+	Number uint64
+	// Subject is the subject of the client's grant.
 	Subject string
-	Topics  []Selector
-	Opened  time.Time
-	// Behind is about how many updates the hub has yet to write to it. While it catches up from a
-	// cursor, every record on its way counts.
+	// Topics are the selectors that the client asked for.
+	Topics []Selector
+	// Opened is the time at which the stream opened.
+	Opened time.Time
+	// Behind estimates how many updates the hub has yet to write to the stream. While the
+	// stream catches up from a cursor, Behind counts every record that remains to be read,
+	// whether or not it matches.
 	Behind uint64
 
 	interest *history.Interest
@@ -293,7 +302,8 @@ type StreamInfo struct {
 	isBundle bool
 }
 
-// Explain is [Hub.Explain] for a stream that is open. It takes the update as it is, unchecked.
+// Explain is like [Hub.Explain], for a stream that is already open. It does not validate
+// the update.
 func (s StreamInfo) Explain(u Update) Explanation {
 	if s.interest == nil {
 		return Explanation{text: "Not delivered: there is no such stream."}
@@ -301,7 +311,8 @@ func (s StreamInfo) Explain(u Update) Explanation {
 	return explanationOf(explain.Stream(s.compiler, s.Subject, s.interest, s.isBundle, record.New(record.Published, record.Update(u), "")))
 }
 
-// Inspect returns the node's present state. Its cost grows with the number of streams.
+// Inspect returns a snapshot of this node's state. Its cost grows with the number of open
+// streams.
 func (h *Hub) Inspect() Inspection {
 	list := h.streams.List()
 	streams := make([]StreamInfo, len(list))
@@ -312,24 +323,26 @@ func (h *Hub) Inspect() Inspection {
 	return Inspection{Streams: streams, Kept: h.feed.Kept(), Restricted: h.restricted}
 }
 
-// Trace calls a function with each update that reaches this node, private ones included, until
-// stop is called. Of this node's streams and subscriptions whose selectors match it, reached may
-// read it, and withheld may not. Subscribers with dozens of overlapping patterns are counted only
-// while that takes under a millisecond.
+// Trace calls trace for each update that reaches this node, including private ones, until
+// stop is called. It is meant for debugging. The counts cover this node's streams and
+// subscriptions whose selectors match the update: reached is the number that may read it,
+// and withheld is the number that may not. Subscribers with dozens of overlapping patterns
+// are left out of the counts once counting them has taken a millisecond.
 //
-// Calls come in order and hold up publishers, so the function must be quick, and must not call
-// the hub. One may still be under way when stop returns.
+// The calls are made in the log's order and block publishers, so trace must return quickly
+// and must not call the hub. A call may still be running when stop returns.
 func (h *Hub) Trace(trace func(u Update, reached, withheld int)) (stop func()) {
 	return h.feed.Trace(func(t feed.DispatchStats) { trace(publicUpdate(t.Entry), t.Reached, t.Withheld) })
 }
 
-// Shutdown drains the hub and closes it. New streams are turned away. Open ones
-// are sent what is pending and end cleanly, spread over at most five seconds,
-// each with a different reconnection delay. If ctx ends first, Shutdown closes
-// the hub at once and returns ctx's error.
+// Shutdown closes the hub gracefully. It first waits for work that was registered with
+// [Hub.HoldShutdown]. It then refuses new streams, sends each open stream its pending
+// updates, and ends it cleanly. The streams end over at most five seconds, each with a
+// different reconnection delay, so that clients do not all return at once. If ctx ends
+// first, Shutdown closes the hub immediately and returns ctx's error.
 //
-// A server's own Shutdown drains the streams on it in the same way. So call
-// that first, and requests still under way can publish until they finish:
+// [http.Server.Shutdown] makes the hub end that server's streams in the same way. Call it
+// first, so that requests in progress can publish until they finish:
 //
 //	err := errors.Join(server.Shutdown(ctx), hub.Shutdown(ctx))
 func (h *Hub) Shutdown(ctx context.Context) error {
@@ -344,13 +357,14 @@ func (h *Hub) Shutdown(ctx context.Context) error {
 	return err
 }
 
-// HoldShutdown makes a [Hub.Shutdown] that starts later wait until release is called. It is for
-// work that outlives its request and has yet to publish, which a server's own Shutdown
-// does not wait for. [Hub.Close] does not wait.
+// HoldShutdown makes a later call to [Hub.Shutdown] wait until release is called. Use it
+// for background work that outlives its request and still has to publish, because
+// [http.Server.Shutdown] does not wait for such work. [Hub.Close] does not wait for
+// release.
 func (h *Hub) HoldShutdown() (release func()) { return h.shutdownHolds.Start() }
 
-// Close ends every stream and subscription at once, and stops the hub's
-// goroutines. It leaves the store open, and always returns nil.
+// Close ends every stream and subscription immediately, and stops the hub's goroutines. It
+// leaves the store open, and always returns nil. To stop gracefully, use [Hub.Shutdown].
 func (h *Hub) Close() error {
 	h.close(false)
 	return nil

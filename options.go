@@ -20,7 +20,7 @@ import (
 	"github.com/mercure/mercure/internal/transport/draft"
 )
 
-// An Option configures a hub. A wrong one is an error from [New].
+// An Option configures a hub. [New] returns an error if an option is invalid.
 type Option func(*config) error
 
 type config struct {
@@ -88,82 +88,97 @@ func setDuration(name string, d time.Duration, field func(*config) *time.Duratio
 		func(c *config) { *field(c) = d })
 }
 
-// WithSecret adds a key that checks and signs HS256 tokens, for publishers and
-// subscribers alike. It needs at least 32 random bytes.
+// WithSecret adds a key that verifies and signs HS256 tokens, for both publishers and
+// subscribers. The secret must be at least 32 random bytes. Anyone who knows it can sign a
+// token with any rights. By default the hub has no key, and accepts no token.
 func WithSecret(secret []byte) Option {
 	return setUnless(len(secret) == 0, "the secret is empty, HS256 needs at least 32 bytes",
 		func(c *config) { c.keys = append(c.keys, Key{Secret: secret}) })
 }
 
-// WithKeys adds keys that check tokens. [Hub.Token] signs with the first that
-// can, so to rotate keys, list the new one before the old.
+// WithKeys adds keys that verify tokens. [Hub.Token] signs with the first key that can sign
+// the grant, so to rotate keys, list the new one before the old one.
 func WithKeys(keys ...Key) Option {
 	return setUnless(len(keys) == 0, "WithKeys needs at least one key", func(c *config) { c.keys = append(c.keys, keys...) })
 }
 
-// WithIssuer sets the Issuer of every key that has none. By default the "iss"
-// of a token is not checked, except that in a Draft08 token it must be the
-// hub's audience.
+// WithIssuer sets [Key.Issuer] for every key that has none. By default a token's "iss"
+// claim is not checked, except that in a [Draft08] token it must equal the hub's audience.
 func WithIssuer(issuer string) Option {
 	return setUnless(issuer == "", "the issuer is empty", func(c *config) { c.issuer = issuer })
 }
 
-// WithAudience requires every token to name the audience in its "aud". By
-// default only Draft08 tokens are checked, against the absolute URL given to
+// WithAudience requires every token to have the audience in its "aud" claim. By default
+// only [Draft08] tokens are checked, and their audience must be the absolute URL given to
 // [WithURL].
 func WithAudience(audience string) Option {
 	return setUnless(audience == "", "the audience is empty", func(c *config) { c.audience = audience })
 }
 
-// WithClockSkew accepts tokens for this long after their "exp" and before their
-// "nbf". By default "exp" is exact, and "nbf" has five seconds of grace.
+// WithClockSkew allows for clocks that differ. The hub accepts a token for this long after
+// its "exp" time and before its "nbf" time. By default there is no allowance for "exp", and
+// five seconds for "nbf".
 func WithClockSkew(allowance time.Duration) Option {
 	return setDuration("WithClockSkew", allowance, func(c *config) *time.Duration { return &c.skew })
 }
 
-// WithAuthorizer lets the application's own login take the place of tokens. The
-// function returns the request's grant, [ErrUnauthorized] if nobody is logged
-// in, or [ErrForbidden]; any other error is a 500. It must not read the body.
-// Under [WithAnonymous], ErrUnauthorized lets a subscriber in for public updates;
-// to answer a session that has lapsed with a 401, return a grant that has expired.
+// WithAuthorizer authorizes requests with the application's own login, instead of tokens.
+// The function returns the request's grant. It returns [ErrUnauthorized] if nobody is
+// logged in, or [ErrForbidden] to refuse the request with a 403. Any other error causes a
+// 500. The function must not read the request's body.
 //
-// If the hub has keys too, a request that carries a Mercure token is judged by
-// that token alone. Publishing from another site is refused either way.
+// With [WithAnonymous], ErrUnauthorized admits a subscriber to public updates only. To
+// answer an expired session with a 401 instead, return a grant whose Expires is in the
+// past.
+//
+// If the hub also has keys, a request that carries a Mercure token is authorized by that
+// token alone. To prevent cross-site request forgery, the hub refuses a request to publish
+// from a page of another origin, unless the request has a bearer token or [WithOrigins]
+// allows that origin.
 func WithAuthorizer(authorize func(*http.Request) (Grant, error)) Option {
 	return setUnless(authorize == nil, "the authorizer is nil", func(c *config) { c.authorizer = authorize })
 }
 
-// WithGrantCheck has the application look at a good token's grant each time that it is used:
-// as a stream opens, and for each POST. The function returns the grant that holds now, usually
-// with selectors taken out, or an error, which means what it does for [WithAuthorizer]. With
-// [Hub.Revoke], that changes a user's rights at once.
+// WithGrantCheck lets the application revise the grant in a valid token each time the token
+// is used: when a stream opens, for each POST, in the subscription API and in [Hub.Guard].
+// Use it with [Hub.Revoke] to change a user's rights immediately. By default a token keeps
+// its rights until it expires. Grants from [WithAuthorizer] are not checked.
 //
-// The grant is the function's own to change, and its Payload is a [json.RawMessage] or nil. The
-// result expires no later than the token, and an empty Subject stays the token's. Taking every
-// selector out of Publish leaves no right to publish, but a token's own empty list is a right
-// under Draft04 and Draft05, until Publish is set to nil. A [Template] with no variable comes out
-// of a token as [Exact]. Grants from the authorizer are not checked.
+// The function returns the grant that applies now, usually the same one with some selectors
+// removed, or an error, which has the same meaning as for WithAuthorizer. It may modify the
+// grant that it receives. These details apply:
+//
+//   - The Payload that it receives is a [json.RawMessage] or nil.
+//   - A [Template] with no variable comes out of a token as an [Exact] selector.
+//   - The result expires no later than the token. If its Subject is empty, the token's
+//     subject is used.
+//   - Removing every selector from Publish removes the right to publish. But under
+//     [Draft04] and [Draft05], a token that was signed with an empty list may publish
+//     public updates. Set Publish to nil to remove that right.
 func WithGrantCheck(check func(context.Context, Grant) (Grant, error)) Option {
 	return setUnless(check == nil, "the grant check is nil", func(c *config) { c.grantCheck = check })
 }
 
-// WithAnonymous lets requests without credentials subscribe to public updates.
-// By default they get a 401. A bad token is refused either way.
+// WithAnonymous lets requests without credentials subscribe, so anyone can read every
+// public update. By default such requests get a 401. An invalid token is refused in both
+// cases.
 func WithAnonymous() Option { return set(func(c *config) { c.anonymous = true }) }
 
-// WithRestrictedReading holds public updates to the subscriber's grant, as if
-// all were private. By default a grant limits private updates only.
+// WithRestrictedReading treats every update as private, so a subscriber receives only the
+// topics that its grant covers. By default a grant restricts only private updates. This
+// option cannot be combined with [WithAnonymous].
 func WithRestrictedReading() Option { return set(func(c *config) { c.restricted = true }) }
 
-// WithQueryToken accepts a token in the "authorization" query parameter, as
-// Draft07 does by default. The hub never logs it, but proxies and other
-// middleware often log URLs.
+// WithQueryToken accepts a token in the "authorization" query parameter. By default only
+// [Draft07] does, and [Draft08] forbids it. The hub never logs the token, but proxies and
+// other middleware often log URLs.
 func WithQueryToken() Option { return set(func(c *config) { c.queryToken = true }) }
 
-// WithCookie changes the token cookie. Of the template, Name, Domain, Path,
-// SameSite and Partitioned count where they are set. The defaults are the
-// protocol's name, this host only, the hub's path, and SameSite=Strict. The hub
-// decides the rest, and a template with a lifetime is an error.
+// WithCookie changes the attributes of the token cookie (see [Hub.SetCookie]). The hub uses
+// the template's Name, Domain, Path, SameSite and Partitioned fields, where they are set.
+// By default the cookie has the name that the protocol gives it, applies to this host and
+// the hub's path only, and is SameSite=Strict. The hub chooses the other attributes itself.
+// A template that sets MaxAge or Expires is an error.
 func WithCookie(template http.Cookie) Option {
 	return func(c *config) error {
 		c.cookie = template
@@ -178,10 +193,11 @@ func WithCookie(template http.Cookie) Option {
 	}
 }
 
-// WithOrigins lets pages of other origins use the hub, with cookies, and
-// publish with them. An origin is like "https://example.com",
-// "https://*.example.com" or "capacitor://localhost". "*" lets any page in, but
-// never with cookies. By default only the hub's own origin can.
+// WithOrigins lets pages from other origins use the hub (CORS). Those pages can subscribe
+// and publish with the user's cookies, so list only origins that you trust. An origin looks
+// like "https://example.com", "https://*.example.com" or "capacitor://localhost". The
+// origin "*" allows any page, but never with cookies. By default only the hub's own origin
+// is allowed.
 func WithOrigins(origins ...string) Option {
 	return func(c *config) error {
 		for _, o := range origins {
@@ -193,10 +209,11 @@ func WithOrigins(origins ...string) Option {
 	}
 }
 
-// WithTrustedProxies believes the X-Forwarded headers from these addresses, or
-// without those, X-Real-IP or Forwarded. Name every proxy of a chain. A peer on a
-// Unix socket counts as 127.0.0.1. By default the headers are ignored, so behind
-// a proxy all clients share its address.
+// WithTrustedProxies trusts the X-Forwarded headers of requests that come from these
+// addresses. If those headers are absent, the hub uses X-Real-IP or Forwarded. List every
+// proxy in a chain, and nothing else, since a trusted peer can claim any client address. A
+// peer on a Unix socket counts as 127.0.0.1. By default the headers are ignored, so all
+// clients behind a proxy appear to have the proxy's address.
 func WithTrustedProxies(proxies ...netip.Prefix) Option {
 	return func(c *config) error {
 		for _, p := range proxies {
@@ -209,11 +226,11 @@ func WithTrustedProxies(proxies ...netip.Prefix) Option {
 	}
 }
 
-// WithURL says where clients reach the hub, as an absolute URL or a path. The
-// default is [Path]. The hub streams wherever it is mounted, but it needs its
-// URL for links, the cookie's path, the subscription API, URL Patterns and
-// Draft08 tokens. Topics under that path, on any host, are reserved, so it
-// cannot be "/".
+// WithURL sets the address at which clients reach the hub, as an absolute URL or a path.
+// The default is [Path]. Streams work wherever the hub is mounted, but the hub needs its
+// URL for links, the cookie's path, the subscription API, URL Patterns and [Draft08]
+// tokens. Topics under the URL's path are reserved on every host, so the path cannot be
+// "/".
 func WithURL(address string) Option {
 	return func(c *config) error {
 		u, err := url.Parse(address)
@@ -230,7 +247,7 @@ func WithURL(address string) Option {
 	}
 }
 
-// WithProtocol picks the draft that wins where drafts conflict. The default is
+// WithProtocol sets the draft that the hub follows where drafts conflict. The default is
 // [Draft05].
 func WithProtocol(p Protocol) Option {
 	rules, ok := draft.RulesFor(int(p))
@@ -238,29 +255,37 @@ func WithProtocol(p Protocol) Option {
 		func(c *config) { c.protocol, c.rules = p, rules })
 }
 
-// WithStore keeps the log in a store. Hubs on one store are a cluster. Close
-// the store after the hub. The default is NewMemoryStore(Retention{}).
+// WithStore sets the store that keeps the log. Hubs that share a store form a cluster.
+// Close the store after the hub. The default is NewMemoryStore(Retention{}), which loses
+// the history and the current values when the process ends.
 func WithStore(s Store) Option {
 	return setUnless(s == nil, "the store is nil", func(c *config) { c.store = s })
 }
 
-// WithPublishOnly makes a hub for a worker or a command, which publishes to the log of
-// other hubs and has no subscribers. It reads no history and does not listen for changes, so
-// it starts at once however large the log is. Publishing, by POST too, and [Hub.Revoke] work
-// as usual, and what needs the history is an error. It needs [WithStore].
+// WithPublishOnly creates a hub for a worker or a command, which publishes to a log that
+// other hubs serve, and has no subscribers itself. The hub reads no history and does not
+// listen for changes, so it starts quickly however large the log is.
+//
+// Publishing, including by POST, and [Hub.Revoke] work as usual. Calls that need the
+// history, such as [Hub.Subscribe], return [ErrInvalid]. This option requires [WithStore],
+// and cannot be combined with [WithPresence].
 func WithPublishOnly() Option { return set(func(c *config) { c.publishOnly = true }) }
 
-// WithPresence turns on subscription events, the subscription API and
-// [Hub.Presence]. For the API, mount the hub on the paths below its own too.
-// All nodes of a cluster need it.
+// WithPresence makes the hub track who is subscribed to what. It enables [Hub.Presence],
+// subscription events (a private update for each join and leave) and the protocol's
+// subscription API. To serve that API, also mount the hub on the paths below its own, such
+// as Path+"/". Presence is off by default. In a cluster, turn it on for every node, except
+// those with [WithPublishOnly].
 func WithPresence() Option { return set(func(c *config) { c.presence = true }) }
 
-// WithPresenceHooks turns presence on, and calls join and leave, either of which
-// may be nil, as [Hub.Presence] changes. Each node sees all nodes' subscribers.
-// Calls come one at a time and never hold up delivery. If they fall 10,000
-// behind, subscriptions that ended while they waited are left out. The context
-// ends when the hub closes. Close waits for the call under way, so a hook must
-// not call it.
+// WithPresenceHooks turns presence on as [WithPresence] does, and calls join and leave when
+// a subscription starts and ends. Either function may be nil. Every node calls its hooks
+// for the subscribers of all nodes.
+//
+// The hub makes one call at a time, and the calls never delay delivery. If 10,000 calls are
+// waiting, the hub skips subscriptions that have already ended. The context is canceled
+// when the hub closes. [Hub.Close] waits for the running call, so a hook must not call
+// Close.
 func WithPresenceHooks(join, leave func(context.Context, Presence)) Option {
 	return set(func(c *config) { c.presence, c.join, c.leave = true, join, leave })
 }
@@ -272,58 +297,80 @@ func WithHeartbeat(interval time.Duration) Option {
 	return setDuration("WithHeartbeat", interval, func(c *config) *time.Duration { return &c.heartbeat })
 }
 
-// WithWriteTimeout drops a client when a write to it makes no progress for this
-// long, or with [ConnContext], when it acknowledges nothing for this long. The
-// default is 30 seconds; zero waits for ever.
+// WithWriteTimeout sets how long a write to a client may make no progress before the hub
+// disconnects the client. With [ConnContext], it also limits how long a client may leave
+// TCP data unacknowledged. The default is 30 seconds. Zero means no limit, so a client that
+// stops reading can keep its connection forever.
 func WithWriteTimeout(timeout time.Duration) Option {
 	return setDuration("WithWriteTimeout", timeout, func(c *config) *time.Duration { return &c.writeTimeout })
 }
 
-// WithStreamLifetime ends each stream cleanly at a random 80 to 100 percent of
-// this age, after which its client resumes and is authorized afresh. The
-// default, zero, is no limit.
+// WithStreamLifetime limits how long a stream stays open. The hub ends each stream cleanly
+// after a random 80 to 100 percent of the lifetime. The client then reconnects, is
+// authorized again, and resumes. The default is zero, which means no limit.
 func WithStreamLifetime(lifetime time.Duration) Option {
 	return setDuration("WithStreamLifetime", lifetime, func(c *config) *time.Duration { return &c.lifetime })
 }
 
-// WithDetachedStreams takes plain HTTP/1 connections over from net/http on
-// Linux, and serves them with no goroutine or buffer for each. Other streams are
-// served as usual, and [WithLogger] gets one warning for each cause. To
-// middleware, a detached request ends as its stream begins, and Server.Shutdown
-// does not wait for it: [Hub.Shutdown] does.
+// WithDetachedStreams reduces the memory used per stream. On Linux, the hub takes over
+// (hijacks) HTTP/1 connections without TLS from net/http, and serves them without a
+// goroutine or a buffer per connection. Other streams are served as usual, and the hub logs
+// one warning for each reason why it could not detach a stream. The option is off by
+// default.
+//
+// Middleware sees a detached request end as soon as its stream begins.
+// [http.Server.Shutdown] does not wait for detached streams, so call [Hub.Shutdown] too.
 func WithDetachedStreams() Option { return set(func(c *config) { c.detached = true }) }
 
-// WithLogger logs refusals, and the end of streams that were too slow, at the Info level. At
-// Debug it logs each stream as it opens and ends, and each update with how many subscribers it
-// reached and was withheld from, which slows publishing. Tokens and updates' data are never
-// logged. By default nothing is.
+// WithLogger sets the hub's logger. By default nothing is logged. Tokens and the data of
+// updates are never logged.
+//
+// Store failures and configuration problems are logged as warnings or errors. Refused
+// requests, and streams that were ended for being too slow, are logged at the Info level.
+// At the Debug level, the hub also logs the start and end of each stream, and each update
+// with the number of subscribers that it reached and was withheld from. That slows
+// publishing.
 func WithLogger(log *slog.Logger) Option {
 	return setUnless(log == nil, "the logger is nil", func(c *config) { c.log = log })
 }
 
-// WithObserver reports to telemetry. Package otelmercure has an Observer for
-// OpenTelemetry. A hub has one observer: the last that it is given.
+// WithObserver sets the callbacks for metrics and tracing. Package otelmercure provides an
+// Observer for OpenTelemetry. By default there is none. A hub has only one observer, so a
+// later WithObserver replaces an earlier one.
 func WithObserver(o Observer) Option { return set(func(c *config) { c.observer = o }) }
 
-// Limits bound what clients and publishers can ask of one node. A zero field
-// keeps its default, or what an earlier WithLimits set.
+// Limits restricts what clients and publishers can ask of one node. A field that is zero
+// keeps its default, or the value from an earlier [WithLimits].
 type Limits struct {
-	UpdateBytes int // an update, and a request's body; 1 MiB
-	Topics      int // topics, or targets, of an update; 1,000
-	Selectors   int // selectors in a request, or in one list of a grant; 1,000
-	URLPatterns int // how many of those may be URL Patterns; 100
-	TopicBytes  int // a topic or a selector; 4 KiB
-	IDBytes     int // an update's id, type or idempotency key; 1 KiB, and at most 2 KiB
-	TokenBytes  int // a token; 64 KiB
+	// UpdateBytes limits the size of an update, and of a request's body. The default is 1
+	// MiB.
+	UpdateBytes int
+	// Topics limits the number of topics, or of targets, in one update. The default is
+	// 1,000.
+	Topics int
+	// Selectors limits the number of selectors in a request, or in one list of a grant. The
+	// default is 1,000.
+	Selectors int
+	// URLPatterns limits how many of those selectors may be URL Patterns. The default is
+	// 100.
+	URLPatterns int
+	// TopicBytes limits the length of a topic or a selector. The default is 4 KiB.
+	TopicBytes int
+	// IDBytes limits the length of an update's id, type or idempotency key. The default is
+	// 1 KiB, and the maximum is 2 KiB.
+	IDBytes int
+	// TokenBytes limits the length of a token. The default is 64 KiB.
+	TokenBytes int
 
-	// Open streams: in all, for one Grant.Subject, and from one address (or IPv6
-	// /64). All are unlimited by default.
+	// These fields limit the number of open streams: in total, per [Grant.Subject], and per
+	// client address (or IPv6 /64 network). By default there is no limit.
 	Streams, StreamsPerSubject, StreamsPerAddress int
 
-	// PublishRate is how many updates a second each subject may POST, or each
-	// address if there is no subject; unlimited by default. PublishBurst is how
-	// many may come at once; a second's worth by default.
-	PublishRate  float64
+	// PublishRate limits the updates per second that each subject may POST. Requests
+	// without a subject are counted per client address. By default there is no limit.
+	PublishRate float64
+	// PublishBurst is the number of updates that may be posted at once before PublishRate
+	// applies. The default is PublishRate, rounded up.
 	PublishBurst int
 }
 
@@ -349,7 +396,8 @@ func (l Limits) selectorBytes() int {
 	return max(l.allowance(textBytesPerSelector), min(l.TopicBytes, math.MaxInt/longest)*longest)
 }
 
-// WithLimits changes the limits. Input over one gets an error that names it.
+// WithLimits changes the hub's limits. [Limits] gives the defaults. Input that exceeds a
+// limit is refused with an error that names the limit.
 func WithLimits(l Limits) Option {
 	return func(c *config) error {
 		now := &c.limits

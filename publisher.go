@@ -15,17 +15,16 @@ import (
 	"github.com/mercure/mercure/internal/transport/draft"
 )
 
-// Publish sends an update to its subscribers on every node, and returns its id.
-// It returns when the store has the update, and never waits for a subscriber.
-// It needs no grant.
+// Publish sends an update to its subscribers on every node, and returns its id. It returns
+// once the store has the update, and never waits for a subscriber. It needs no grant.
 //
-// After [ErrInvalid] or [ErrTooLarge] nothing was published. After any other
-// error, ctx's included, the update reaches either all its subscribers or none.
-// To retry safely, give it an IdempotencyKey.
+// If the error is [ErrInvalid] or [ErrTooLarge], nothing was published. After any other
+// error, including ctx's, the update may or may not have been published: it reaches either
+// all its subscribers or none. To retry safely, set [Update.IdempotencyKey].
 //
-// To publish a change to a database, use the InTx of sqlitestore or pgstore where you can.
-// Otherwise, do not pass a request's context after the commit, since it is canceled when
-// the client leaves. Pass [context.WithoutCancel] of it.
+// To publish a change to a database, use the InTx method of sqlitestore or pgstore if you
+// can. If you publish after the commit instead, do not pass the request's context, which is
+// canceled when the client disconnects. Wrap it with [context.WithoutCancel].
 func (h *Hub) Publish(ctx context.Context, u Update) (id string, err error) {
 	id, err = h.publish(ctx, record.Update(u), nil)
 	h.warnIfCanceled(ctx, err, "topic", u.Topic)
@@ -46,10 +45,12 @@ const (
 	maxPublishAllBytes   = 8 << 20
 )
 
-// PublishAll is [Hub.Publish] for several updates, which are stored in one commit, all or
-// none, and next to each other in the log. It takes up to 1,000, of 8 MiB in all; more is
-// [ErrTooLarge]. An error about one of them says which. Those that repeat an
-// IdempotencyKey are left out, and the rest are all or none.
+// PublishAll is like [Hub.Publish] for several updates, and returns their ids in the same
+// order. It stores the updates atomically, next to each other in the log. An update that
+// repeats an idempotency key is skipped, and of the rest, either all are published or none.
+//
+// PublishAll accepts up to 1,000 updates with a total size of 8 MiB, and returns
+// [ErrTooLarge] for more. If one update is invalid, the error gives its index.
 func (h *Hub) PublishAll(ctx context.Context, updates ...Update) (ids []string, err error) {
 	if len(updates) == 0 {
 		return nil, nil
@@ -106,9 +107,9 @@ func (h *Hub) observePublish(ctx context.Context) (done func(id string, err erro
 	return h.observer.Publish(ctx)
 }
 
-// NewRecord checks and encodes an update as Publish does, and returns the record
-// instead of storing it. It is for stores that append inside the application's
-// own transaction.
+// NewRecord validates and encodes an update as [Hub.Publish] does, but returns the record
+// instead of storing it. It is for [Store] implementations that append inside the
+// application's own transaction. It refuses ephemeral updates.
 func (h *Hub) NewRecord(u Update) (Record, error) {
 	if u.Ephemeral {
 		return Record{}, fault.Invalid.New("an ephemeral update cannot be published in a transaction; call Hub.Publish after the commit")
@@ -120,7 +121,8 @@ func (h *Hub) NewRecord(u Update) (Record, error) {
 	return Record(journal.ToRecord(e)), nil
 }
 
-// prepare holds the update to rights, unless they are nil.
+// prepare validates and encodes an update. If rights is not nil, it also checks that they
+// allow the update.
 func (h *Hub) prepare(u record.Update, rights *token.Rights) (*record.Entry, error) {
 	if err := h.validator.Check(&u, rights != nil && rights.Draft08); err != nil {
 		return nil, err

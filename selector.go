@@ -5,37 +5,38 @@ import (
 	"github.com/mercure/mercure/internal/match"
 )
 
-// A Selector picks topics, to subscribe to or to grant. One that is empty or over a
-// limit, or a URL Pattern that is not valid, is an error where it is used.
+// A Selector matches topics, in a subscription or in a [Grant]. Create one with [Exact],
+// [Template], [URLPattern] or [All]. Those functions do not fail. If a selector is empty,
+// exceeds a limit or is an invalid URL Pattern, the call that uses it returns an error.
 // Selectors can be compared with ==.
 type Selector struct{ spec match.Spec }
 
-// All matches every topic.
+// All returns a selector that matches every topic.
 func All() Selector { return Selector{match.Wildcard} }
 
-// Exact matches one topic, byte for byte. It is never a pattern, whatever the
-// text holds, so it is the one to use with text from users.
+// Exact returns a selector that matches one topic, byte for byte. The text is never treated
+// as a pattern, so use Exact for topics that contain user input.
 func Exact(topic string) Selector { return Selector{match.Spec{Kind: match.Exact, Text: topic}} }
 
-// Template matches what a URI Template (RFC 6570) can expand to: "/books/{id}"
-// matches "/books/1" and not "/books/1/x", and "/books/{+path}" matches both.
-// As in a "topic" parameter, "*" is [All], and text that is not a valid
-// template matches itself.
+// Template returns a selector that matches whatever a URI Template (RFC 6570) can expand
+// to. For example, "/books/{id}" matches "/books/1" but not "/books/1/x", and
+// "/books/{+path}" matches both. As in the protocol's "topic" query parameter, "*" means
+// [All], and text that is not a valid template matches only itself.
 func Template(template string) Selector { return Selector{match.Read(match.Template, template)} }
 
-// URLPattern matches as a WHATWG URL Pattern does, such as "/books/:id".
-// Relative patterns and topics resolve against the hub's URL (see [WithURL]).
-// "*" is [All].
+// URLPattern returns a selector for a WHATWG URL Pattern, such as "/books/:id". Relative
+// patterns and topics are resolved against the hub's URL (see [WithURL]). The pattern "*"
+// means [All].
 func URLPattern(pattern string) Selector { return Selector{match.Read(match.URLPattern, pattern)} }
 
 // String returns the selector's text.
 func (s Selector) String() string { return s.spec.Text }
 
-// MarshalText writes the selector with its kind, as in "template:/books/{id}", so
-// that a [Grant] can be kept in a session.
+// MarshalText encodes the selector with its kind, as in "template:/books/{id}", so that a
+// [Grant] can be saved in a session.
 func (s Selector) MarshalText() ([]byte, error) { return []byte(s.spec.String()), nil }
 
-// UnmarshalText reads what MarshalText wrote.
+// UnmarshalText decodes the output of [Selector.MarshalText].
 func (s *Selector) UnmarshalText(text []byte) error {
 	spec, ok := match.ParseSpec(string(text))
 	if !ok {

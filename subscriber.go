@@ -28,26 +28,29 @@ func (h *Hub) compile(topics []Selector) (match.Set, error) {
 	return h.compiler.Compile(specs(topics))
 }
 
-// A Filter says what a subscriber in Go wants.
+// A Filter describes a subscription, for [Hub.Subscribe] and [Hub.OpenStream].
 type Filter struct {
-	// Topics picks the updates. At least one is required.
+	// Topics selects the updates to receive. At least one selector is required.
 	Topics []Selector
-	// After is an update's id or a cursor to resume from, or [Earliest] for all
-	// the history. By default the subscriber starts now.
+	// After is a cursor or an update's id to resume from, or [Earliest] for the whole
+	// history. By default the subscription starts with the next update.
 	After string
-	// Grant makes the subscriber see just what a client with that grant would,
-	// expiry and revoking included. Without one it sees public updates only.
+	// Grant gives the subscription the rights of a client with that grant. The subscription
+	// then also ends when the grant expires or its subject is revoked. Without a grant it
+	// receives only public updates.
 	Grant *Grant
-	// HistoryOnly ends the subscription at the point where the log stood when it
-	// began.
+	// HistoryOnly ends the subscription after the updates that were in the log when it
+	// began, instead of waiting for new ones.
 	HistoryOnly bool
-	// Latest starts with the current value of each matching topic (see Update.Retain), in
-	// the log's order, and gives them again after [ErrGap]. With After it resumes instead.
-	// It skips retained updates that have been replaced, and no others. With HistoryOnly,
-	// this reads the current values.
+	// Latest starts the subscription with the current value of each matching topic (see
+	// [Update.Retain]), in the log's order. The values are sent again after [ErrGap]. If
+	// After is set, the subscription resumes from there instead. It skips retained updates
+	// that newer ones have replaced, and no other updates. To read only the current values,
+	// combine Latest with HistoryOnly.
 	Latest bool
-	// Interval, up to an hour, is the least time from one batch of updates to the next, so
-	// that more of them have been replaced. It implies Latest.
+	// Interval is the minimum time between two batches of updates, up to an hour. A topic
+	// whose value changes several times in that period is delivered once, with its newest
+	// value. A positive Interval implies Latest.
 	Interval time.Duration
 }
 
@@ -79,10 +82,10 @@ func (h *Hub) open(ctx context.Context, f Filter, r *http.Request) (*stream.Stre
 	return s, q, err
 }
 
-// Subscribe starts a subscription for Go code in this process, which has every
-// matching update published once it returns. It ends with ctx or with
-// [Subscription.Close]. It is not a stream: limits on streams and presence do
-// not count it.
+// Subscribe starts a subscription for Go code in this process. The subscription receives
+// every matching update that is published after Subscribe returns. It ends when ctx does,
+// or when [Subscription.Close] is called. Unlike an HTTP stream, it does not count toward
+// the limits on streams, and does not appear in presence.
 func (h *Hub) Subscribe(ctx context.Context, f Filter) (*Subscription, error) {
 	s, q, err := h.open(ctx, f, nil)
 	if err != nil {
@@ -91,18 +94,23 @@ func (h *Hub) Subscribe(ctx context.Context, f Filter) (*Subscription, error) {
 	return &Subscription{stream.NewReader(ctx, s, q)}, nil
 }
 
-// A Subscription is a position in the hub's log. It holds no queue, so a slow
-// reader costs nothing and holds nobody up. Close may be called from anywhere;
-// the other methods are for one goroutine at a time.
+// A Subscription reads updates from the hub's log. It keeps a position and no queue, so a
+// slow reader uses no extra memory and delays nobody. Close may be called from any
+// goroutine. The other methods must not be called concurrently.
 type Subscription struct{ reader *stream.Reader }
 
-// Updates yields updates in order, waiting for each. After [ErrGap] it goes on.
-// Any other error is the last: the context's, [ErrClosed], or
-// [ErrUnauthorized] if the grant expired, was revoked (see [Hub.Revoke]), or has a Subject whose
-// revocation this node may have missed. It ends without one after Close, or at
-// the end of the history under Filter.HistoryOnly.
+// Updates returns an iterator that yields updates in order, and blocks until the next one
+// is available. The iteration continues after [ErrGap]. Any other error ends it:
 //
-// Leaving the loop does not close the subscription, and a new loop carries on.
+//   - the context's error;
+//   - [ErrClosed], if the hub has closed;
+//   - [ErrUnauthorized], if the grant has expired or its subject was revoked (see
+//     [Hub.Revoke]), or if the grant has a Subject and this node may have missed a
+//     revocation.
+//
+// The iteration ends without an error after Close, or at the end of the history with
+// [Filter.HistoryOnly]. Breaking out of the loop does not close the subscription, and a new
+// loop continues from the same position.
 func (s *Subscription) Updates() iter.Seq2[Update, error] {
 	return func(yield func(Update, error) bool) {
 		for {
@@ -122,17 +130,19 @@ func publicUpdate(e *record.Entry) (u Update) {
 	return u
 }
 
-// Cursor returns the Filter.After that resumes just after what has been yielded.
+// Cursor returns the position just after the updates that have been yielded. Pass it as
+// [Filter.After] to resume from there.
 func (s *Subscription) Cursor() string { return s.reader.Cursor() }
 
 // Close ends the subscription. It may be called more than once.
 func (s *Subscription) Close() { s.reader.Close() }
 
-// OpenStream starts a subscription that will be written to w in another format
-// than server-sent events, as package prep does. The hub's limits, heartbeats,
-// slow-reader handling and shutdown apply. It checks no credentials and writes
-// nothing: the caller sends the headers, then calls [Stream.Serve]. The caller
-// must close the stream.
+// OpenStream starts a subscription that will be written to w in a format other than
+// server-sent events. Package prep is built on it. The hub's limits, heartbeats, handling
+// of slow clients and shutdown all apply to the stream.
+//
+// OpenStream checks no credentials and writes nothing. The caller must authorize the
+// request, send the headers, call [Stream.Serve], and close the stream.
 func (h *Hub) OpenStream(w http.ResponseWriter, r *http.Request, f Filter) (*Stream, error) {
 	var s *stream.Stream
 	err := stream.CheckWriter(w)
@@ -146,23 +156,24 @@ func (h *Hub) OpenStream(w http.ResponseWriter, r *http.Request, f Filter) (*Str
 	return &Stream{s, w, r}, nil
 }
 
-// A Stream is an HTTP response that follows the hub's log. See [Hub.OpenStream].
+// A Stream is an HTTP response that carries updates in a custom format. See
+// [Hub.OpenStream].
 type Stream struct {
 	stream *stream.Stream
 	w      http.ResponseWriter
 	r      *http.Request
 }
 
-// Missed reports whether Filter.After was unknown, or an update for the stream may
-// have been lost since, so that it starts with a gap.
+// Missed reports whether the stream starts with a gap. It does if [Filter.After] is
+// unknown, or if an update for the stream may have been lost since that position.
 func (s *Stream) Missed() bool { return s.stream.StartsWithGap }
 
-// Deadline returns when the grant's expiry or [WithStreamLifetime] will end the
-// stream, or the zero Time.
+// Deadline returns the time at which the grant's expiry or [WithStreamLifetime] will end
+// the stream. It returns the zero Time if neither applies.
 func (s *Stream) Deadline() time.Time { return s.stream.Deadline() }
 
-// Serve writes the stream until it ends, which a gap also makes it do. It must
-// be called once at most, by the request's handler.
+// Serve writes updates to the response, and returns when the stream ends. A gap also ends
+// the stream. Call Serve at most once, from the request's handler.
 func (s *Stream) Serve(f Framing) {
 	framer := stream.CustomFramer{Heartbeat: f.Heartbeat, Last: f.End}
 	if f.Update != nil {
@@ -174,21 +185,27 @@ func (s *Stream) Serve(f Framing) {
 // Close ends the stream. It may be called more than once.
 func (s *Stream) Close() { s.stream.Close() }
 
-// Framing is the wire format of a [Stream]. Its functions return bytes to send,
-// perhaps none, and whether to end the stream after them. They may be nil.
+// Framing defines the wire format of a [Stream]. Each function returns the bytes to send,
+// which may be empty. If last is true, the stream ends after those bytes. Any field may be
+// nil.
 type Framing struct {
-	Start     []byte
-	Update    func(Update) (frame []byte, last bool)
+	// Start is sent first.
+	Start []byte
+	// Update encodes one update.
+	Update func(Update) (frame []byte, last bool)
+	// Heartbeat is called when the stream has been silent (see [WithHeartbeat]).
 	Heartbeat func() (frame []byte, last bool)
-	End       func() []byte
+	// End returns the bytes that finish the stream.
+	End func() []byte
 }
 
-// Explain says whether a stream that was opened with a request would get an update that is
-// published now, and why. It decides with the code that delivers, and publishes nothing.
+// Explain reports whether a client that subscribes with the given request would receive the
+// update if it were published now, and why. It uses the same code as real delivery, and
+// publishes nothing.
 //
-// Make the request as the client does, with its URL and its cookie or Authorization header. The
-// authorizer and the grant check are called as usual. The answer is for the application's
-// developers, and may name topics and errors that the client must not see.
+// Build the request as the client does, with its URL and its cookie or Authorization
+// header. The hub calls the authorizer and the grant check as usual. The explanation is for
+// developers, and may contain topics and errors that the client must not see.
 func (h *Hub) Explain(subscription *http.Request, u Update) Explanation {
 	e, err := h.prepare(record.Update(u), nil)
 	if err != nil {
@@ -208,25 +225,33 @@ type Explanation struct {
 
 func explanationOf(a explain.Answer) Explanation { return Explanation{a.Delivered, a.String()} }
 
-// String returns the verdict and its reasons in plain words, one to a line. The wording may change.
+// String returns the result and its reasons in plain English, one per line. The wording may
+// change between releases.
 func (e Explanation) String() string { return e.text }
 
-// A Presence is one client's subscription to one selector.
+// A Presence describes one client's subscription to one selector. A user with several
+// connections or selectors has several. Group them by Subject to count people.
 type Presence struct {
-	Subscriber string // identifies the connection
-	Subject    string // from its grant
-	Selector   Selector
-	Payload    json.RawMessage // from its grant, or nil
+	// Subscriber identifies the connection.
+	Subscriber string
+	// Subject is the subject of the client's grant.
+	Subject string
+	// Selector is what the client subscribed to.
+	Selector Selector
+	// Payload is the payload of the client's grant, or nil.
+	Payload json.RawMessage
 }
 
 func publicPresence(s *presence.Subscription) Presence {
 	return Presence{s.Subscriber, s.Subject, Selector{match.Spec{Kind: s.Kind, Text: s.Text}}, slices.Clone(s.Payload)}
 }
 
-// Presence lists who is subscribed on all nodes: to selectors with the text of
-// one of those given, or with none given, to anything. A subscriber to
-// subscription events that resumes from the cursor misses no later change. It
-// needs [WithPresence].
+// Presence lists the subscriptions of HTTP clients on all nodes. If selectors are given, it
+// lists only subscriptions whose selector has the same text as one of them. For example, a
+// subscriber to "/rooms/{id}" is not listed for "/rooms/1".
+//
+// To follow later changes without missing any, subscribe to subscription events from the
+// returned cursor. Presence requires [WithPresence].
 func (h *Hub) Presence(ctx context.Context, selectors ...Selector) (list []Presence, cursor string, err error) {
 	if err := h.requireHistory("Presence"); err != nil {
 		return nil, "", err
@@ -246,15 +271,16 @@ func (h *Hub) Presence(ctx context.Context, selectors ...Selector) (list []Prese
 	return list, at.Cursor(), nil
 }
 
-// PresenceSelector returns the selector for the joins and leaves of those who subscribe to a
-// topic, in the hub's protocol. Add it to [Grant.Subscribe] to let a page list those people
-// with the browser module's presence method. The topic is taken as text, never as a pattern.
+// PresenceSelector returns a selector for the subscription events (joins and leaves) of a
+// topic, in the format of the hub's protocol. Add it to [Grant.Subscribe] to let a page
+// list that topic's subscribers with the browser module's presence method. The topic is
+// treated as literal text, never as a pattern.
 func (h *Hub) PresenceSelector(topic string) Selector {
 	return Selector{h.presenceFormat().EventSelector(topic, false)}
 }
 
-// PresencePrefixSelector is [Hub.PresenceSelector] for every topic that starts with a prefix,
-// such as "/rooms/".
+// PresencePrefixSelector is like [Hub.PresenceSelector], for every topic that starts with a
+// prefix, such as "/rooms/".
 func (h *Hub) PresencePrefixSelector(prefix string) Selector {
 	return Selector{h.presenceFormat().EventSelector(prefix, true)}
 }

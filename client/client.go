@@ -1,8 +1,10 @@
-// Package client talks to any Mercure hub, of any generation: it discovers,
-// subscribes and publishes. It also follows Per Resource Events.
+// Package client is a Go client for any Mercure hub, under any draft of the protocol. It
+// discovers hubs, subscribes and publishes. It can also watch resources that support Per
+// Resource Events (see package prep). Code in the same process as the hub does not need
+// this package, and can call the hub's methods directly.
 //
-// Its token goes only to the origins that the caller names, never to one that
-// was merely discovered or redirected to.
+// The client sends its token only to the origins that the caller names. It never sends it
+// to an origin that it only discovered or was redirected to.
 package client
 
 import (
@@ -22,7 +24,8 @@ import (
 	"github.com/mercure/mercure/internal/auth/origin"
 )
 
-// A Client is safe for concurrent use. Make one with [New].
+// A Client makes HTTP requests to hubs and resources. It is safe for concurrent use. Create
+// one with [New].
 type Client struct{ config }
 
 type config struct {
@@ -37,7 +40,7 @@ type config struct {
 	maxBytes                        int
 }
 
-// An Option configures a [Client]. A wrong one is an error from [New].
+// An Option configures a [Client]. [New] returns an error if an option is invalid.
 type Option func(*config) error
 
 func option(isInvalid bool, problem string, apply func(*config)) Option {
@@ -50,18 +53,20 @@ func option(isInvalid bool, problem string, apply func(*config)) Option {
 	}
 }
 
-// WithToken sends a token to the hub's origin, and to those of [WithTokenOrigins].
+// WithToken sets a bearer token. The client sends it to the origin of the hub's URL, and to
+// the origins given to [WithTokenOrigins]. By default it sends no token.
 func WithToken(token string) Option {
 	return WithTokenSource(func(context.Context) (string, error) { return token, nil })
 }
 
-// WithTokenSource is [WithToken] for tokens that expire. The function is called
-// for the first request, and again when the token gets a 401.
+// WithTokenSource is like [WithToken], for tokens that expire. The client calls source
+// before its first request, and again whenever the token is refused with a 401.
 func WithTokenSource(source func(context.Context) (string, error)) Option {
 	return option(source == nil, "the token source is nil", func(c *config) { c.auth.source = source })
 }
 
-// WithTokenOrigins names more origins that get the token, like "https://example.com".
+// WithTokenOrigins lists additional origins that may receive the token, such as
+// "https://example.com". By default only the hub's origin receives it.
 func WithTokenOrigins(origins ...string) Option {
 	return func(c *config) error {
 		for _, o := range origins {
@@ -75,52 +80,54 @@ func WithTokenOrigins(origins ...string) Option {
 	}
 }
 
-// WithHTTPClient sets the client that makes requests. Its Timeout does not apply
-// to streams.
+// WithHTTPClient sets the HTTP client that makes the requests. Its Timeout does not apply
+// to streams. For those, see [WithIdleTimeout].
 func WithHTTPClient(client *http.Client) Option {
 	return option(client == nil, "the HTTP client is nil", func(c *config) { c.http = *client })
 }
 
-// WithProtocol says which draft the hub speaks. By default the client asks as
-// drafts up to -07 do, and as -08 does if that is refused.
+// WithProtocol sets the draft that the hub uses. By default the client first subscribes in
+// the format of drafts up to -07, and tries the format of draft -08 if the hub refuses
+// that.
 func WithProtocol(p mercure.Protocol) Option {
 	known := p == mercure.Draft04 || p == mercure.Draft05 || p == mercure.Draft07 || p == mercure.Draft08
 	return option(!known, "unknown protocol", func(c *config) { c.protocol = p })
 }
 
-// WithKeys decrypts every update with the keys, in place of any key set that a
-// resource links to.
+// WithKeys decrypts every update with the given keys. By default the client decrypts only
+// with a key set that the resource links to, or that [Filter.KeySet] gives. These keys take
+// precedence over both.
 func WithKeys(keys *encrypt.Keyring) Option {
 	return option(keys == nil, "the keyring is nil", func(c *config) { c.keys = keys })
 }
 
-// WithIdleTimeout sets how long a server may send nothing, not even a heartbeat,
-// before the client gives the connection up. The default is 90 seconds.
+// WithIdleTimeout sets how long a server may send nothing, not even a heartbeat, before the
+// client closes the connection. The default is 90 seconds. Keep it longer than the hub's
+// heartbeat interval.
 func WithIdleTimeout(d time.Duration) Option {
 	return option(d <= 0, "the idle timeout must be positive", func(c *config) { c.idleTimeout = d })
 }
 
-// WithBackoff sets the delay before reconnecting, which starts at least and
-// doubles with each failure up to most, plus up to half at random. The defaults
-// are half a second and 30 seconds. A stream's "retry" replaces least.
+// WithBackoff sets the delay before reconnecting. The first delay is least, and it doubles
+// after each failure until it reaches most. Up to 50% is added at random. The defaults are
+// 500 ms and 30 seconds. If a stream sends a "retry" field, its value replaces least.
 func WithBackoff(least, most time.Duration) Option {
 	return option(least <= 0 || most < least, "the backoff needs 0 < least <= most", func(c *config) { c.minDelay, c.maxDelay = least, most })
 }
 
-// WithMaxBytes bounds an event, a notification and a resource. The default is
-// 8 MiB. More is [mercure.ErrTooLarge].
+// WithMaxBytes limits the size of an event, a notification or a resource. A larger one
+// causes [mercure.ErrTooLarge]. The default is 8 MiB.
 func WithMaxBytes(n int) Option {
 	return option(n <= 0, "the size limit must be positive", func(c *config) { c.maxBytes = n })
 }
 
-// WithLogger logs each failure that the client will try again after. By default
-// nothing is logged.
+// WithLogger logs each failure that the client retries. By default nothing is logged.
 func WithLogger(log *slog.Logger) Option {
 	return option(log == nil, "the logger is nil", func(c *config) { c.log = log })
 }
 
-// New returns a client of the hub at a URL. The URL may be empty for a client
-// that only discovers hubs or watches resources.
+// New returns a client for the hub at hubURL. The URL may be empty if the client only
+// discovers hubs or watches resources.
 func New(hubURL string, options ...Option) (*Client, error) {
 	c := &Client{config{
 		hub: hubURL, log: slog.New(slog.DiscardHandler),
@@ -146,10 +153,11 @@ func New(hubURL string, options ...Option) (*Client, error) {
 // A Request is a GET of a resource, for [Client.Discover] and [Client.Watch].
 type Request struct {
 	URL string
-	// Header may have, say, the Accept that picks a representation, or for Watch
-	// a Last-Event-ID to resume from. An Accept-Events takes the place of Deltas.
+	// Header holds additional request headers, such as Accept, or for Watch, a
+	// Last-Event-ID to resume from. An Accept-Events header overrides Deltas.
 	Header http.Header
-	// Deltas are the media types in which Watch takes deltas, best first.
+	// Deltas lists the media types in which Watch accepts deltas (descriptions of a
+	// change), in order of preference.
 	Deltas []string
 }
 
@@ -161,12 +169,16 @@ func (r Request) header() http.Header {
 	return h
 }
 
-// An Error is a server's refusal. With [errors.Is] it matches the mercure
-// package's error for its status, such as [mercure.ErrForbidden] for a 403.
+// An Error is an HTTP response with which a server refused a request. With [errors.Is] it
+// matches the mercure package's error for its status, such as [mercure.ErrForbidden] for a
+// 403.
 type Error struct {
-	Status     int
-	Message    string        // the start of the reply's body
-	RetryAfter time.Duration // if the server said
+	// Status is the HTTP status code.
+	Status int
+	// Message is the beginning of the response's body.
+	Message string
+	// RetryAfter is the delay from the Retry-After header, or zero if there is none.
+	RetryAfter time.Duration
 }
 
 // Error returns the status and the message.

@@ -15,33 +15,37 @@ import (
 	"github.com/mercure/mercure/link"
 )
 
-// ErrNoHub says that a resource links to no hub.
+// ErrNoHub means that a resource does not link to any hub.
 var ErrNoHub = errors.New("client: the resource links to no hub")
 
-// A Resource is a document, and where its updates are.
+// A Resource is the result of [Client.Discover]: a fetched document, and the hubs that
+// carry its updates.
 type Resource struct {
-	// Header and Body are the reply. The hubs' subscriptions follow on from it.
+	// Header and Body are those of the response. The filters in Hubs subscribe to the
+	// changes made after it.
 	Header http.Header
 	Body   []byte
-	// Self is its rel="self" link, or else its URL. The target is absolute.
+	// Self is the resource's rel="self" link, or its URL if it has no such link. The target
+	// is an absolute URL.
 	Self link.Link
-	// Hubs has at least one hub.
+	// Hubs lists the hubs that the resource links to. There is at least one.
 	Hubs []HubLink
 }
 
 // A HubLink is one of the hubs that a resource links to.
 type HubLink struct {
-	// Filter is ready for [Client.Subscribe].
+	// Filter can be passed to [Client.Subscribe] as it is.
 	Filter Filter
 	// ContentType is the media type of the updates, which by default is that of
 	// the resource.
 	ContentType string
-	// Link is the link itself, with its hints. The target is absolute.
+	// Link is the parsed link, with its hints. The target is an absolute URL.
 	Link link.Link
 }
 
-// Discover fetches a resource, and finds its hubs in its Link headers, or else
-// in the head of an HTML or XHTML page or at the top of an Atom or RSS feed.
+// Discover fetches a resource, and returns it with the hubs that it links to. It looks for
+// hubs in the Link headers. If there are none, it looks in the head of an HTML or XHTML
+// page, or at the top of an Atom or RSS feed.
 func (c *Client) Discover(ctx context.Context, request Request) (*Resource, error) {
 	resp, err := c.do(ctx, http.MethodGet, request.URL, "", request.header(), false)
 	if err != nil {

@@ -13,7 +13,7 @@ import (
 	"github.com/mercure/mercure/encrypt"
 )
 
-// ErrDecrypt comes with an event whose data could not be decrypted.
+// ErrDecrypt is yielded together with an event whose data could not be decrypted.
 var ErrDecrypt = errors.New("client: an update cannot be decrypted")
 
 // isInline reports whether keySet is the set itself, as drafts up to -04 put in a link, and not a URL.

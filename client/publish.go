@@ -19,13 +19,15 @@ import (
 	"github.com/mercure/mercure/internal/transport/draft"
 )
 
-// Publish sends an update to the hub, and returns its id. A refusal is an
-// [*Error], and a reply that is no id is [mercure.ErrInvalid]. It does not try
-// again, since the hub may have the update already. With an IdempotencyKey the caller can.
+// Publish sends an update to the hub, and returns its id. If the hub refuses the update,
+// the error is an [*Error]. If the response does not look like an id, the error is
+// [mercure.ErrInvalid]. Publish does not retry, because the hub may already have the
+// update. The caller can retry safely if the update has an IdempotencyKey.
 //
-// A hub ignores fields that it does not know, and would publish to all. So Targets needs
-// WithProtocol(mercure.Draft04), and Private any other. Other hub implementations ignore Retain,
-// IdempotencyKey and Ephemeral.
+// A hub ignores fields that it does not know, so it could send a restricted update to
+// everyone. To prevent that, Publish accepts Targets only with
+// WithProtocol(mercure.Draft04), and Private only without it. Other hub implementations
+// ignore Retain, IdempotencyKey and Ephemeral.
 func (c *Client) Publish(ctx context.Context, u mercure.Update) (id string, err error) {
 	if isDraft04 := c.protocol == mercure.Draft04; len(u.Targets) > 0 && !isDraft04 || u.Private && isDraft04 {
 		return "", invalid("Targets needs WithProtocol(mercure.Draft04), and Private needs a later draft")
@@ -77,9 +79,9 @@ func looksLikeID(text string) bool {
 	return !word && !prose && text[0] != '[' && len(text) <= 4096
 }
 
-// Multi returns a publisher that sends each update to all of several, at once
-// and under one id. Its error joins theirs, and the id comes even with an
-// error, since some may have succeeded.
+// Multi returns a publisher that sends each update to all the given publishers
+// concurrently, with the same id. Its Publish method joins their errors. It returns the id
+// even with an error, because some of the publishers may have succeeded.
 func Multi(publishers ...mercure.Publisher) mercure.Publisher { return multi(publishers) }
 
 type multi []mercure.Publisher

@@ -20,17 +20,20 @@ import (
 	"github.com/mercure/mercure/internal/transport/draft"
 )
 
-// An Event is an update as a stream carries it.
+// An Event is an update as the client receives it from a stream.
 type Event struct {
-	ID   string // a later subscription can resume after it
-	Type string // empty for EventSource's "message"
+	// ID is the event's id. Pass it as [Filter.After] to resume after this event.
+	ID string
+	// Type is the update's type. It is empty for EventSource's default type, "message".
+	Type string
+	// Data is the update's content.
 	Data string
 
 	topics string // each followed by a line feed; not a slice, so that events can be compared
 }
 
-// Topics returns the update's topics, if Filter.TopicFields asked for them and the hub sends
-// them. Those of a private update are only the ones that the subscriber is granted.
+// Topics returns the update's topics, if [Filter.TopicFields] was set and the hub supports
+// it. For a private update, it returns only the topics that the subscriber's grant covers.
 func (e Event) Topics() []string {
 	if e.topics == "" {
 		return nil
@@ -38,34 +41,38 @@ func (e Event) Topics() []string {
 	return strings.Split(strings.TrimSuffix(e.topics, "\n"), "\n")
 }
 
-// A Filter says what to subscribe to. [Client.Discover] fills one in.
+// A Filter says what to subscribe to. [Client.Discover] returns one for each hub that it
+// finds.
 type Filter struct {
-	// Hub is the hub's URL; by default, the client's own.
+	// Hub is the hub's URL. The default is the URL given to [New].
 	Hub string
-	// Topics picks the updates. At least one is required.
+	// Topics selects the updates to receive. At least one selector is required.
 	Topics []mercure.Selector
-	// After is an id to resume from, or [mercure.Earliest]. By default it starts now.
+	// After is an id or a cursor to resume from, or [mercure.Earliest]. By default the
+	// subscription starts with the next update.
 	After string
-	// KeySet is the JWK set that the updates are encrypted with, if they are, or its URL.
+	// KeySet is the JWK set that decrypts the updates, or its URL. Leave it empty if the
+	// updates are not encrypted.
 	KeySet string
 	// OnOpen, if set, is called each time the hub accepts a connection.
 	OnOpen func()
-	// Latest and Interval are those of [mercure.Filter]. A hub that keeps no current
-	// values is an error.
+	// Latest and Interval mean the same as in [mercure.Filter]. Subscribe yields an error
+	// if the hub does not support current values.
 	Latest   bool
 	Interval time.Duration
-	// OnReady, if set, is called each time that the current values are complete, which is
-	// once for each connection.
+	// OnReady, if set, is called when all the current values have been received. That
+	// happens once per connection.
 	OnReady func()
-	// TopicFields asks the hub to say what each event is about. See [Event.Topics].
+	// TopicFields asks the hub to send the topics of each event. See [Event.Topics].
 	TopicFields bool
 }
 
-// Subscribe yields updates, from when the loop begins until it ends. It
-// reconnects and resumes by itself after any failure that may pass.
+// Subscribe returns an iterator over updates. It connects when the loop begins, and
+// disconnects when the loop ends. After a temporary failure, it reconnects and resumes
+// automatically.
 //
-// It goes on after [mercure.ErrGap], which says that updates may have been
-// missed, and after [ErrDecrypt]. Any other error is the last.
+// The iteration continues after [mercure.ErrGap], which means that updates may have been
+// missed, and after [ErrDecrypt]. Any other error ends it.
 func (c *Client) Subscribe(ctx context.Context, s Filter) iter.Seq2[Event, error] {
 	return func(yield func(Event, error) bool) {
 		sub := &subscriber{Client: c, Filter: s, yield: yield, keyring: c.keys}

@@ -16,20 +16,23 @@ import (
 	"github.com/mercure/mercure/internal/codec/sfv"
 )
 
-// A Message is part of a Per Resource Events stream.
+// A Message is one part of a Per Resource Events stream: the resource itself, or a
+// notification.
 type Message struct {
-	// Representation says that this is the resource itself, which replaces all
-	// that came before. Otherwise it is a notification, whose header has Method,
-	// Date and Event-ID, and whose body is a delta or empty. One in another format
-	// than message/rfc822 has that as its Content-Type, and is all in the body.
+	// Representation is true if the message is the resource itself, which replaces all
+	// earlier messages. Otherwise the message is a notification. Its Header then has
+	// Method, Date and Event-ID, and its Body is a delta or is empty. If a notification's
+	// format is not message/rfc822, the Content-Type header names the format, and Body
+	// holds the whole notification.
 	Representation bool
 	Header         http.Header
 	Body           []byte
 }
 
-// Watch yields a resource and then its notifications, by Per Resource Events. It
-// reconnects and resumes by itself; where it cannot resume, the representation
-// comes again. It ends after a DELETE, or with an error that is the last.
+// Watch returns an iterator that yields a resource and then notifications of its changes,
+// using Per Resource Events. It reconnects and resumes automatically. If it cannot resume,
+// it yields the whole resource again. The iteration ends after a DELETE notification, or
+// after it yields an error.
 func (c *Client) Watch(ctx context.Context, request Request) iter.Seq2[Message, error] {
 	return func(yield func(Message, error) bool) {
 		w := &watcher{Client: c, yield: yield, header: request.header()}

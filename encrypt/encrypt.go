@@ -1,5 +1,6 @@
-// Package encrypt keeps an update's data from hubs, stores and proxies, by
-// sending it as a compact JWE (RFC 7516). Topics, ids and types stay readable.
+// Package encrypt hides an update's data from hubs, stores and proxies. The publisher
+// encrypts the data as a compact JWE (RFC 7516), and subscribers decrypt it. Topics, ids
+// and types are not encrypted.
 package encrypt
 
 import (
@@ -14,21 +15,23 @@ import (
 	"github.com/mercure/mercure/internal/auth/jose"
 )
 
-// ErrUnknownKey says that data was encrypted with a key that is not in the
-// keyring. After a rotation, fetch the key set again.
+// ErrUnknownKey means that the data was encrypted with a key that is not in the keyring.
+// The keys may have been rotated, so fetch the key set again.
 var ErrUnknownKey = jose.ErrUnknownKey
 
-// A Key is a shared key for A256KW.
+// A Key is a shared secret key for the A256KW (AES key wrap) algorithm.
 type Key struct {
-	ID     string // names the key in what it encrypts
-	Secret []byte // 32 random bytes
+	// ID identifies the key in the messages that it encrypts.
+	ID string
+	// Secret must be 32 random bytes.
+	Secret []byte
 }
 
-// A Keyring encrypts with its first key, and decrypts with any. It is safe for
-// concurrent use. Make one with [NewKeyring] or [ParseKeySet].
+// A Keyring encrypts with its first key, and decrypts with any of its keys. It is safe for
+// concurrent use. Create one with [NewKeyring] or [ParseKeySet].
 type Keyring struct{ cipher atomic.Pointer[jose.Cipher] }
 
-// NewKeyring returns a keyring with the keys, newest first.
+// NewKeyring returns a keyring with the given keys. List the newest key first.
 func NewKeyring(keys ...Key) (*Keyring, error) {
 	k := new(Keyring)
 	if err := k.Rotate(keys...); err != nil {
@@ -37,8 +40,8 @@ func NewKeyring(keys ...Key) (*Keyring, error) {
 	return k, nil
 }
 
-// ParseKeySet returns a keyring from a JWK set, such as a "key-set" link points
-// to. Beside shared keys it takes RSA-OAEP and ECDH-ES keys.
+// ParseKeySet returns a keyring with the keys of a JWK set, such as the one that a link's
+// "key-set" attribute points to. It accepts shared keys, RSA-OAEP keys and ECDH-ES keys.
 func ParseKeySet(set []byte) (*Keyring, error) {
 	k := new(Keyring)
 	if err := k.load(set); err != nil {
@@ -56,8 +59,9 @@ func (k *Keyring) load(set []byte) error {
 	return nil
 }
 
-// Rotate replaces the keys, newest first. Keep an old key for as long as the
-// hub's history may hold what it encrypted.
+// Rotate replaces the keyring's keys. List the newest key first. Keep an old key in the
+// list for as long as the hub's history or current values may contain data that it
+// encrypted.
 func (k *Keyring) Rotate(keys ...Key) error {
 	if len(keys) == 0 {
 		return errors.New("encrypt: a keyring needs at least one key")
@@ -81,13 +85,14 @@ func (k *Keyring) Rotate(keys ...Key) error {
 	return k.load(text)
 }
 
-// Encrypt returns data, which must not be empty, as a compact JWE with A256GCM,
-// for an update's Data.
+// Encrypt encrypts data with A256GCM, and returns a compact JWE to use as an update's Data.
+// The data must not be empty.
 func (k *Keyring) Encrypt(data string) (string, error) {
 	return stringResult(k.cipher.Load().Encrypt([]byte(data)))
 }
 
-// Decrypt undoes Encrypt. Data that was altered, or is not encrypted, is an error.
+// Decrypt returns the plain text of data that [Keyring.Encrypt] produced. It returns an
+// error if the data was altered or is not encrypted.
 func (k *Keyring) Decrypt(data string) (string, error) {
 	return stringResult(k.cipher.Load().Decrypt(data))
 }
@@ -99,9 +104,9 @@ func stringResult(b []byte, err error) (string, error) {
 	return string(b), nil
 }
 
-// Handler serves the keys as a JWK set, never to be cached, to those who may
-// read the topic's private updates. Mount it under the hub's path, where the
-// token cookie is sent, and advertise it with [mercure.LinkKeySet].
+// Handler serves the keys as a JWK set to clients that may read the topic's private
+// updates, and forbids caching. Mount it under the hub's path, because by default browsers
+// send the token cookie only there. Advertise its URL with [mercure.LinkKeySet].
 func (k *Keyring) Handler(hub *mercure.Hub, topic string) http.Handler {
 	return hub.Guard(topic, http.HandlerFunc(func(w http.ResponseWriter, _ *http.Request) {
 		set, err := k.cipher.Load().Set()

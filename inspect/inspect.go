@@ -1,10 +1,11 @@
-// Package inspect is a page that shows what a hub is doing: this node's streams, its updates and
-// how many subscribers each reached, the current values, and the store. Pick an update and a
-// stream, and it says why the update does or does not reach the stream.
+// Package inspect serves a debugging page for a hub. The page shows this node's streams,
+// its updates with the number of subscribers that each reached, the current values, and the
+// state of the store. If you choose an update and a stream, it explains why the update does
+// or does not reach that stream.
 //
 //	mux.Handle("/debug/mercure", inspect.Handler(hub, isAdmin))
 //
-// It changes nothing, and costs nothing while nobody looks at it.
+// The page is read-only, and adds no overhead while nobody has it open.
 package inspect
 
 import (
@@ -21,8 +22,9 @@ import (
 //go:embed page
 var files embed.FS
 
-// Handler serves the page, at any path. It answers 403 unless allow returns true, and always if
-// allow is nil. Whoever is allowed can see every subject and topic, and can ask for private data.
+// Handler serves the page, and can be mounted at any path. It responds with 403 unless
+// allow returns true, and always does if allow is nil. Allow only administrators, because
+// the page shows every subject and topic, and on request the data of private updates.
 func Handler(hub *mercure.Hub, allow func(*http.Request) bool) http.Handler {
 	return &handler{allow: allow, node: &node{hub: hub, id: rand.Text()}}
 }

@@ -20,9 +20,9 @@ type Value interface {
 	string | Token | bool | int64 | float64 | []byte | []string | []Token | []bool | []int64 | []float64
 }
 
-// SetHint puts an extension hint in l.Params. Its name starts with a
-// lower-case letter and goes on with those, digits, "_" and "-", and is neither
-// a registered hint nor an attribute of RFC 8288.
+// SetHint stores an extension hint in l.Params. The name must start with a lower-case
+// letter, and contain only lower-case letters, digits, "_" and "-". It must not be the name
+// of a registered hint or of an RFC 8288 attribute.
 func SetHint[T Value](l *Link, name string, value T) error {
 	if !isExtensionName(name) {
 		return fmt.Errorf("link: %q cannot name an extension hint: it is reserved, or not like \"a-name_2\"", name)
@@ -41,7 +41,8 @@ func SetHint[T Value](l *Link, name string, value T) error {
 	return nil
 }
 
-// Hint returns an extension hint, if the link has it with that type.
+// Hint returns the value of an extension hint, which is a hint that has no field in
+// [Hints]. It reports false if the link does not have that hint with type T.
 func Hint[T Value](l Link, name string) (value T, ok bool) {
 	if !isExtensionName(name) {
 		return value, false

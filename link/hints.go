@@ -7,9 +7,10 @@ import (
 	"strings"
 )
 
-// Hints says what to expect of a link's target before following it. Hints are
-// advice: the target's own behaviour prevails. A nil list is no hint, and an
-// empty one says "none". A hint that has no field is an extension hint.
+// Hints describes a link's target, so that a client knows what to expect before it follows
+// the link. Hints are only advice, and the target may behave differently. A nil list means
+// that the hint is absent, and an empty list means "none". For hints that have no field
+// here, use [Hint] and [SetHint].
 type Hints struct {
 	Allow           []string // methods
 	Formats         []string // media types of GET and PUT

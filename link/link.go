@@ -1,8 +1,8 @@
-// Package link writes and parses Link headers (RFC 8288) with link hints
+// Package link formats and parses Link headers (RFC 8288) with link hints
 // (draft-ietf-httpapi-link-hint-03, and accept-query from -04).
 //
-// Writing is strict: [Link.Format] refuses what a reader could misread.
-// Reading is lenient: [Parse] keeps all that it can make sense of.
+// Formatting is strict: [Link.Format] refuses a link that a parser could misread. Parsing
+// is lenient: [Parse] keeps every part that it understands.
 package link
 
 import (
@@ -17,13 +17,13 @@ import (
 
 // A Link is one link of a Link header.
 type Link struct {
-	// Target is a URI reference, perhaps relative.
+	// Target is a URI reference, which may be relative.
 	Target string
 	// Rel holds the relation types. Parse gives them in lower case.
 	Rel []string
-	// Params holds the other attributes, such as "title" and "type", under
-	// lower-case names. Text that is not printable ASCII travels in the "name*"
-	// form of RFC 8187, and is here under the plain name.
+	// Params holds the other attributes, such as "title" and "type", with lower-case names.
+	// A value that is not printable ASCII is encoded in the header in the "name*" form of
+	// RFC 8187, but appears here decoded, under the plain name.
 	Params url.Values
 	// Hints holds the registered hints. For others see [SetHint] and [Hint].
 	Hints Hints
@@ -34,9 +34,9 @@ func (l Link) Is(rel string) bool {
 	return slices.ContainsFunc(l.Rel, func(r string) bool { return strings.EqualFold(r, rel) })
 }
 
-// Format returns the link as a header value. Characters that a URI cannot hold
-// are percent-encoded in the target and the anchor. Whatever else RFC 8288 does
-// not allow is an error, such as two titles or the relation type "my_own".
+// Format returns the link as a header value. In the target and the anchor, it
+// percent-encodes characters that a URI cannot contain. It returns an error for anything
+// else that RFC 8288 does not allow, such as two titles or the relation type "my_own".
 func (l Link) Format() (string, error) {
 	rel, err := formatRelations(l.Rel)
 	if err != nil {

@@ -7,10 +7,10 @@ import (
 	"unicode/utf8"
 )
 
-// Parse reads the values of Link headers, as from Header.Values("Link"). It
-// skips what is not a link, and a bad hint or attribute without losing its
-// link. The relation "https://git.io/mercure" is read as "mercure", the name
-// it was later registered under.
+// Parse parses the values of Link headers, such as those from Header.Values("Link"). It
+// skips text that is not a link. If a hint or an attribute is invalid, Parse skips it and
+// keeps the rest of the link. The old relation type "https://git.io/mercure" is returned as
+// "mercure", its registered name.
 func Parse(values ...string) []Link {
 	var links []Link
 	for _, value := range values {

@@ -1,6 +1,6 @@
-// Package mercuretest helps an application test what it publishes, and who would
-// get it. It uses a real hub, and never sleeps: an update is there as soon as
-// Publish has returned.
+// Package mercuretest helps an application test what it publishes, and who would receive
+// it. It uses a real hub. Tests need no sleeps, because an update is visible to the Expect
+// methods as soon as Publish has returned.
 package mercuretest
 
 import (
@@ -14,16 +14,16 @@ import (
 	"github.com/mercure/mercure"
 )
 
-// A Hub is a real hub that keeps all its history. Give the code under test the
-// Hub itself as a [mercure.Publisher], or the [mercure.Hub] in it.
+// A Hub is a real hub that keeps its whole history. Pass it to the code under test as a
+// [mercure.Publisher], or pass its embedded [mercure.Hub].
 type Hub struct {
 	*mercure.Hub
 	t testing.TB
 }
 
-// NewHub returns a hub that closes when the test ends. With no options it has a
-// random secret, so that it can sign tokens. Pass the application's own options
-// where they decide who gets what.
+// NewHub returns a hub that is closed when the test ends. If no options are given, the hub
+// has a random secret, so that it can sign tokens. Pass the application's own options if
+// they affect who receives what.
 func NewHub(t testing.TB, options ...mercure.Option) *Hub {
 	t.Helper()
 	store := mercure.WithStore(mercure.NewMemoryStore(mercure.Retention{Count: -1, Bytes: -1}))
@@ -71,15 +71,16 @@ func (h *Hub) drain(sub *mercure.Subscription) (updates []mercure.Update, unauth
 	return updates, unauthorized
 }
 
-// Published returns the updates so far that the selector matches, private ones
-// included, oldest first. With presence on, that includes subscription events.
+// Published returns the updates published so far that match the selector, oldest first. It
+// includes private updates and, if presence is on, subscription events. It does not include
+// ephemeral updates, which are never replayed.
 func (h *Hub) Published(topics mercure.Selector) []mercure.Update {
 	h.t.Helper()
 	return h.seenBy(mercure.Grant{Subscribe: []mercure.Selector{mercure.All()}}, topics)
 }
 
-// ExpectPublished returns the latest update on a topic. If there is none, it
-// stops the test and says what was published instead.
+// ExpectPublished returns the latest update on a topic. If there is none, it stops the test
+// and reports what was published instead.
 func (h *Hub) ExpectPublished(topic string) mercure.Update {
 	h.t.Helper()
 	updates := h.Published(mercure.Exact(topic))
@@ -90,15 +91,15 @@ func (h *Hub) ExpectPublished(topic string) mercure.Update {
 	return updates[len(updates)-1]
 }
 
-// ExpectReceives fails the test unless a subscriber with the grant would get the
-// update, which comes from ExpectPublished or Published.
+// ExpectReceives fails the test unless a subscriber with the grant would receive the
+// update. Get the update from [Hub.ExpectPublished] or [Hub.Published].
 func (h *Hub) ExpectReceives(g mercure.Grant, u mercure.Update) {
 	h.t.Helper()
 	h.expect(g, u, true, "would not")
 }
 
-// ExpectNotReceives fails the test if a subscriber with the grant would get the
-// update, or if that was never published.
+// ExpectNotReceives fails the test if a subscriber with the grant would receive the update.
+// It also fails if the update was never published.
 func (h *Hub) ExpectNotReceives(g mercure.Grant, u mercure.Update) {
 	h.t.Helper()
 	h.expect(g, u, false, "would")
@@ -121,8 +122,8 @@ func topicsOf(updates []mercure.Update) (topics []string) {
 	return topics
 }
 
-// ExpectValue fails the test unless the data is a topic's current value, private or not.
-// Empty data expects the topic to have none.
+// ExpectValue fails the test unless data is the topic's current value, whether that is
+// private or public. If data is empty, the topic must have no value.
 func (h *Hub) ExpectValue(topic, data string) {
 	h.t.Helper()
 	values, _ := h.drain(h.subscribe(mercure.Filter{

@@ -6,9 +6,12 @@ import (
 	"github.com/mercure/mercure"
 )
 
-// A User is a subscriber that stays connected, so that a test can see what it receives, and
-// whether it is cut off. Unlike a browser it does not come back. Its methods are for the test's
-// own goroutine.
+// A User is a subscriber that stays connected, so that a test can check what it receives
+// and whether it is disconnected. Unlike a browser, it does not reconnect. Call its methods
+// only from the test's goroutine.
+//
+// A User does not report ephemeral updates reliably. To test those, use
+// [mercure.Hub.Subscribe].
 type User struct {
 	hub *Hub
 	// replayFilter replays the updates that the user has been sent. It is used while the user is
@@ -27,8 +30,8 @@ type User struct {
 	consumed int
 }
 
-// Connect subscribes a user with a grant to the topics, or with none given to all, until the
-// test ends.
+// Connect returns a user with the grant, who is subscribed to the topics until the test
+// ends. If no topics are given, the user subscribes to all topics.
 func (h *Hub) Connect(g mercure.Grant, topics ...mercure.Selector) *User {
 	h.t.Helper()
 	if len(topics) == 0 {
@@ -78,8 +81,8 @@ func (u *User) unconsumed() (remaining []mercure.Update, connected bool) {
 	return u.live[min(u.consumed, len(u.live)):], false
 }
 
-// ExpectNext returns the next update that the user has received. It stops the test if there is
-// none, or if that is not about the topic.
+// ExpectNext returns the next update that the user has received. It stops the test if there
+// is none, or if that update does not have the topic.
 func (u *User) ExpectNext(topic string) mercure.Update {
 	u.hub.t.Helper()
 	updates, connected := u.unconsumed()
@@ -91,7 +94,8 @@ func (u *User) ExpectNext(topic string) mercure.Update {
 	return updates[0]
 }
 
-// ExpectNothing fails the test if the user has received more than ExpectNext has returned.
+// ExpectNothing fails the test if the user has received an update that [User.ExpectNext]
+// has not yet returned.
 func (u *User) ExpectNothing() {
 	u.hub.t.Helper()
 	if updates, _ := u.unconsumed(); len(updates) > 0 {

@@ -1,16 +1,16 @@
-// Package otelmercure reports a hub to OpenTelemetry. No topic, subject or other
-// text from users becomes a label or an attribute.
+// Package otelmercure reports a hub's metrics and traces to OpenTelemetry. It never uses a
+// topic, a subject or other user input as an attribute. The metrics are:
 //
 //	mercure.streams          open streams
 //	mercure.published        updates accepted
-//	mercure.delivered        updates handed to subscribers
-//	mercure.gaps             times that a subscriber may have missed some
+//	mercure.delivered        updates sent to subscribers
+//	mercure.gaps             times that a subscriber may have missed updates
 //	mercure.values.evicted   current values evicted
 //	mercure.refusals         requests refused, by reason
-//	mercure.delivery.lag     seconds from an update reaching the node to its write
-//	mercure.store.duration   seconds in the store, by operation and outcome
+//	mercure.delivery.lag     seconds from an update's arrival at the node until it is written
+//	mercure.store.duration   seconds per store call, by operation and outcome
 //
-// Each publish is a span, "mercure publish".
+// Publishing an update creates a span named "mercure publish".
 package otelmercure
 
 import (
@@ -44,13 +44,14 @@ func WithMeterProvider(p metric.MeterProvider) Option { return func(c *config) {
 // WithTracerProvider sets where spans go. The default is the global provider.
 func WithTracerProvider(p trace.TracerProvider) Option { return func(c *config) { c.tracers = p } }
 
-// WithName adds the attribute "mercure.hub", to tell hubs of one process apart.
+// WithName adds the attribute "mercure.hub", to distinguish several hubs in one process. By
+// default there is no such attribute.
 func WithName(name string) Option {
 	return func(c *config) { c.name = []attribute.KeyValue{attribute.String("mercure.hub", name)} }
 }
 
-// Observer returns the observer to pass to [mercure.WithObserver]. Problems with
-// instruments go to OpenTelemetry's error handler.
+// Observer returns an observer to pass to [mercure.WithObserver]. If an instrument cannot
+// be created, the error goes to OpenTelemetry's error handler.
 func Observer(options ...Option) mercure.Observer {
 	c := config{meters: otel.GetMeterProvider(), tracers: otel.GetTracerProvider()}
 	for _, option := range options {

@@ -18,21 +18,23 @@ import (
 
 // A Notification says that a resource has changed.
 type Notification struct {
-	// Resource is what [WithResource] calls it; by default, its path and query.
+	// Resource is the resource's name, as returned by the function given to [WithResource].
+	// By default that is its path and query.
 	Resource string
-	// Method is that of the request that made the change, or that would have.
-	// "DELETE" ends the resource's streams.
+	// Method is the HTTP method of the request that made the change. If no request made it,
+	// use the method that would have. "DELETE" ends the resource's streams.
 	Method string
-	// ETag is that of the new representation, if known.
+	// ETag is the entity tag of the new representation, if it is known.
 	ETag string
-	// ContentLocation is the resource that a POST made or changed, if its reply
-	// names one. It may be this resource.
+	// ContentLocation is the resource that a POST created or changed, if the response names
+	// one. It may be this resource.
 	ContentLocation string
-	// Deltas describe the change, by media type, for listeners that ask.
+	// Deltas maps media types to descriptions of the change, for listeners that ask for
+	// them.
 	Deltas map[string][]byte
-	// Date is when it happened; now by default.
+	// Date is the time of the change. The default is the current time.
 	Date time.Time
-	// ID is the Event-ID. Notify sets it, whatever it was.
+	// ID is the Event-ID. Notify ignores any value that the caller sets.
 	ID string
 }
 
@@ -69,9 +71,9 @@ func digest(text string) string {
 // had access.
 func idSuffix(topic string) string { return ":" + digest(topic)[:16] }
 
-// Notify tells a resource's listeners of a change that came through no request,
-// and returns the Event-ID. Deltas that would make it too large for the hub are
-// left out. The errors are those of [mercure.Hub.Publish].
+// Notify tells a resource's listeners about a change that was not made through the
+// middleware, and returns the Event-ID. It omits deltas that would make the notification
+// too large for the hub. It returns the same errors as [mercure.Hub.Publish].
 func (n *Notifier) Notify(ctx context.Context, change Notification) (id string, err error) {
 	if change.Resource == "" || change.Method == "" || strings.Trim(change.Method, "ABCDEFGHIJKLMNOPQRSTUVWXYZ-") != "" {
 		return "", fmt.Errorf(`%w: a notification needs a Resource, and a Method such as "PUT"`, mercure.ErrInvalid)

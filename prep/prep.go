@@ -1,10 +1,11 @@
-// Package prep makes any REST resource live with Per Resource Events. Behind
-// its middleware, a GET with an Accept-Events header gets the resource and then
-// its notifications, and a successful write notifies those who listen.
+// Package prep adds change notifications to REST resources, using the Per Resource Events
+// protocol (PREP). Wrap a handler with [Notifier.Middleware]. A GET request with an
+// Accept-Events header then receives the resource, followed by a stream of notifications.
+// Each successful write request notifies the clients that are listening.
 //
-// Notifications travel through a Mercure hub's log, so streams resume, and work
-// across nodes. The wrapped handler is the authorization: it runs for every
-// request, and if it refuses there is no stream.
+// Notifications pass through a Mercure hub's log, so streams can resume, and work across
+// nodes. The wrapped handler does the authorization. It runs for every request, and if it
+// refuses the request, no stream is opened.
 package prep
 
 import (
@@ -19,7 +20,7 @@ import (
 	"github.com/mercure/mercure/internal/transport/respwriter"
 )
 
-// A Notifier sends and streams notifications. Make one with [New].
+// A Notifier publishes notifications, and streams them to listeners. Create one with [New].
 type Notifier struct {
 	config
 	hub        *mercure.Hub
@@ -48,46 +49,52 @@ const defaultType = "message/rfc822"
 // An Option configures a [Notifier].
 type Option func(*config)
 
-// WithResource says which resource a request is about. Requests with the same
-// answer share notifications, deltas included, so it must tell apart whatever
-// the handler does: the user for a URL like /me, the host for tenants. An empty
-// answer means that there are no notifications. The default is the path and
-// query, so "/a" and "/a?b" are two resources.
+// WithResource sets the function that names the resource of a request. Requests with the
+// same name share notifications, including deltas. So the name must include everything that
+// the handler's response depends on, such as the user for a URL like /me, or the host in a
+// multi-tenant application. Otherwise one user receives another's deltas.
+//
+// An empty name turns notifications off for the request. The default name is the path and
+// query, so "/a" and "/a?b" are different resources.
 func WithResource(identify func(*http.Request) string) Option {
 	return func(c *config) { c.resource = identify }
 }
 
-// WithSubject names a request's user, so that [mercure.Hub.Revoke] and the
-// hub's limit per subject apply to these streams.
+// WithSubject sets the function that names the user of a request, so that
+// [mercure.Hub.Revoke] and the hub's per-subject limit apply to these streams. By default
+// the streams have no subject.
 func WithSubject(identify func(*http.Request) string) Option {
 	return func(c *config) { c.subject = identify }
 }
 
-// WithExpiry sets how long a stream lasts before its client must ask again, and
-// so pass the handler again. The default is an hour, and the least a second.
+// WithExpiry sets how long a stream lasts. The client must then make a new request, which
+// the wrapped handler authorizes again. The default is one hour, and the minimum is one
+// second.
 func WithExpiry(d time.Duration) Option {
 	return func(c *config) { c.expiry = max(d.Truncate(time.Second), time.Second) }
 }
 
-// WithFormat offers notifications in another media type than message/rfc822.
-// encode is called for each listener, with only the delta that it asked for.
-// A media type that is not valid is left out, and logged.
+// WithFormat offers notifications in an additional media type, besides message/rfc822. The
+// notifier calls encode for each listener, with only the delta that the listener asked for.
+// An invalid media type is logged and ignored.
 func WithFormat(mediaType string, encode func(Notification) []byte) Option {
 	return func(c *config) { c.formats = append(c.formats, format{strings.ToLower(mediaType), encode}) }
 }
 
-// WithUpdates also publishes an ordinary Mercure update for each notification
-// that convert accepts. The handler does not guard those: unless the update is
-// private, any subscriber of the hub can read it.
+// WithUpdates also publishes an ordinary Mercure update for each notification for which
+// convert returns true. By default none is published. The wrapped handler does not
+// authorize access to those updates, so any subscriber of the hub can read them unless they
+// are private.
 func WithUpdates(convert func(Notification) (mercure.Update, bool)) Option {
 	return func(c *config) { c.update = convert }
 }
 
-// WithLogger logs the writes whose notification could not be published, and warns
-// of a resource that seems to need [WithResource]. By default nothing is logged.
+// WithLogger logs each write whose notification could not be published. It also logs a
+// warning when a resource seems to need [WithResource]. By default nothing is logged.
 func WithLogger(log *slog.Logger) Option { return func(c *config) { c.log = log } }
 
-// New returns a notifier that uses the hub, which need not be mounted.
+// New returns a notifier that uses the hub's log. The hub does not have to be mounted on a
+// router.
 func New(hub *mercure.Hub, options ...Option) *Notifier {
 	n := &Notifier{hub: hub, config: config{expiry: time.Hour}, pending: make(chan struct{}, maxPending)}
 	for _, option := range options {
@@ -115,8 +122,9 @@ func (n *Notifier) identify(r *http.Request) string {
 	return origin.Target(r)
 }
 
-// Middleware makes the resources of next live. Put it inside whatever
-// authenticates requests if WithResource or WithSubject needs the user.
+// Middleware adds notifications to the resources that next serves. If the function given to
+// [WithResource] or [WithSubject] needs the user, run your authentication middleware before
+// this one.
 func (n *Notifier) Middleware(next http.Handler) http.Handler {
 	return http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
 		read := r.Method == http.MethodGet || r.Method == http.MethodHead

@@ -24,12 +24,12 @@ func triggersNotification(method string, status int) bool {
 
 type changeKey struct{}
 
-// SetDelta gives the change that a write made, in a media type, for listeners
-// that ask for deltas. The handler calls it before it returns, once for each
-// type that it has. Outside the middleware it does nothing.
+// SetDelta records a description of the change that a write request made, for listeners
+// that ask for deltas. The handler calls it before it returns, once for each media type
+// that it can provide. Outside the middleware, SetDelta does nothing.
 //
-// Deltas stay in the hub's history. Whoever may read the resource and has an
-// earlier Event-ID of it can replay them.
+// Deltas stay in the hub's history. Anyone who may read the resource and has one of its
+// earlier Event-IDs can replay them.
 func SetDelta(r *http.Request, mediaType string, delta []byte) {
 	if change, ok := r.Context().Value(changeKey{}).(*Notification); ok {
 		if change.Deltas == nil {

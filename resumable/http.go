@@ -27,14 +27,17 @@ const (
 	endID = "end"
 )
 
-// ServeEvents serves a stream of UTF-8 text to an EventSource, which resumes by itself after a
-// broken connection. The caller must have checked that the request may read the stream. It starts
-// at the query parameter "offset", or else at the beginning.
+// ServeEvents serves a stream of UTF-8 text as server-sent events. An EventSource resumes
+// it automatically after a broken connection. The caller must first check that the request
+// may read the stream. The response starts at the byte offset in the query parameter
+// "offset", or at the beginning if there is none.
 //
-// Each message has the next piece of text as a JSON string. The last event has the type "end". Its
-// data is "complete", "canceled", "abandoned", "failed" or "not found", as a JSON string.
+// The data of each message is the next piece of text, as a JSON string. The last event has
+// the type "end", and its data is one of the JSON strings "complete", "canceled",
+// "abandoned", "failed" and "not found".
 //
-// The error is for the caller's log. It is nil if the client was sent the last event.
+// ServeEvents always writes the response itself, so the caller should only log the error.
+// The error is nil if the last event was sent.
 func (s *Streams) ServeEvents(w http.ResponseWriter, r *http.Request, name string) error {
 	lastID := r.Header.Get("Last-Event-ID")
 	if lastID == endID {
@@ -113,15 +116,18 @@ func endEvent(end error) []byte {
 	return sse.Event{Type: "end", ID: endID, Data: quote(outcome)}.Append(nil)
 }
 
-// ServeBytes serves a stream's bytes as they are, from the query parameter "offset" or else from the
-// beginning. The caller must have checked that the request may read the stream, and should set the
-// Content-Type. If there is no such stream, the status is 204, or 404 with an offset.
+// ServeBytes serves a stream's raw bytes. The caller must first check that the request may
+// read the stream, and should set the Content-Type. The response starts at the byte offset
+// in the query parameter "offset", or at the beginning if there is none. If the stream does
+// not exist, the status is 204, or 404 if the offset is not zero.
 //
-// If the stream is cut short, ServeBytes ends the response with what lastWords returns for that error, in
-// the stream's own format. If lastWords is nil, it breaks the connection, so that the response does not
-// look whole.
+// If the stream ends with an error, ServeBytes calls lastWords with that error, and sends
+// the result as the end of the response. Use it to report the error in the stream's own
+// format. If lastWords is nil, ServeBytes aborts the connection, so that the response does
+// not look complete.
 //
-// The error is for the caller's log. It is nil if the stream was complete or not found.
+// ServeBytes always writes the response itself, so the caller should only log the error.
+// The error is nil if the stream was complete or was not found.
 func (s *Streams) ServeBytes(w http.ResponseWriter, r *http.Request, name string, lastWords func(error) []byte) error {
 	stream, err := s.openRequest(r, name, "", "")
 	if errors.Is(err, ErrNotFound) {

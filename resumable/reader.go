@@ -58,8 +58,9 @@ func (s *Streams) release(src source) {
 	}
 }
 
-// Cancel ends a stream on any node with [ErrCanceled], and ends its writer's context. It returns
-// once the stream has ended, whether by this or before.
+// Cancel ends a stream with [ErrCanceled], and cancels its writer's context, whichever node
+// the writer is on. It returns once the stream has ended, including if the stream had ended
+// before the call.
 func (s *Streams) Cancel(ctx context.Context, name string) error {
 	s.mu.Lock()
 	defer s.mu.Unlock()
@@ -79,12 +80,14 @@ func (s *Streams) Cancel(ctx context.Context, name string) error {
 	return s.failure
 }
 
-// Open returns a reader of a stream's bytes from an offset on, which waits for more as they are
-// written. After the last it returns [io.EOF] if the stream is complete, and otherwise the writer's
-// error, [ErrCanceled] or [ErrAbandoned]. The reader lasts until it is closed or ctx ends.
+// Open returns a reader of a stream's bytes, starting at offset. Read blocks until more
+// bytes are written. After the last byte, it returns [io.EOF] if the stream is complete,
+// and otherwise the writer's error, [ErrCanceled] or [ErrAbandoned]. The reader is valid
+// until it is closed or ctx ends.
 //
-// An offset beyond what has been written is [mercure.ErrInvalid]. If the writer's node does not
-// answer within a second, that error comes from Read instead.
+// Open returns [ErrNotFound] if there is no such stream, and [mercure.ErrInvalid] if the
+// offset is beyond what has been written. If the writer's node does not answer within a
+// second, Read reports an invalid offset instead.
 func (s *Streams) Open(ctx context.Context, name string, offset int64) (io.ReadCloser, error) {
 	r, err := s.open(ctx, name, offset, "")
 	if err != nil {

@@ -1,15 +1,17 @@
-// Package resumable is a pipe across a cluster, for a model's answer or a job's output. One
-// goroutine writes a named stream. Any number of readers, on any node and from any offset, get
-// exactly its bytes and then its end, so a page can reload half way and carry on.
+// Package resumable provides named byte streams that work like an [io.Pipe] across a
+// cluster, for text such as a language model's answer or a job's output. One goroutine
+// writes a stream. Any number of readers, on any node and from any offset, receive exactly
+// the bytes that were written, and then learn how the stream ended. So a page can reload
+// halfway through and continue.
 //
 //	streams := resumable.New(hub)
-//	w, err := streams.Create(ctx, "answer-1")   // then Write and Close
-//	r, err := streams.Open(ctx, "answer-1", 0)  // or ServeEvents, or ServeBytes
+//	w, err := streams.Create(ctx, "answer-1")  // then Write and Close
+//	r, err := streams.Open(ctx, "answer-1", 0) // or ServeEvents, or ServeBytes
 //
-// The bytes are in the memory of the writer's node until a minute after the end, so the
-// application must save a finished text itself. They travel between nodes as private ephemeral
-// updates, and a stream takes two records of the history. The hub's store must be a
-// [mercure.ValueStore].
+// The bytes are kept in the memory of the writer's node until one minute after the stream
+// ends, so the application must save the finished text itself. They are sent to other nodes
+// as private ephemeral updates, and each stream adds two records to the history. The hub's
+// store must be a [mercure.ValueStore].
 package resumable
 
 import (
@@ -25,30 +27,36 @@ import (
 
 // Errors to test for with [errors.Is].
 var (
-	// ErrNotFound is a name that has no stream, or whose stream ended over a minute ago.
+	// ErrNotFound means that no stream has the name, or that the stream ended more than a
+	// minute ago.
 	ErrNotFound = errors.New("resumable: there is no stream with that name")
-	// ErrExists is a name that has a stream already.
+	// ErrExists means that another stream already has the name.
 	ErrExists = errors.New("resumable: the name is in use, until a minute after its stream ends")
-	// ErrCanceled ends a stream after [Streams.Cancel].
+	// ErrCanceled means that the stream was ended by [Streams.Cancel].
 	ErrCanceled = errors.New("resumable: the stream was canceled")
-	// ErrAbandoned ends a stream whose writer's node has died, has closed its hub, or cannot
-	// reach the store while others can. Readers get it within 15 seconds.
+	// ErrAbandoned means that the writer's node has died, has closed its hub, or cannot
+	// reach the store while other nodes can. Readers receive it within 15 seconds.
 	ErrAbandoned = errors.New("resumable: the stream's writer has gone")
 )
 
 // An Option configures [Streams].
 type Option func(*Streams)
 
-// WithLimits sets how many bytes one stream may have, and how many all the streams that this node
-// writes may have together. The defaults are 16 MiB and 256 MiB. A write past either ends its
-// stream with [mercure.ErrTooLarge]. The node's readers may keep as much again in memory: other nodes'
-// streams, and streams that have expired. Past that, those that have gone unread for longest end with
-// the same error. A limit that is not positive is an error from every call.
+// WithLimits sets the maximum size in bytes of one stream, and of all the streams that this
+// node writes. The defaults are 16 MiB and 256 MiB. A write that would exceed either limit
+// ends its stream with [mercure.ErrTooLarge].
+//
+// The total limit also applies, separately, to what this node's readers keep in memory:
+// streams from other nodes, and streams that have expired. If they exceed it, the readers
+// of the least recently read streams fail with the same error.
+//
+// Both limits must be positive. Otherwise every method of [Streams] returns an error.
 func WithLimits(perStream, total int64) Option {
 	return func(s *Streams) { s.maxStreamBytes, s.maxTotalBytes = perStream, total }
 }
 
-// Streams is one node's access to the cluster's streams. It is safe for concurrent use.
+// Streams gives one node access to the streams of the whole cluster. It is safe for
+// concurrent use. Create one with [New].
 type Streams struct {
 	hub                           *mercure.Hub
 	node                          string // random; identifies this value in the cluster
@@ -84,9 +92,9 @@ type Streams struct {
 	notices []frame        // frames to send that belong to no writer or mirror
 }
 
-// New returns the streams of a hub. Call it once per hub, on every node. It runs in the background
-// until the hub closes. [mercure.Hub.Shutdown] waits for this node's open writers, and for their
-// readers on other nodes.
+// New returns a [Streams] that uses the hub. Call it once per hub, on every node. It starts
+// goroutines that run until the hub closes. [mercure.Hub.Shutdown] waits for this node's
+// open writers, and for their readers on other nodes.
 func New(hub *mercure.Hub, options ...Option) *Streams {
 	s := &Streams{
 		hub: hub, node: rand.Text(), maxStreamBytes: 16 << 20, maxTotalBytes: 256 << 20, wakeSender: make(chan struct{}, 1),

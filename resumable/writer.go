@@ -46,8 +46,9 @@ type remoteReader struct {
 	mustSend   bool  // a chunk is due even if it has no data
 }
 
-// Create starts a stream. The name is any text, and must not be in use on any node, or the error
-// is [ErrExists]. ctx applies only to this call.
+// Create starts a stream, and returns its writer. The name can be any text. If it is in use
+// on any node, Create returns [ErrExists]. ctx applies only to this call, and not to the
+// stream.
 func (s *Streams) Create(ctx context.Context, name string) (*Writer, error) {
 	w := &Writer{streams: s, id: rand.Text(), key: keyOf(name), readers: map[string]*remoteReader{}}
 	s.mu.Lock()
@@ -68,9 +69,10 @@ func (s *Streams) Create(ctx context.Context, name string) (*Writer, error) {
 	return w, nil
 }
 
-// Context returns a context that ends when the stream does, as after [Streams.Cancel]. Its cause says
-// why. It has the values of the context that was given to Create, and outlives that, so the work can
-// go on after the request that started it.
+// Context returns a context that is canceled when the stream ends, for example by
+// [Streams.Cancel]. [context.Cause] gives the reason. The context has the values of the one
+// that was passed to Create, but is not canceled with it, so the work can continue after
+// the request that started it.
 func (w *Writer) Context() context.Context { return w.ctx }
 
 // Write adds all of p to the stream, or none of it. It never waits for a reader or for the store. If
@@ -92,12 +94,13 @@ func (w *Writer) Write(p []byte) (int, error) {
 	return len(p), nil
 }
 
-// Close ends the stream as complete, so that its readers get [io.EOF]. If it was cut short before, Close
-// changes nothing and returns why.
+// Close ends the stream as complete, so that its readers get [io.EOF]. If the stream has
+// already ended with an error, Close changes nothing and returns that error.
 func (w *Writer) Close() error { return w.CloseWithError(nil) }
 
-// CloseWithError ends the stream with an error, which its readers get after its bytes. Readers on
-// other nodes get only the error's text. With a nil error it is Close. Otherwise it returns nil.
+// CloseWithError ends the stream with an error, which readers get after the bytes that were
+// written. Readers on other nodes get only the error's text. If err is nil, CloseWithError
+// is the same as [Writer.Close]. Otherwise it returns nil.
 func (w *Writer) CloseWithError(err error) error {
 	w.streams.mu.Lock()
 	defer w.streams.mu.Unlock()

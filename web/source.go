@@ -14,31 +14,38 @@ import (
 	"github.com/mercure/mercure/internal/transport/draft"
 )
 
-// A Source describes a <mercure-source> element, which puts updates into a page through htmx
-// or Turbo, or with Refetch keeps a region of any page current. Without Refetch, an update's data
-// is taken as HTML, so render it with html/template, and let only your own code publish on these topics.
+// A Source describes a <mercure-source> element, which subscribes to topics and updates the
+// page. With Refetch, it fetches a region of the page again after each update. Without
+// Refetch, it passes each update's data to htmx or Turbo as HTML. In that case, render the
+// data with html/template, and let only your own code publish on these topics.
 type Source struct {
-	// Topics picks the updates. At least one is required.
+	// Topics selects the updates. At least one selector is required.
 	Topics []mercure.Selector
 	// Type, if set, skips updates of any other Type. An update without a Type counts as "message".
 	Type string
-	// Latest and Interval mean the same as in [mercure.Filter]. With Refetch, Interval is the
-	// minimum time between two fetches instead, and its default is one second.
+	// Latest and Interval mean the same as in [mercure.Filter]. With Refetch, Interval is
+	// instead the minimum time between two fetches, and its default is one second.
 	Latest   bool
 	Interval time.Duration
 
-	// Target is the CSS selector of the element that htmx swaps each update into. Without it,
-	// updates are Turbo Streams, or htmx's out-of-band swaps.
+	// Target is the CSS selector of the element that htmx swaps each update into. If it is
+	// empty, updates must be Turbo Streams or htmx out-of-band swaps.
 	Target string
-	// Swap is one of htmx's styles, such as "beforeend", with no modifiers. The default is
-	// "innerHTML". A row that is added takes the place of a sibling with the same id.
+	// Swap is an htmx swap style without modifiers, such as "beforeend". It requires
+	// Target. The default is "innerHTML". An added element replaces a sibling that has the
+	// same id.
 	Swap string
-	// Refresh is the CSS selector of one element around this one, which htmx reloads from
-	// the page's URL after a gap. By default, or if that URL has no such part, the whole page is refreshed.
+	// Refresh is the CSS selector of the part of the page to fetch again from the page's
+	// URL. With Refetch it is required, and names the live region.
+	//
+	// Without Refetch, it names one element that contains the <mercure-source>, and htmx
+	// reloads that element after a gap. If Refresh is empty, or the fetched page has no
+	// such element, a gap refreshes the whole page.
 	Refresh string
-	// Refetch makes the element that Refresh names a live region. After every update or gap, the
-	// browser fetches the page's URL again and swaps in that region, so the update's data does not
-	// matter. It works with htmx, with Turbo and with no library, and keeps what the user has typed.
+	// Refetch makes the element that Refresh names a live region. After every update or
+	// gap, the browser fetches the page's URL again and swaps in that region, so the
+	// update's data is ignored. This works with htmx, with Turbo or with no library, and
+	// keeps what the user has typed. Refetch cannot be combined with Target or Latest.
 	Refetch bool
 }
 
@@ -47,9 +54,9 @@ var swapStyles = []string{
 	"innerMorph", "outerMorph", // htmx 4 only
 }
 
-// HTML renders the element, which follows the topics from this moment on, or with Latest from
-// their current values. Call it before reading what the page shows: then any change that the
-// page lacks is replayed to it.
+// HTML renders the element. The element subscribes from this moment on or, with Latest,
+// from the topics' current values. Call HTML before you read the data that the page shows,
+// so that any change that the page lacks is replayed to it.
 func (s Source) HTML(hub *mercure.Hub) (template.HTML, error) {
 	if !slices.Contains(swapStyles, s.Swap) {
 		return "", fault.Invalid.New("Source.Swap is " + fault.Quote(s.Swap) + ", and must be one of " + strings.Join(swapStyles[1:], ", "))

@@ -1,11 +1,22 @@
-// Package web extends the hub's guarantee of no silent loss to the browser. It serves a JavaScript module,
-// which resumes each subscription where it was, and renders an element that feeds htmx and Turbo:
+// Package web keeps pages up to date in the browser. It serves a JavaScript module, which
+// reconnects, resumes each subscription from where it was, and reports gaps. [Source]
+// renders an HTML element that uses the module, so a page needs no JavaScript of its own.
+//
+// Mount the module, and load it in the page with <script type="module" src="/mercure.js">:
 //
 //	mux.Handle("/mercure.js", web.Handler())
+//
+// A live region is a part of the page that the browser fetches again after each update:
+//
+//	live, err := web.Source{Topics: topics, Refresh: "main", Refetch: true}.HTML(hub)
+//
+// Alternatively, each update can carry HTML, which htmx or Turbo inserts into the page:
+//
 //	live, err := web.Source{Topics: topics, Target: "#orders", Swap: "beforeend"}.HTML(hub)
 //
-// The module is described in docs/browser.md, and the element in docs/htmx-turbo.md. This
-// folder is also an npm package, with types.
+// The manual describes live regions in docs/live-regions.md, the element in
+// docs/htmx-turbo.md, and the JavaScript API in docs/browser.md. This directory is also an
+// npm package, with TypeScript types.
 package web
 
 import (
@@ -26,8 +37,8 @@ import (
 //go:embed src/*.js
 var sources embed.FS
 
-// Handler serves the browser module, at any path. Browsers cache it, and revalidate it
-// with its ETag.
+// Handler serves the JavaScript module, and can be mounted at any path. Browsers cache the
+// module, and revalidate it with its ETag.
 func Handler() http.Handler {
 	script := joinModules("index.js")
 	var gzipped bytes.Buffer

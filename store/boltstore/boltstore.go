@@ -1,7 +1,6 @@
-// Package boltstore keeps a hub's log in one file, so that it survives restarts
-// and crashes. Publish returns once the update is synced to disk, and
-// publishers that arrive together share one sync. Only one process can have the
-// file open.
+// Package boltstore keeps a hub's log in one bbolt file, so that it survives restarts and
+// crashes. Publish returns once the update is synced to disk, and concurrent publishers
+// share one sync. Only one process can have the file open.
 package boltstore
 
 import (
@@ -23,12 +22,13 @@ import (
 // An Option configures a store.
 type Option func(*shared.Settings)
 
-// WithName picks one of the logs in the file. The default is "default".
+// WithName sets the name of the log. One file can contain several logs. The default is
+// "default".
 func WithName(name string) Option { return func(s *shared.Settings) { s.Name = name } }
 
-// WithRetention bounds the history, and is saved with the log. Without it the saved
-// retention applies, and if there is none, 100,000 updates or 256 MiB.
-// The file reuses the space of what is dropped, and never shrinks.
+// WithRetention limits the history. The retention is saved with the log. Without this
+// option the store uses the saved retention, or if there is none, keeps up to 100,000
+// updates or 256 MiB. The file reuses the space of dropped updates, but never shrinks.
 func WithRetention(r mercure.Retention) Option { return func(s *shared.Settings) { s.Retention = r } }
 
 // Store is a [mercure.Store] in a bbolt file.
@@ -42,9 +42,9 @@ type Store struct {
 	failedAppendBytes atomic.Int64
 }
 
-// Open opens or creates the file, after reading all of it to check it. A file
-// that is locked, damaged, someone else's or from a later release is an error,
-// and is left as it was. Close the store after the hub.
+// Open opens or creates the file. It reads the whole of an existing file to verify it. If
+// the file is locked, is damaged, belongs to another application or has a later release's
+// format, Open returns an error and leaves it unchanged. Close the store after the hub.
 func Open(path string, options ...Option) (*Store, error) {
 	s := new(Store)
 	for _, option := range options {

@@ -25,8 +25,8 @@ func (s *Store) withAdvice(err error) error {
 	return fmt.Errorf("pgstore: %w%s", err, advice)
 }
 
-// Check implements [mercure.StoreChecker]. It also notices a migration that was run by
-// someone else.
+// Check implements [mercure.StoreChecker]. It also detects a migration that another process
+// has run, so that the store starts to use the new functions.
 func (s *Store) Check(ctx context.Context) (warnings []string, err error) {
 	_ = s.reinspect(ctx) // the dry run below gives a more useful error
 	sch := s.schema.Load()

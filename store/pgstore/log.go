@@ -255,7 +255,8 @@ func (s *Store) ReadValues(ctx context.Context, r mercure.Range) ([]mercure.Reco
 	return result.records, result.extent, err
 }
 
-// KeepsValues implements [mercure.ValueStore]. Current values need at least edition 2 of the functions.
+// KeepsValues implements [mercure.ValueStore]. It returns an error if the database's
+// functions are older than edition 2. See [MigrationSQL].
 func (s *Store) KeepsValues() error {
 	if s.schema.Load().edition < 2 {
 		return errors.New("pgstore: the functions of edition 1 keep no current values; " + migrationAdvice)
@@ -263,7 +264,8 @@ func (s *Store) KeepsValues() error {
 	return nil
 }
 
-// SkipsRepeats implements [mercure.IdempotentStore]. It needs at least edition 3 of the functions.
+// SkipsRepeats implements [mercure.IdempotentStore]. It returns an error if the database's
+// functions are older than edition 3. See [MigrationSQL].
 func (s *Store) SkipsRepeats() error {
 	if found := s.schema.Load().edition; found < 3 {
 		return fmt.Errorf("pgstore: the functions of edition %d cannot leave out repeats; %s", found, migrationAdvice)

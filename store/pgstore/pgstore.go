@@ -1,7 +1,12 @@
-// Package pgstore keeps a hub's log in PostgreSQL, so that any number of hubs
-// are one cluster, and an update can be published inside the application's own
-// transaction. It uses the application's pool, and creates its tables, whose
-// names start with "mercure_", in the pool's current schema.
+// Package pgstore keeps a hub's log in PostgreSQL. Any number of hubs can share the log as
+// a cluster, and [Store.InTx] publishes an update inside the application's own transaction.
+// Triggers and programs in other languages can publish with the SQL function
+// mercure_publish (see docs/database.md).
+//
+// The store uses the application's connection pool. It creates its tables and SQL functions
+// in the pool's current schema, with names that start with "mercure_". The version of those
+// functions is called their edition. Release v0.1.0 installs edition 1, v0.2.0 edition 2,
+// and v0.3.0 edition 3. See [MigrationSQL] for upgrades.
 package pgstore
 
 import (
@@ -27,17 +32,19 @@ type config struct {
 	usesNotify   bool
 }
 
-// WithName picks a log, so that unrelated hubs can share the tables. The
+// WithName sets the name of the log, so that unrelated hubs can share the tables. The
 // default is "default".
 func WithName(name string) Option { return func(c *config) { c.settings.Name = name } }
 
-// WithRetention bounds the history, and is saved with the log for all nodes. Without it the
-// saved retention applies, and if there is none, 100,000 updates or 256 MiB.
+// WithRetention limits the history. The retention is saved with the log, and applies to all
+// nodes. Without this option the store uses the saved retention, or if there is none, keeps
+// up to 100,000 updates or 256 MiB.
 func WithRetention(r mercure.Retention) Option { return func(c *config) { c.settings.Retention = r } }
 
-// WithPolling looks for other nodes' updates at an interval, of a second at
-// most, and uses neither LISTEN nor NOTIFY. By default the store polls every 250 ms, and
-// also listens unless it finds itself behind a pooler such as PgBouncer.
+// WithPolling makes the store poll for other nodes' updates at the interval, and use
+// neither LISTEN nor NOTIFY. Those updates are then delayed by up to the interval, which
+// must be between a millisecond and a second. By default the store polls every 250 ms and
+// also uses LISTEN, unless it detects a connection pooler such as PgBouncer.
 func WithPolling(interval time.Duration) Option {
 	return func(c *config) { c.pollInterval, c.usesNotify = interval, false }
 }
@@ -62,10 +69,12 @@ type Store struct {
 	outboxPoller outboxPoller
 }
 
-// New opens or creates a log, and migrates the tables if they need it and the database role
-// is allowed to (see [MigrationSQL]). ctx applies only to this call. The store keeps one
-// connection of its own, beyond the pool's size, to listen on, unless its hub only
-// publishes. Close it after the hub, and the pool after the store.
+// New opens or creates a log. It also creates or migrates the tables if necessary, provided
+// that the database role is allowed to (see [MigrationSQL]). ctx applies only to this call.
+//
+// The store keeps one connection for LISTEN, in addition to those of the pool, unless its
+// hub has [mercure.WithPublishOnly]. Close the hub first, then the store, and then the
+// pool.
 func New(ctx context.Context, pool *pgxpool.Pool, options ...Option) (*Store, error) {
 	s := &Store{pool: pool, config: config{pollInterval: 250 * time.Millisecond, usesNotify: true}}
 	for _, option := range options {

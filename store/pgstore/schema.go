@@ -19,10 +19,11 @@ const (
 //go:embed schema.sql
 var migration string
 
-// MigrationSQL returns one statement that creates the store's tables and functions, or
-// brings them up to date. It changes no record, and may be run any number of times, even
-// while nodes are running. [New] runs it when needed, if the database role is allowed to. Otherwise
-// give it to your own migration tool, after each upgrade of this module.
+// MigrationSQL returns one SQL statement that creates the store's tables and functions, or
+// brings them up to date. The statement changes no record, and may be run any number of
+// times, even while nodes are running. [New] runs it when needed, if the database role is
+// allowed to. Otherwise, run it with your own migration tool after each upgrade of this
+// module.
 func MigrationSQL() string { return migration }
 
 const migrationAdvice = "run pgstore.MigrationSQL() (store/pgstore/schema.sql) as the owner of the tables, with their schema first in the search path"

@@ -9,10 +9,14 @@ import (
 	"github.com/mercure/mercure"
 )
 
-// InTx returns a publisher whose updates reach subscribers if and only if tx
-// commits. They are checked as by hub.Publish, and take their place in the log
-// after the commit, so an open transaction blocks no other publisher. hub must use this
-// store's log, and tx must be on the store's database.
+// InTx returns a publisher whose updates reach subscribers if and only if tx commits. It
+// validates updates as [mercure.Hub.Publish] does, and refuses ephemeral ones. hub must use
+// this store's log, and tx must be on the store's database.
+//
+// The updates wait in an outbox table, and are appended to the log after the commit, so an
+// open transaction blocks no other publisher. Transactions that commit at about the same
+// time are ordered by when they published. So publish after the statement that locks the
+// changed row.
 func (s *Store) InTx(hub *mercure.Hub, tx pgx.Tx) mercure.Publisher {
 	return txPublisher{s, hub, func(ctx context.Context, r mercure.Record) error {
 		_, err := tx.Exec(ctx, s.outboxInsertSQL(), unprepared, s.settings.Name, []byte(encodeID(r)), []byte(r.Data))
@@ -20,7 +24,7 @@ func (s *Store) InTx(hub *mercure.Hub, tx pgx.Tx) mercure.Publisher {
 	}}
 }
 
-// InSQLTx is [Store.InTx] for a database/sql transaction.
+// InSQLTx is like [Store.InTx], for a database/sql transaction.
 func (s *Store) InSQLTx(hub *mercure.Hub, tx *sql.Tx) mercure.Publisher {
 	return txPublisher{s, hub, func(ctx context.Context, r mercure.Record) error {
 		_, err := tx.ExecContext(ctx, s.outboxInsertSQL(), s.settings.Name, []byte(encodeID(r)), []byte(r.Data))

@@ -1,9 +1,9 @@
-// Package redisstore keeps a hub's log in Redis Streams, so that any number of
-// hubs are one cluster. It uses the application's own client: single, Sentinel
-// or Cluster.
+// Package redisstore keeps a hub's log in Redis Streams, so that any number of hubs can
+// share it as a cluster. It uses the application's own Redis client, for a single server,
+// Sentinel or Redis Cluster.
 //
-// An acknowledged update is as durable as Redis is set to be. What Redis loses,
-// in a crash, a flush or a failover, is reported to subscribers as a gap.
+// The durability of a published update depends on Redis's persistence settings. If Redis
+// loses updates in a crash, a flush or a failover, the hub reports a gap to subscribers.
 package redisstore
 
 import (
@@ -30,12 +30,13 @@ import (
 // An Option configures a store.
 type Option func(*shared.Settings)
 
-// WithName picks a log, so that unrelated hubs can share a server. Its keys
-// start with "mercure:{name}:". The default is "default".
+// WithName sets the name of the log, so that unrelated hubs can share a server. The log's
+// keys start with "mercure:{name}:". The default name is "default".
 func WithName(name string) Option { return func(s *shared.Settings) { s.Name = name } }
 
-// WithRetention bounds the history, and is saved with the log for all nodes. Without it the
-// saved retention applies, and if there is none, 100,000 updates or 256 MiB.
+// WithRetention limits the history. The retention is saved with the log, and applies to all
+// nodes. Without this option the store uses the saved retention, or if there is none, keeps
+// up to 100,000 updates or 256 MiB.
 func WithRetention(r mercure.Retention) Option { return func(s *shared.Settings) { s.Retention = r } }
 
 // writerFields bounds what stores that have gone leave behind. If two pick the same field, the script
@@ -76,8 +77,8 @@ type Store struct {
 	lastBatch             uint64        // the number of the last batch sent, by which the script detects a retry
 }
 
-// New opens or creates a log. ctx applies only to this call. Close the store after the
-// hub, and the client after the store.
+// New opens or creates a log. ctx applies only to this call. Close the hub first, then the
+// store, and then the client.
 func New(ctx context.Context, client redis.UniversalClient, options ...Option) (*Store, error) {
 	s := &Store{client: client, appendLock: make(chan struct{}, 1)}
 	s.announcingStore = journal.NewAnnouncingStore(s, &s.head.Announcer)

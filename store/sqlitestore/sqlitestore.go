@@ -1,9 +1,10 @@
 // Package sqlitestore keeps a hub's log in the application's own SQLite database, so that
-// an update can be published inside the transaction that makes the change. See [Store.InTx].
+// an update can be published inside the transaction that makes the change. See
+// [Store.InTx].
 //
-// It works with any database/sql driver for SQLite 3.35 or later, and links none. Its tables'
-// names start with "mercure_". Several processes may have the file open, and their hubs are
-// then one cluster.
+// The package works with any database/sql driver for SQLite 3.35 or later, and imports no
+// driver itself. The names of its tables start with "mercure_". Several processes may open
+// the same file, and their hubs then form a cluster.
 package sqlitestore
 
 import (
@@ -22,11 +23,13 @@ import (
 // An Option configures a store.
 type Option func(*shared.Settings)
 
-// WithName picks a log, so that unrelated hubs can share the tables. The default is "default".
+// WithName sets the name of the log, so that unrelated hubs can share the tables. The
+// default is "default".
 func WithName(name string) Option { return func(s *shared.Settings) { s.Name = name } }
 
-// WithRetention bounds the history, and is saved with the log for all processes. Without it the
-// saved retention applies, and if there is none, 100,000 updates or 256 MiB.
+// WithRetention limits the history. The retention is saved with the log, and applies to all
+// processes. Without this option the store uses the saved retention, or if there is none,
+// keeps up to 100,000 updates or 256 MiB.
 func WithRetention(r mercure.Retention) Option { return func(s *shared.Settings) { s.Retention = r } }
 
 // Store is a [mercure.Store] in a SQLite database.
@@ -49,12 +52,12 @@ type Store struct {
 // openTimeout is how long New waits for a connection and for the write lock.
 const openTimeout = 10 * time.Second
 
-// New opens a log, and creates it and the tables if they are missing. ctx applies only to this call.
+// New opens a log, and creates it and the tables if they are missing. ctx applies only to
+// this call. Close the hub first, then the store, and then db.
 //
-// The store borrows connections from db for a moment at a time, so a pool of one is enough.
-// If a connection that it uses has no busy timeout, it gives it one of five seconds, so that
-// the application's writes wait for the store's reads and do not fail. Close the store after
-// the hub, and db after the store.
+// The store uses connections from db only briefly, so a pool of one connection is enough.
+// If a connection that it uses has no busy timeout, the store sets one of five seconds. The
+// application's writes then wait for the store's reads instead of failing.
 func New(ctx context.Context, db *sql.DB, options ...Option) (*Store, error) {
 	s := &Store{db: db}
 	for _, option := range options {
@@ -74,7 +77,8 @@ func New(ctx context.Context, db *sql.DB, options ...Option) (*Store, error) {
 	return s, nil
 }
 
-// Close waits for calls that outlived their context because they were waiting for a lock. It leaves the database open.
+// Close waits for any database calls that are still blocked on a lock after their context
+// ended. It leaves the database open.
 func (s *Store) Close() error { return s.calls.Wait(context.Background()) }
 
 // Append implements [mercure.Store].

@@ -12,13 +12,16 @@ import (
 	"github.com/mercure/mercure"
 )
 
-// InTx returns a publisher whose updates reach subscribers if and only if tx commits, in the
-// order of the commits. They are checked as by hub.Publish. hub must use this store's log, and tx
-// must be on the store's database.
+// InTx returns a publisher whose updates reach subscribers if and only if tx commits, in
+// the order of the commits. It validates updates as [mercure.Hub.Publish] does, and refuses
+// ephemeral ones. hub must use this store's log, and tx must be on the store's database. Do
+// not call hub.Publish inside a write transaction, because it would wait for the lock that
+// the transaction holds.
 //
-// Publishing is a write, so tx holds the database's write lock from then until it ends. The wait
-// for that lock is bounded by the connection's busy timeout, and not by the context. If Publish
-// fails after it has begun to change the log, as on a full disk, it rolls tx back.
+// Publishing is a write, so tx holds the database's write lock from then until it ends. The
+// connection's busy timeout limits the wait for that lock, and the context does not. If
+// Publish fails after it has begun to change the log, for example on a full disk, it rolls
+// tx back.
 func (s *Store) InTx(hub *mercure.Hub, tx *sql.Tx) mercure.Publisher { return txPublisher{s, hub, tx} }
 
 type txPublisher struct {

@@ -1,6 +1,7 @@
-// Package storetest checks that a [mercure.Store] keeps the interface's
-// contract, and those of [mercure.ValueStore] and [mercure.IdempotentStore] if it is one. It cannot make a store
-// crash, so test for yourself that the epoch changes whenever records may have been lost.
+// Package storetest tests that an implementation of [mercure.Store] meets the interface's
+// contract. If the store implements [mercure.ValueStore] or [mercure.IdempotentStore],
+// those contracts are tested too. The tests cannot make a store crash, so write your own
+// test that the epoch changes whenever records may have been lost.
 package storetest
 
 import (
@@ -17,11 +18,12 @@ import (
 	"github.com/mercure/mercure"
 )
 
-// A Factory returns two handles on a new, empty log with the retention, as two
-// nodes would have. They may be the same value. The factory closes them with t.Cleanup.
+// A Factory creates a new, empty log with the given retention, and returns two stores that
+// share it, as two nodes would. They may be the same value. The factory must arrange to
+// close them, with t.Cleanup.
 type Factory func(t *testing.T, r mercure.Retention) (a, b mercure.Store)
 
-// Run runs the suite, as subtests of t.
+// Run runs all the tests, as subtests of t.
 func Run(t *testing.T, newStore Factory) {
 	for _, c := range []struct {
 		name      string

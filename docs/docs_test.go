@@ -27,7 +27,7 @@ var imports = []string{
 	"context", "database/sql", "errors", "flag", "fmt", "html/template", "io", "crypto/rand", "encoding/json", "log", "log/slog", "net/http", "net/netip", "os", "os/signal", "slices", "strings", "syscall", "testing", "time",
 	"github.com/go-chi/chi/v5", "github.com/jackc/pgx/v5", "github.com/jackc/pgx/v5/pgxpool", "github.com/redis/go-redis/v9", "modernc.org/sqlite",
 	module, module + "/client", module + "/encrypt", module + "/inspect", module + "/link", module + "/mercuretest", module + "/otelmercure", module + "/prep", module + "/resumable",
-	module + "/store/boltstore", module + "/store/pgstore", module + "/store/redisstore", module + "/store/sqlitestore", module + "/web",
+	module + "/store/boltstore", module + "/store/pgstore", module + "/store/redisstore", module + "/store/sqlitestore", module + "/store/storetest", module + "/web",
 }
 
 // given is what a snippet may take for granted.

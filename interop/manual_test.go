@@ -36,35 +36,50 @@ func TestAllJavaScriptInTheManualIsRun(t *testing.T) {
 
 // startProgram builds one of the whole programs that a page has, and runs it in a folder.
 func startProgram(t *testing.T, path string, number int, dir string) (url string) {
+	address := testkit.FreeAddr()
+	startProgramAt(t, path, number, dir, address)
+	return "http://" + address
+}
+
+func startProgramAt(t *testing.T, path string, number int, dir, address string) *exec.Cmd {
 	programs := testkit.Programs(path)
-	source, address := filepath.Join(dir, "main.go"), testkit.FreeAddr()
+	source := filepath.Join(dir, "main.go")
 	check(t, os.WriteFile(source, []byte(strings.ReplaceAll(programs[number], "localhost:8080", address)), 0o600))
 	cmd := exec.Command(testkit.Build(t, source))
 	cmd.Dir = dir
 	testkit.Start(t, cmd)
 	testkit.AwaitPort(t, address)
-	return "http://" + address
+	return cmd
 }
 
 func TestTheTutorial(t *testing.T) {
 	const (
 		shown = `[...document.querySelectorAll("#stock, #receipt")].map(element => element.textContent)`
-		buy   = `document.querySelector("p button").click()`
+		buy   = `document.getElementById("buy").click()`
 	)
-	b := browser(t)
-	url := startProgram(t, "../docs/tutorial.md", 0, t.TempDir())
+	b, dir, address := browser(t), t.TempDir(), testkit.FreeAddr()
+	url := "http://" + address
+	program := startProgramAt(t, "../docs/tutorial.md", 0, dir, address)
 	ann, bob := openPage(t, b, url), openPage(t, b, url)
 	must(ann.eval(buy))
 	bob.await(shown, "99")
+	testkit.Kill(program)
+	program = startProgramAt(t, "../docs/tutorial.md", 0, dir, address)
+	for _, p := range []page{ann, bob} {
+		must(p.eval(`void Array.from({length: 10}, () => fetch("/buy", {method: "POST", redirect: "manual"}))`))
+	}
+	ann.await(shown, "79")
+	bob.await(shown, "79")
 
-	url = startProgram(t, "../docs/tutorial.md", 1, t.TempDir())
+	testkit.Kill(program)
+	startProgramAt(t, "../docs/tutorial.md", 1, dir, address)
 	for name, p := range map[string]page{"ann": ann, "bob": bob} {
 		p.do(chromedp.Navigate(url), chromedp.SendKeys(chromedp.CSS("input"), name+"\r"))
 		p.await(`document.querySelector("input").defaultValue`, name)
 	}
-	must(ann.eval(buy))
-	ann.await(shown, "99,Number 100 is yours")
-	bob.await(shown, "99,")
+	must(ann.eval(`fetch("/buy", {method: "POST", redirect: "manual"})`)) // as from her other window
+	ann.await(shown, "78,Order 22 is yours.")
+	bob.await(shown, "78,")
 	ann.await(`fetch("/debug/mercure").then(reply => reply.status)`, "200")
 }
 
@@ -116,7 +131,7 @@ func TestTheManualsModules(t *testing.T) {
 	pages[0].await("seen", "read,meanwhile,read,meanwhile")
 }
 
-// The README's first lines promise every update across reconnects, or word of a gap.
+// The README promises every update across reconnects, or word of a gap.
 func TestTheREADMEKeepsItsPromise(t *testing.T) {
 	a := newApp(t, mercure.WithAnonymous())
 	a.serveHTML("/books", func() string {

@@ -121,14 +121,14 @@ func endEvent(end error) []byte {
 // in the query parameter "offset", or at the beginning if there is none. If the stream does
 // not exist, the status is 204, or 404 if the offset is not zero.
 //
-// If the stream ends with an error, ServeBytes calls lastWords with that error, and sends
+// If the stream ends with an error, ServeBytes calls errorBody with that error, and sends
 // the result as the end of the response. Use it to report the error in the stream's own
-// format. If lastWords is nil, ServeBytes aborts the connection, so that the response does
+// format. If errorBody is nil, ServeBytes aborts the connection, so that the response does
 // not look complete.
 //
 // ServeBytes always writes the response itself, so the caller should only log the error.
 // The error is nil if the stream was complete or was not found.
-func (s *Streams) ServeBytes(w http.ResponseWriter, r *http.Request, name string, lastWords func(error) []byte) error {
+func (s *Streams) ServeBytes(w http.ResponseWriter, r *http.Request, name string, errorBody func(error) []byte) error {
 	stream, err := s.openRequest(r, name, "", "")
 	if errors.Is(err, ErrNotFound) {
 		w.Header().Set("Cache-Control", "no-store")
@@ -153,8 +153,8 @@ func (s *Streams) ServeBytes(w http.ResponseWriter, r *http.Request, name string
 	switch {
 	case errors.Is(err, io.EOF):
 		return nil
-	case lastWords != nil:
-		return errors.Join(err, out.write(lastWords(err)))
+	case errorBody != nil:
+		return errors.Join(err, out.write(errorBody(err)))
 	case !r.ProtoAtLeast(1, 1) && out.reset():
 	case out.controller.SetWriteDeadline(time.Unix(1, 0)) != nil && r.Context().Value(http.ServerContextKey) != nil:
 		panic(http.ErrAbortHandler) // the only other way to break it

@@ -30,7 +30,7 @@ export async function failureOfReply(reply) {
   if (!reply.ok && type.startsWith("text/plain")) reason = (await reply.text()).trim().slice(0, 1000);
   if (foreign && reply.redirected) return redirectFailure(reply.url.split("?")[0]);
   if (foreign) reason += ` (this reply is not from the hub: ${likelyCause(reply)})`;
-  else if (reply.ok) reason = "the hub does not know this client, or a proxy has removed its Mercure-Rights header";
+  else if (reply.ok) reason = "the reply has no Mercure-Rights header; upgrade the hub to v0.2.0 or later, or have the proxy pass that header on";
   const header = reply.headers.get("Retry-After") ?? "";
   const wait = /^\d+$/.test(header) ? Number(header) * 1000 : Date.parse(header) - Date.now();
   return new Failure(`${reply.status} ${reason.trim()}`.trim(), { status: reply.status, retryAfter: Math.max(wait || 0, 0), foreign });

@@ -21,9 +21,12 @@ func Missing(t testing.TB, what string) {
 	t.Skip(what, "is not installed")
 }
 
-// Need returns the path of a program, which is on PATH or matches a pattern.
+// Need returns the path of a program, which is on PATH or matches a pattern. Under -short, it skips the test.
 func Need(t testing.TB, name string, patterns ...string) string {
 	t.Helper()
+	if testing.Short() {
+		t.Skip("-short leaves out the tests that need", name)
+	}
 	if path, err := exec.LookPath(name); err == nil {
 		return path
 	}

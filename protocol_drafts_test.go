@@ -239,7 +239,9 @@ func TestNoMixOfGenerationsLeaks(t *testing.T) {
 
 // No query, cursor or body may give a 5xx, or put anything but events in a stream.
 func FuzzRequest(f *testing.F) {
-	hub := newHub(f, open(keep(20))...)
+	hub := newHub(f, open(keep(20), mercure.WithPresence())...)
+	f.Add("topic=a&mercure_sub=0+latest:5+&mercure_client=a-secret-of-16-bytes+1&mercure_since=0+5+x&mercure_continue=0:9&mercure_poll=0", "", "topic=a&ephemeral=on")
+	f.Add("mercure_presence=/a", "", "")
 	f.Add("topic=/a/{b}&match_urlpattern=/:c&gap_events", hub.Cursor(), "topic=/a/1&data=x%0Dy&id=1&type=t&retry=5")
 	f.Add("match=*", "-1", "topic=a&private&target=%")
 	f.Add("topic=*&match=a&topic_fields&mercure_sub=0,1+latest:5+earliest&mercure_sub=1+all", "", "topic=a%0Ab&topic=a&retain=on&data=1")
@@ -258,9 +260,12 @@ func FuzzRequest(f *testing.F) {
 		if hub.ServeHTTP(oneFlush{w, cancel}, r); w.Code >= 500 {
 			t.Fatalf("subscribing: %d %s", w.Code, w.Body)
 		}
+		if w.Header().Get("Content-Type") == "application/json" && json.Valid(w.Body.Bytes()) {
+			return // a list of people
+		}
 		for line := range strings.Lines(w.Body.String()) {
 			name, _, _ := strings.Cut(line, ":")
-			if w.Code == 200 && (strings.Contains(line, "\r") || !slices.Contains([]string{"", "\n", "id", "event", "retry", "data", "topics", "subs"}, name)) {
+			if w.Code == 200 && (strings.Contains(line, "\r") || !slices.Contains([]string{"", "\n", "id", "event", "retry", "data", "topics", "subs", "person"}, name)) {
 				t.Fatalf("the stream has the line %q", line)
 			}
 		}

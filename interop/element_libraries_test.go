@@ -151,7 +151,7 @@ var elementScenes = map[string]func(stage){
 		p.eval(`all("a")[0].click()`)
 		p.await(`[texts("h1"), state()]`, "y,open")
 		a.whisper("x", fmt.Sprintf(turboWidget, "meanwhile"))
-		p.eval("page.history.back()")
+		p.eval("new Promise(done => page.setTimeout(done)).then(() => page.history.back())") // Turbo caches a page in a timer
 		p.await(`[texts("h1, output"), errors]`, "x,meanwhile,")
 	},
 	"the user is logged out": func(s stage) {

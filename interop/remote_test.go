@@ -105,11 +105,19 @@ func (e engine) launch(t *testing.T) *remote {
 // frame opens a page of another server, in a frame that stops when t ends.
 // It is never removed, which would hang WebKitGTK.
 func (p *remote) frame(t *testing.T, host, address string) *remote {
-	inner := newRemote(t, host, port(address))
-	url := strconv.Quote(inner.url)
-	p.eval(`document.body.append(Object.assign(document.createElement("iframe"), {src: ` + url + `, width: 20, height: 20}))`)
-	inner.answer()
-	return inner
+	// Once in a great while, Firefox never loads a frame.
+	for range 3 {
+		inner := newRemote(t, host, port(address))
+		p.eval(`document.body.append(Object.assign(document.createElement("iframe"), {src: ` + strconv.Quote(inner.url) + `, width: 20, height: 20}))`)
+		select {
+		case <-inner.answers:
+			return inner
+		case <-time.After(testkit.Patience / 2):
+			t.Log("a frame has not loaded")
+		}
+	}
+	t.Fatal("no frame loads")
+	return nil
 }
 
 // tab opens a page of a server in a tab of its own, which closes when t ends.

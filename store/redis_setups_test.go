@@ -2,6 +2,7 @@ package store_test
 
 import (
 	"errors"
+	"reflect"
 	"strings"
 	"testing"
 	"time"
@@ -175,8 +176,12 @@ func TestRedisClusterIsBackSoonAfterAMasterDies(t *testing.T) {
 	t.Parallel()
 	servers, addrs := redisCluster(t)
 	connect := func() (*mercure.Hub, *redis.ClusterClient) {
-		// By itself, this client would keep its slot map for longer than the test waits.
-		client := redis.NewClusterClient(&redis.ClusterOptions{Addrs: addrs, ClusterStateReloadInterval: time.Hour})
+		options := &redis.ClusterOptions{Addrs: addrs}
+		// Where go-redis has the option, the client by itself would keep its slot map for longer than the test waits.
+		if interval := reflect.ValueOf(options).Elem().FieldByName("ClusterStateReloadInterval"); interval.IsValid() {
+			interval.SetInt(int64(time.Hour))
+		}
+		client := redis.NewClusterClient(options)
 		t.Cleanup(func() { _ = client.Close() })
 		return newHub(t, redisStore(t, client)), client
 	}

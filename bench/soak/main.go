@@ -1,5 +1,6 @@
-// Command soak runs a hub on loopback under churn, stalled readers, ever-new topics and
-// current values. It fails if an update is lost without a reported gap, if a value is
+// Command soak runs a hub on loopback under churn, stalled readers, ever-new topics, current values,
+// retries, ephemeral updates, streams that replace each other, and resumable streams.
+// It fails if an update is lost without a reported gap, if a value is
 // missing or stale, or if the heap, the goroutines or the open files keep growing.
 // Clients share the process, and count in its figures.
 //
@@ -51,6 +52,8 @@ func main() {
 		options = append(options, mercure.WithDetachedStreams())
 	}
 	hub := testkit.Must(mercure.New(options...))
+	peer := testkit.Must(mercure.New(options...))
+	defer peer.Close()
 	server := httptest.NewServer(hub)
 
 	ctx, cancel := context.WithCancel(context.Background())
@@ -64,6 +67,10 @@ func main() {
 		wg.Go(func() { view(ctx, hub, server.URL, i) })
 	}
 	wg.Go(func() { publish(ctx, hub) })
+	wg.Go(func() { streamAnswers(ctx, hub, peer) })
+	for i := range scrollers {
+		wg.Go(func() { scroll(ctx, hub, server.URL, i) })
+	}
 	err := watch(*length, hub)
 	cancel()
 	wg.Wait()
@@ -74,7 +81,7 @@ func main() {
 	fmt.Println("levelled off, and nothing was lost without a gap")
 }
 
-// publish sends each group 100 numbered updates a second, each on a new topic.
+// publish sends each group 100 numbered updates per second, each on a new topic.
 func publish(ctx context.Context, hub *mercure.Hub) {
 	ticks := time.Tick(10 * time.Millisecond)
 	for n := 1; ctx.Err() == nil; n++ {
@@ -84,7 +91,11 @@ func publish(ctx context.Context, hub *mercure.Hub) {
 		}
 		for group := range groups {
 			data := strconv.Itoa(n) + " " + strings.Repeat("x", rand.N(2000))
-			testkit.Must(hub.Publish(context.Background(), mercure.Update{Topic: fmt.Sprintf("/groups/%d/%d", group, n), Data: data, Private: true}))
+			u := mercure.Update{Topic: fmt.Sprintf("/groups/%d/%d", group, n), Data: data, Private: true, IdempotencyKey: "k"}
+			testkit.Must(hub.Publish(context.Background(), u))
+			if group == n%groups { // a retry, which no client may see, and an ephemeral update
+				testkit.Must(hub.PublishAll(context.Background(), u, mercure.Update{Topic: "/typing", Data: data, Ephemeral: true}))
+			}
 		}
 	}
 }

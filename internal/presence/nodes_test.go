@@ -3,6 +3,7 @@ package presence
 import (
 	"encoding/json"
 	"log/slog"
+	"strings"
 	"testing"
 
 	"github.com/mercure/mercure/internal/core/record"
@@ -127,4 +128,31 @@ func TestAMoveIsALeaveAndAJoinWhileAnOldNodeRuns(t *testing.T) {
 			t.Errorf("beside a node with the key %q, the moves, leaves and joins are %v", key, got)
 		}
 	}
+}
+
+// No messages may cause a panic, or leave a client's subscription on any node but its owner.
+func FuzzMessages(f *testing.F) {
+	f.Add(`{"op":"join","from":"a","key":"k","subs":[{"node":"a","subscriber":"c","generation":1}]}
+{"op":"move","from":"b","subs":[{"subscriber":"c","generation":2}]}
+{"op":"part","from":"a","subs":[{"node":"a","subscriber":"c","text":"x","generation":3},null]}
+{"op":"state","from":"a","count":1}
+{"op":"leave","from":"b","final":true,"subs":[{"node":"a","subscriber":"c","generation":4}]}`)
+	f.Fuzz(func(t *testing.T, notes string) {
+		tracker := newTracker("b")
+		for note := range strings.Lines(notes) {
+			e := record.New(record.PresenceNote, record.Update{}, note)
+			tracker.Apply(e)
+			if field := string(tracker.AppendPerson(nil, e)); strings.Count(field, "\n") > 1 {
+				t.Fatalf("the field is %q", field)
+			}
+		}
+		for id, c := range tracker.clients {
+			tracker.planClient(id, new(clientChanges))
+			for k := range c.subs {
+				if tracker.node(c.owner).subs[k] == nil {
+					t.Fatalf("the owner of %q lacks %v", id, k)
+				}
+			}
+		}
+	})
 }

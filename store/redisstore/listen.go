@@ -69,7 +69,7 @@ func (s *Store) listenOnce(ctx context.Context, attempted func()) {
 	for {
 		event, err := pubsub.Receive(ctx)
 		if err != nil {
-			if _, refused := errors.AsType[redis.Error](err); refused && !redis.IsLoadingError(err) {
+			if _, refused := errors.AsType[redis.Error](err); refused && !redis.HasErrorPrefix(err, "LOADING") {
 				s.subscribeRefused.Store(true)
 			}
 			return

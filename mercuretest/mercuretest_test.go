@@ -9,6 +9,7 @@ import (
 	"time"
 
 	"github.com/mercure/mercure"
+	"github.com/mercure/mercure/internal/testkit"
 	"github.com/mercure/mercure/mercuretest"
 )
 
@@ -127,4 +128,14 @@ func TestExpectationsOfUsersAndValues(t *testing.T) {
 		expect(`is "done", want ""`, func() { hub.ExpectValue("/job", "") })
 		expect("no current value", func() { hub.ExpectValue("/users/ann/orders", "shipped") })
 	})
+}
+
+func TestAUserIgnoresEphemeralUpdatesBeforeAndAfterARevocation(t *testing.T) {
+	hub := mercuretest.NewHub(t)
+	ann := hub.Connect(mercure.Grant{Subject: "ann"})
+	_, err := hub.PublishAll(t.Context(), mercure.Update{Topic: "typing", Ephemeral: true}, mercure.Update{Topic: "message"})
+	testkit.Check(t, err)
+	ann.ExpectNext("message")
+	testkit.Check(t, hub.Revoke(t.Context(), "ann"))
+	ann.ExpectNothing()
 }

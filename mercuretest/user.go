@@ -10,7 +10,7 @@ import (
 // and whether it is disconnected. Unlike a browser, it does not reconnect. Call its methods
 // only from the test's goroutine.
 //
-// A User does not report ephemeral updates reliably. To test those, use
+// A User ignores ephemeral updates. To test those, use
 // [mercure.Hub.Subscribe].
 type User struct {
 	hub *Hub
@@ -45,7 +45,7 @@ func (h *Hub) Connect(g mercure.Grant, topics ...mercure.Selector) *User {
 	go func() {
 		defer close(u.ended)
 		for update, err := range sub.Updates() {
-			if err == nil {
+			if err == nil && !update.Ephemeral { // as in the replay, which must agree with this list
 				u.live = append(u.live, update)
 			}
 		}

@@ -56,3 +56,19 @@ func TestTheAgeIsRoundedUpWithoutOverflow(t *testing.T) {
 		}
 	}
 }
+
+// A saved retention that is accepted has positive limits, and reads back the same once it is saved again.
+func FuzzSavedRetention(f *testing.F) {
+	f.Add("100 2000 0 5 60")
+	f.Add("1 1 9223372036854775807 1 1")
+	f.Fuzz(func(t *testing.T, saved string) {
+		r, err := new(Settings).RetentionInEffect(saved)
+		if err != nil || saved == "" {
+			return
+		}
+		again, err := new(Settings).RetentionInEffect((&Settings{Retention: r}).RetentionText())
+		if err != nil || again != r || r.Count <= 0 || r.Age < 0 {
+			t.Errorf("%q is read as %+v, and then as %+v, %v", saved, r, again, err)
+		}
+	})
+}

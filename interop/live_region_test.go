@@ -101,6 +101,19 @@ func inputSurvives(head string) func(stage) {
 	}
 }
 
+func awkwardMarkup(head string) func(stage) {
+	return func(s stage) {
+		l := newLivePage(s, head, func(a *app, version int32) string {
+			return fmt.Sprintf(`<main>%s<h1>%d</h1><b id="count" hx-swap-oob="true">%[2]d</b><template>%[2]d</template><noscript><i></i></noscript>
+				<form id="edit" action="/save?version=%[2]d"><textarea></textarea></form><dialog></dialog>`, a.live("a", "main"), version)
+		})
+		p := s.showLive(l)
+		p.eval(`all("textarea")[0].value = "typed", all("dialog")[0].showModal()`)
+		l.change("a")
+		p.await(`[texts("h1, b, i"), all("template")[0].innerHTML, all("textarea")[0].value, all("dialog[open]:modal").length, errors]`, "1,1,1,typed,1,")
+	}
+}
+
 func mainRegion(a *app, version int32) string {
 	return fmt.Sprintf("<main>%s<h1>%d</h1></main>", a.live("a", "main"), version)
 }
@@ -117,6 +130,7 @@ func wrongPagesAreNotSwappedIn(head string) func(stage) {
 		}{
 			{http.RedirectHandler("/form", http.StatusFound).ServeHTTP, "redirect", true},
 			{func(w http.ResponseWriter, _ *http.Request) { http.Error(w, "<main></main>", 503) }, "503", true},
+			{func(w http.ResponseWriter, _ *http.Request) { _, _ = io.WriteString(w, "<!doctype html><main></main>") }, "perhaps a login", true},
 			{blank, "main is gone", false},
 			{func(w http.ResponseWriter, _ *http.Request) { http.Error(w, "<main></main>", 404) }, "main is gone", false},
 		} {
@@ -160,6 +174,45 @@ func TestLiveRegions(t *testing.T) {
 			p.eval(`all("main")[0].replaceWith(old)`)
 			p.await(`texts("h1")`, "1")
 		},
+		"an element has no cursor": func(s stage) {
+			l := newLivePage(s, htmx2, func(a *app, version int32) string {
+				return fmt.Sprintf(`<main><mercure-source src="%s?topic=a" refresh="main" refetch="1"></mercure-source></main><aside>%s<h1>%d</h1></aside>`,
+					mercure.Path, a.live("b", "aside"), version)
+			})
+			p := s.showLive(l)
+			l.awaitLoads(&l.loads, 2)
+			for n := range 5 { // which gives a loop the time to show
+				l.change("b")
+				p.await(`texts("h1")`, fmt.Sprint(n+1))
+			}
+			l.awaitLoads(&l.loads, 7)
+		},
+		"a row is deleted": func(s stage) {
+			l := newLivePage(s, "", func(a *app, version int32) (rows string) {
+				for n := version; n < 3; n++ {
+					rows += fmt.Sprintf(`<li id="row%d">%s<b>%[1]d.%[3]d</b></li>`, n, a.live("a", "li"), version)
+				}
+				return rows
+			})
+			p := s.showLive(l)
+			l.change("a")
+			p.await(`[texts("b"), /li is gone/.test(errors)]`, "0.0,1.1,2.1,true")
+		},
+		"rights are taken away while the page is offline": func(s stage) {
+			var isRemoved atomic.Bool
+			a := newApp(s.t, mercure.WithAuthorizer(func(*http.Request) (mercure.Grant, error) {
+				if isRemoved.Load() {
+					return mercure.Grant{Subject: "ann"}, nil
+				}
+				return mercure.Grant{Subject: "ann", Subscribe: []mercure.Selector{mercure.Exact("a")}}, nil
+			}))
+			a.serveHTML("/page", func() string {
+				return fmt.Sprintf("%s<main>%s%v</main>", moduleScript, a.live("a", "main"), isRemoved.Load())
+			})
+			p := s.showLive(&livePage{app: a})
+			a.cut(func() { isRemoved.Store(true) })
+			p.await(`texts("main")`, "true")
+		},
 		"the region is the body": func(s stage) {
 			l := newLivePage(s, htmx2, func(a *app, version int32) string { return fmt.Sprintf("<h1>%d</h1>%s", version, a.live("a", "body")) })
 			p := s.showLive(l)
@@ -168,6 +221,7 @@ func TestLiveRegions(t *testing.T) {
 		},
 	}
 	for name, head := range libraryHeads {
+		scenes["awkward markup with "+name] = awkwardMarkup(head)
 		scenes["regions share a fetch with "+name] = regionsShareAFetch(head)
 		scenes["wrong pages are not swapped in with "+name] = wrongPagesAreNotSwappedIn(head)
 	}

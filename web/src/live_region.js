@@ -6,6 +6,7 @@ import { fetchPage, findRegion, pageAddress, parsePage, regionOf, swapLiveRegion
 import { defaultSpacing, Reloader } from "./reloader.js";
 import { whenAborted } from "./signals.js";
 import { sourceKey, withCursor } from "./source_url.js";
+import { onRightsChange } from "./subscription.js";
 import { untilNotComposing } from "./user_input.js";
 
 const successorTime = 200; // how long a watch waits for the element that replaces its last one, in milliseconds
@@ -31,7 +32,7 @@ class RegionWatch {
   /** @type {Set<RegionMember>} */
   members = new Set();
   isStale = false;
-  #changedAt; // the position of the last update or gap; HTML from before it may be out of date
+  #changedAt; // the position of the last update, gap or fetch; HTML from before it may be out of date
   #key;
   #reloader;
 
@@ -53,6 +54,7 @@ class RegionWatch {
         if (!after) this.#invalidate(); // nobody knows when the region was rendered
       },
       onGap: () => this.#onChange(),
+      [onRightsChange]: () => this.#invalidate(),
       onError: error => {
         watches.delete(key);
         for (const member of this.members) member.onRefused(error);
@@ -74,6 +76,12 @@ class RegionWatch {
       this.members.delete(member);
       setTimeout(() => this.#closeIfUnused(), successorTime);
     });
+  }
+
+  /** Returns the position up to which a page that is requested now has every change. */
+  markFetch() {
+    this.#changedAt = this.subscription.cursor; // which may be of a newer epoch than the last update
+    return this.#changedAt;
   }
 
   #closeIfUnused() {
@@ -127,7 +135,7 @@ async function refetchStale() {
   const stale = [...watches.values()].filter(watch => watch.isStale);
   for (const watch of stale) watch.isStale = false;
   if (connectedMembers(stale).length === 0) return;
-  const cursors = new Map([...watches].map(([key, watch]) => [key, watch.subscription.cursor]));
+  const cursors = new Map([...watches].map(([key, watch]) => [key, watch.markFetch()]));
   try {
     const page = await fetchCurrentPage();
     // The node that rendered the page may be behind this stream, or a cache may have kept its cursor. But the page was
@@ -169,6 +177,9 @@ function swapRegions(members, page) {
   for (const member of members) swaps.set(regionOf(member.element) ?? member.element, { member, copy: findRegion(member.element, page) });
   const outermost = [...swaps].filter(([region]) => ![...swaps.keys()].some(outer => outer !== region && outer.contains(region)));
   for (const [region, { member, copy }] of outermost) {
+    if (copy && !copy.getAttribute("id") && !page.querySelector("mercure-source")) {
+      throw new Error("mercure: fetching the page again gave a page with no <mercure-source>, perhaps a login or an error page");
+    }
     if (copy) swapLiveRegion(region, copy)?.catch(member.onError);
     else member.onError(new Error(`mercure: the region ${member.element.getAttribute("refresh")} is gone from the page, so it is left as it was`));
   }

@@ -5,17 +5,19 @@
  * @param {ChildNode} copy has the same nodeName, and is taken apart
  */
 export function morph(node, copy) {
-  if (node.isEqualNode(copy)) return;
+  if (node instanceof HTMLTemplateElement && copy instanceof HTMLTemplateElement) node.content.replaceChildren(copy.content);
   if (!(node instanceof Element && copy instanceof Element)) {
-    node.nodeValue = copy.nodeValue;
+    if (node.nodeValue !== copy.nodeValue) node.nodeValue = copy.nodeValue;
     return;
   }
   for (const name of node.getAttributeNames()) {
-    if (!copy.hasAttribute(name)) node.removeAttribute(name);
+    const isOpenDialog = name === "open" && node instanceof HTMLDialogElement;
+    if (!copy.hasAttribute(name) && !isOpenDialog) node.removeAttribute(name);
   }
-  for (const attribute of [...copy.attributes]) {
+  for (const name of copy.getAttributeNames()) {
+    if (name === "nonce") continue; // the browser has hidden the old one, and the new one is for another reply
     // Unlike setAttribute, this accepts every name that the parser does, such as "@click".
-    if (node.getAttribute(attribute.name) !== attribute.value) node.setAttributeNode(/** @type {Attr} */ (attribute.cloneNode()));
+    if (node.getAttribute(name) !== copy.getAttribute(name)) node.setAttributeNode(/** @type {Attr} */ (copy.getAttributeNode(name)?.cloneNode()));
   }
   morphChildren(node, copy);
 }
@@ -25,7 +27,7 @@ export function morph(node, copy) {
  * @param {Element} copy
  */
 function morphChildren(parent, copy) {
-  // Not node.id, which in a form may be a field with that name.
+  // In a form, a field named "id" or "remove" hides the property of that name.
   /** @param {ChildNode} node */
   const kindOf = node => `${node.nodeName} ${node instanceof Element ? node.getAttribute("id") : ""}`;
   /** @type {Map<string, ChildNode[]>} the old children, last first */
@@ -36,7 +38,7 @@ function morphChildren(parent, copy) {
     ofKind.push(child);
   }
   const pairs = [...copy.childNodes].map(wanted => ({ wanted, old: unused.get(kindOf(wanted))?.pop() }));
-  for (const child of [...unused.values()].flat()) child.remove();
+  for (const child of [...unused.values()].flat()) parent.removeChild(child);
 
   let next = parent.firstChild;
   for (const { wanted, old } of pairs) {

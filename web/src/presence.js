@@ -4,7 +4,7 @@ import { Backoff } from "./backoff.js";
 import { callSafely, errorReporter, Failure } from "./failure.js";
 import { PeopleList } from "./people.js";
 import { sleep, whenAborted } from "./signals.js";
-import { personFields } from "./subscription.js";
+import { onRightsChange, personFields } from "./subscription.js";
 import { withWatchdog } from "./watchdog.js";
 
 /**
@@ -59,7 +59,7 @@ export function startPresence(hub, host, topic, onChange, { onError }, controlle
     isLoading = false;
     people.replaceAll(reply.subscriptions);
     subscription?.close();
-    subscription = hub.subscribe(reply.selector, applyEvent, { after: reply.cursor, onGap: reload, onError: fail });
+    subscription = hub.subscribe(reply.selector, applyEvent, { after: reply.cursor, onGap: reload, [onRightsChange]: reload, onError: fail });
   }
 
   whenAborted(signal, () => {

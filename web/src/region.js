@@ -26,7 +26,13 @@ export async function parsePage(reply) {
   try {
     pagePolicy ??= trustedTypes?.createPolicy("mercure", { createHTML: html => html });
   } catch { /* the page may allow only other policies, and have a default one */ }
-  return new DOMParser().parseFromString(pagePolicy?.createHTML(html) ?? html, "text/html");
+  const page = new DOMParser().parseFromString(pagePolicy?.createHTML(html) ?? html, "text/html");
+  for (const fallback of page.querySelectorAll("noscript")) fallback.replaceChildren(); // DOMParser has made elements of its content
+  // A partial may serve both full pages and out-of-band swaps, and htmx would take it out of its region.
+  for (const name of ["hx-swap-oob", "data-hx-swap-oob"]) {
+    for (const element of page.querySelectorAll(`[${name}]`)) element.removeAttribute(name);
+  }
+  return page;
 }
 
 /**
@@ -54,7 +60,10 @@ export function findRegion(source, page) {
   /** @param {Document} root */
   const twinsIn = root => [...root.querySelectorAll("mercure-source")].filter(other => sourceKey(other) === key);
   const twin = twinsIn(page)[twinsIn(document).indexOf(source)];
-  if (twin) return regionOf(twin);
+  if (twin) {
+    const isNeighbor = document.getElementById(regionOf(twin)?.getAttribute("id") ?? ""); // and has moved up into a deleted region's place
+    return id && isNeighbor ? null : regionOf(twin);
+  }
 
   const candidates = page.querySelectorAll(selector);
   return !id && candidates.length === 1 && document.querySelectorAll(selector).length === 1 ? candidates[0] : null;

@@ -158,10 +158,9 @@ export class Stream {
     if (this.isWaitingPoll && this.timeToOpen > noticeableDelay) this.#endpoint.fallback.extend();
     if (this.#isPoll && this.timeToOpen < suspiciousSilence) this.#endpoint.fallback.warn(this.#endpoint.url);
 
-    const subject = digest.split(".")[0];
     const ungrantedNumbers = new Set(ungranted);
     for (const [number, group] of this.#groups.entries()) {
-      for (const entry of group) this.#subscriptions.notify(entry, { kind: "rights", subject, grant, granted: !ungrantedNumbers.has(number) });
+      for (const entry of group) this.#subscriptions.notify(entry, { kind: "rights", digest, grant, granted: !ungrantedNumbers.has(number) });
     }
     for (const block of this.#earlyGaps) this.#dispatch(block, "gap");
   }

@@ -21,6 +21,13 @@ import { selectorParameters } from "./selector.js";
 /** @type {WeakMap<Update, string>} the "person" field of each presence event, which is not part of the page's API */
 export const personFields = new WeakMap();
 
+/**
+ * The key of an option that is not part of the page's API. Its function is called when a stream has other rights than the last,
+ * since the page's data may then have changed with no update that the page may read.
+ * @type {symbol}
+ */
+export const onRightsChange = Symbol("onRightsChange");
+
 /** A PageSubscription is one call of subscribe. It passes the notices of its entry to the page's callbacks. */
 export class PageSubscription {
   #host;
@@ -32,7 +39,7 @@ export class PageSubscription {
   #entry;
   /** @type {SubscriptionSpec | undefined} where to start again for the guard; unset once an update has been delivered since */
   #mark;
-  #subject = ""; // the hash of the credentials' subject on the last stream
+  #digest = ""; // of the rights on the last stream; it starts with a hash of the subject and a dot
   #isReady = false; // onReady has been called, and with current values there has been no gap since
   #valueID; // set until the subscription opens, if it may be resuming from the id of a current value
 
@@ -131,10 +138,11 @@ export class PageSubscription {
   }
 
   /** @param {Notice & {kind: "rights"}} notice */
-  #checkRights({ subject, grant, granted }) {
-    const previous = this.#subject;
-    this.#subject = subject;
-    if (previous && previous !== subject && this.#guard.state === "accepted") {
+  #checkRights({ digest, grant, granted }) {
+    const previous = this.#digest || digest;
+    this.#digest = digest;
+    if (previous !== digest) /** @type {Record<symbol, (() => void) | undefined>} */ (this.#options)[onRightsChange]?.();
+    if (previous.split(".")[0] !== digest.split(".")[0] && this.#guard.state === "accepted") {
       // The session has expired or another user has logged in, so the previous user's updates will not arrive.
       this.#guard.reset();
       this.#restartAfterGap();

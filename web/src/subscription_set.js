@@ -18,7 +18,7 @@
  * credentials are known to cover the subscription. "moved" only advances the cursor.
  * @typedef {{kind: "open" | "ready" | "gap" | "moved", cursor: string}
  *   | {kind: "update", cursor: string, update: Update, person?: string}
- *   | {kind: "rights", subject: string, grant?: string[], granted: boolean}
+ *   | {kind: "rights", digest: string, grant?: string[], granted: boolean}
  *   | {kind: "refused", message: string, status: number}} Notice
  */
 

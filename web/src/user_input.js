@@ -14,9 +14,10 @@ function controlsOf(region) {
   const controls = new Map();
   /** @type {Map<string, number>} */
   const counts = new Map();
-  for (const control of [region, ...region.querySelectorAll("input, textarea, select, button, a[href], details, summary, [tabindex]")]) {
+  for (const control of [region, ...region.querySelectorAll("input, textarea, select, button, a[href], details, dialog, summary, [tabindex]")]) {
+    const owner = control.closest("form, [id]"); // the action counts only if it tells more than the nearest id does
     const name = JSON.stringify([
-      control.tagName, control.closest("[id]")?.getAttribute("id"), control.closest("form")?.getAttribute("action"),
+      control.tagName, control.closest("[id]")?.getAttribute("id"), owner?.hasAttribute("id") || owner?.getAttribute("action"),
       ...["type", "name", "href"].map(attribute => control.getAttribute(attribute)),
       control.matches("[type=checkbox], [type=radio]") && control.getAttribute("value"),
     ]);
@@ -70,6 +71,16 @@ function setState(field, state) {
 }
 
 /**
+ * @param {HTMLDialogElement} dialog
+ * @param {boolean} isModal
+ */
+function reopen(dialog, isModal) {
+  const needsShowing = isModal && !dialog.matches(":modal");
+  dialog.toggleAttribute("open", !needsShowing);
+  if (needsShowing) dialog.showModal();
+}
+
+/**
  * Remembers the user's input in a region, and returns a function that puts it into the region's new HTML.
  * A field that the user has not changed gets the server's new value.
  * @param {Element} region
@@ -86,6 +97,9 @@ export function saveUserInput(region) {
     if (control instanceof HTMLDetailsElement) {
       const { open } = control;
       restorers.set(key, details => details.toggleAttribute("open", open));
+    } else if (control instanceof HTMLDialogElement && control.open) {
+      const isModal = control.matches(":modal");
+      restorers.set(key, dialog => reopen(/** @type {HTMLDialogElement} */ (dialog), isModal));
     } else if (control.matches(fieldSelector)) {
       const field = /** @type {Field} */ (control);
       const state = stateOf(field);
@@ -101,6 +115,7 @@ export function saveUserInput(region) {
     }
     for (const [key, control] of controls) restorers.get(key)?.(control); // last, since a radio button unchecks others
     const target = /** @type {HTMLInputElement | undefined} */ (controls.get(focusKey));
+    if (focusKey && !target) focused?.blur(); // a morph may have given its node to another row
     target?.focus({ preventScroll: true });
     if (!target || selectionStart === null) return;
     target.setSelectionRange(selectionStart, selectionEnd, selectionDirection ?? undefined);

@@ -2,6 +2,7 @@
 import { errorReporter } from "./failure.js";
 import { defaultSpacing, Reloader } from "./reloader.js";
 import { whenAborted } from "./signals.js";
+import { onRightsChange } from "./subscription.js";
 
 /**
  * Implements Hub.watch. It runs until the controller is aborted, and aborts it if the subscription is refused.
@@ -22,6 +23,7 @@ export function startWatch(hub, selectors, load, { after, spacing = defaultSpaci
       if (!after) reloader.invalidate(true);
     },
     onGap: () => reloader.invalidate(),
+    [onRightsChange]: () => reloader.invalidate(),
     onError(error) {
       controller.abort();
       report(error);

@@ -39,7 +39,7 @@ func TestCheckerCatchesAHubWithARuleTakenOut(t *testing.T) {
 		},
 		{"an announcement need not continue the log", "core/journal/announced.go", "commit.entries[0].Seq > j.followed.Head+1 ||", "", "skipped|stale|diverged|replaced"},
 		{"the store is not told of a key", "core/journal/store.go", "Unique: e.IsKeyed()", "Unique: false", "doubled"},
-		{"ephemeral updates are replayed", "core/feed/ephemeral.go", "max(s.ephemeral.after, ", "max(", "replayed"},
+		{"ephemeral updates are replayed", "core/feed/handover.go", "after := head", "after := uint64(0)", "replayed"},
 		{"a pass leaves out ephemeral updates", "core/feed/ephemeral.go", "s.view.Ephemeral(after, through)", "s.view.Ephemeral(through-1, through)", "withheld"},
 		{"a note covers presence events", "core/journal/follow.go", "j.lastPresenceEvent = e.Seq", "", "skipped"},
 		{"a gap brings no current values", "core/feed/member.go", "		m.requestAllValues()\n		return hasGap", "return hasGap", "stale"},

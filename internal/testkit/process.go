@@ -24,7 +24,7 @@ func Missing(t testing.TB, what string) {
 // Need returns the path of a program, which is on PATH or matches a pattern. Under -short, it skips the test.
 func Need(t testing.TB, name string, patterns ...string) string {
 	t.Helper()
-	if testing.Short() {
+	if testing.Testing() && testing.Short() { // the benchmark is not a test
 		t.Skip("-short leaves out the tests that need", name)
 	}
 	if path, err := exec.LookPath(name); err == nil {

@@ -19,14 +19,14 @@ var releaseProgram = sync.OnceValues(func() (string, error) {
 	if err != nil {
 		return "", err
 	}
-	dir := filepath.Join(cache, "mercure-bench", server.Release)
+	dir := filepath.Join(cache, "mercure-bench", server.ReleaseCommit)
 	source, archive := filepath.Join(dir, "source"), filepath.Join(dir, "source.tar")
 	program, modFile := filepath.Join(dir, "node"), filepath.Join(dir, "go.mod")
 	if err := os.MkdirAll(source, 0o755); err != nil {
 		return "", err
 	}
 	for _, step := range [][]string{
-		{"git", "-C", "..", "archive", "-o", archive, server.Release},
+		{"git", "-C", "..", "archive", "-o", archive, server.ReleaseCommit},
 		{"tar", "-xf", archive, "-C", source},
 		{"cp", "go.mod", "go.sum", dir},
 		{"go", "mod", "edit", "-replace", "github.com/mercure/mercure=" + source, modFile},

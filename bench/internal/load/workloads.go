@@ -51,20 +51,20 @@ var (
 	hubs = []string{server.Hub, server.Reference}
 	// Workloads lists them all, in the order of the table.
 	Workloads = []Workload{
-		{"idle", []string{"KiB a subscriber"}, Servers, single(idle)},
-		{"paced", []string{"µs a delivery"}, Servers, single(func(p *Process) ([]float64, error) { return fanOut(p, audience{size: 5000}, 40, 1) })},
-		{"burst", []string{"µs a delivery"}, Servers, single(func(p *Process) ([]float64, error) { return fanOut(p, audience{size: 1000}, 5, 200) })},
-		{"connect", []string{"µs a subscriber"}, Servers, single(connect)},
-		{"fresh", []string{"µs an update"}, hubs, single(fresh)},
-		{"ingest", []string{"µs a POST"}, hubs, single(ingest)},
-		{"durable", []string{"updates a second"}, hubs, singleOn(boltFile, durable)},
+		{"idle", []string{"KiB per subscriber"}, Servers, single(idle)},
+		{"paced", []string{"µs per delivery"}, Servers, single(func(p *Process) ([]float64, error) { return fanOut(p, audience{size: 5000}, 40, 1) })},
+		{"burst", []string{"µs per delivery"}, Servers, single(func(p *Process) ([]float64, error) { return fanOut(p, audience{size: 1000}, 5, 200) })},
+		{"connect", []string{"µs per subscriber"}, Servers, single(connect)},
+		{"fresh", []string{"µs per update"}, hubs, single(fresh)},
+		{"ingest", []string{"µs per POST"}, hubs, single(ingest)},
+		{"durable", []string{"updates per second"}, hubs, singleOn(boltFile, durable)},
 		{"storm on Redis", []string{"seconds"}, []string{server.Hub, server.Centrifuge}, single(storm(onRedis))},
 		{"storm on PostgreSQL", []string{"seconds"}, []string{server.Hub}, single(storm(onPostgres))},
 		{"fleet on Redis", fleetRows, redisFleet.servers, redisFleet.steady(8)},
 		{"fleet on PostgreSQL", fleetRows, postgresFleet.servers, postgresFleet.steady(8)},
 		{"delay", []string{"median ms", "99th percentile ms"}, Servers, single(delay)},
 		{
-			"http2", []string{"µs a delivery"}, []string{server.Hub, server.Reference, server.Centrifuge, server.GoSSE, server.Nchan, server.Floor},
+			"http2", []string{"µs per delivery"}, []string{server.Hub, server.Reference, server.Centrifuge, server.GoSSE, server.Nchan, server.Floor},
 			single(func(p *Process) ([]float64, error) { return fanOut(p, audience{size: 2000, h2: true}, 40, 1) }),
 		},
 	}
@@ -195,7 +195,7 @@ func durable(p *Process) ([]float64, error) {
 	return []float64{rate}, err
 }
 
-// delay sends 20 updates a second to 1,000 subscribers, for five seconds.
+// delay sends 20 updates per second to 1,000 subscribers, for five seconds.
 func delay(p *Process) ([]float64, error) {
 	const size, updates = 1000, 100
 	if err := gather(p, audience{size: size, delays: true}); err != nil {

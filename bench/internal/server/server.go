@@ -1,7 +1,7 @@
 // Package server has every server that the benchmark measures. Each runs in a
 // process of its own, and publishes in that process when a request tells it to.
 //
-// The package is also compiled against the commit that [Release] names, so it may use
+// The package is also compiled against the commit that [ReleaseCommit] names, so it may use
 // only the public API of that commit.
 package server
 
@@ -23,11 +23,14 @@ import (
 	"github.com/mercure/mercure"
 )
 
+// ReleaseCommit is the commit of [Release].
+const ReleaseCommit = "de6c777"
+
 // The servers' names.
 const (
 	Hub         = "this hub"
 	Detached    = "this hub, detached"
-	Release     = "de6c777" // This hub as it was at that commit.
+	Release     = "v0.2.0" // This hub as it was in that release.
 	Reference   = "reference"
 	Centrifuge  = "Centrifuge"
 	GoSSE       = "go-sse"

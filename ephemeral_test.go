@@ -16,8 +16,8 @@ import (
 
 var mayReadAll = &mercure.Grant{Subscribe: []mercure.Selector{mercure.All()}}
 
-func floodEphemeral(t testing.TB, hub *mercure.Hub, topic string, thousands int) {
-	batch := slices.Repeat([]mercure.Update{{Topic: topic, Data: "flood", Ephemeral: true}}, 1000)
+func floodEphemeral(t testing.TB, hub *mercure.Hub, thousands int) {
+	batch := slices.Repeat([]mercure.Update{{Topic: "a", Data: "flood", Ephemeral: true}}, 1000)
 	for range thousands {
 		must(hub.PublishAll(t.Context(), batch...))
 	}
@@ -86,7 +86,7 @@ func TestAFloodOfEphemeralUpdatesIsNoGapAndShortensNoHistory(t *testing.T) {
 	check(t, err)
 	id := s.send(mercure.Update{Topic: "a", Ephemeral: true})
 	s.say("a", "1")
-	floodEphemeral(t, s.hub, "a", 40)
+	floodEphemeral(t, s.hub, 40)
 	s.say("a", "2")
 
 	if u := nextOrdinary(t, stalled); !strings.Contains(u.Topic, "room") {
@@ -119,7 +119,7 @@ func TestANodeThatMissesAFloodGivesWatchersAGapOnlyForAPresenceEvent(t *testing.
 	s := start(t, open(mercure.WithStore(shared), mercure.WithPresence())...)
 	watcher := must(newHub(t, mercure.WithStore(paused)).Subscribe(t.Context(), mercure.Filter{Topics: []mercure.Selector{mercure.All()}, Grant: mayReadAll}))
 	paused.Lock()
-	floodEphemeral(t, s.hub, "a", 2)
+	floodEphemeral(t, s.hub, 2)
 	s.say("a", "1")
 	paused.Unlock()
 	if u := nextOrdinary(t, watcher); u.Data != "1" {
@@ -130,7 +130,7 @@ func TestANodeThatMissesAFloodGivesWatchersAGapOnlyForAPresenceEvent(t *testing.
 	s.Listen("?topic=room")
 	_, _, err := s.hub.Presence(t.Context())
 	check(t, err)
-	floodEphemeral(t, s.hub, "a", 2)
+	floodEphemeral(t, s.hub, 2)
 	paused.Unlock()
 	if _, err := next(watcher); !errors.Is(err, mercure.ErrGap) {
 		t.Errorf("after a presence event was lost, got %v", err)
@@ -145,7 +145,7 @@ func BenchmarkCatchUpAmongEphemeralUpdates(b *testing.B) {
 		var heap [2]float64
 		for i := range 1000 {
 			must(hub.Publish(b.Context(), mercure.Update{Topic: "a", Data: "kept"}))
-			floodEphemeral(b, hub, "a", thousands)
+			floodEphemeral(b, hub, thousands)
 			if i == 99 || i == 999 {
 				heap[i/500] = liveHeapMiB()
 			}

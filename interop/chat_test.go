@@ -30,6 +30,7 @@ func (p page) join(name string) page {
 func (p page) say(text string) { p.do(chromedp.SendKeys(chromedp.CSS("#text"), text+"\r")) }
 
 func TestChat(t *testing.T) {
+	t.Parallel()
 	b, program := browser(t), testkit.Build(t, "github.com/mercure/mercure/examples/chat")
 	onBothPaths(t, func(t *testing.T, detached bool) {
 		address := must(url.Parse(testkit.StartServer(t, exec.Command(program, "-detached="+strconv.FormatBool(detached)))))

@@ -176,6 +176,7 @@ var elementScenes = map[string]func(stage){
 }
 
 func TestTheElementWithEachLibrary(t *testing.T) {
+	t.Parallel()
 	needModules(t)
 	playScenes(t, engines[:2], elementScenes)
 }

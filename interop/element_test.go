@@ -191,6 +191,7 @@ func (s *shop) play() {
 }
 
 func TestTheElement(t *testing.T) {
+	t.Parallel()
 	needModules(t)
 	for _, e := range engines {
 		var wg sync.WaitGroup

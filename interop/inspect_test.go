@@ -44,6 +44,7 @@ func (a *app) listenAs(user string, topics ...string) {
 }
 
 func TestTheInspector(t *testing.T) {
+	t.Parallel()
 	const markup = `<img src=x onerror="top.run=1">`
 	for _, e := range engines {
 		t.Run(e.name, func(t *testing.T) {

@@ -32,7 +32,10 @@ func (a *app) logPresence() *presenceLog {
 	events := []mercure.Selector{mercure.Template(mercure.Path + "/subscriptions/{+rest}")}
 	sub := must(a.hub().Subscribe(context.Background(), mercure.Filter{Topics: events, Grant: &mercure.Grant{Subscribe: events}}))
 	go func() {
-		for u := range sub.Updates() {
+		for u, err := range sub.Updates() {
+			if err != nil {
+				return
+			}
 			log.mu.Lock()
 			log.events[filepath.Base(u.Topic)] += map[bool]string{true: "+", false: "-"}[strings.Contains(u.Data, `"active":true`)]
 			log.mu.Unlock()

@@ -179,4 +179,7 @@ var obstacleScenes = map[string]func(stage){
 	},
 }
 
-func TestObstaclesBetweenTheModuleAndTheHub(t *testing.T) { playScenes(t, engines[:2], obstacleScenes) }
+func TestObstaclesBetweenTheModuleAndTheHub(t *testing.T) {
+	t.Parallel()
+	playScenes(t, engines[:2], obstacleScenes)
+}

@@ -144,6 +144,7 @@ var rightsScenes = map[string]func(stage){
 }
 
 func TestTheModulesRights(t *testing.T) {
+	t.Parallel()
 	rightsScenes["two tabs with a cookie each that poll"] = twoTabsWithACookieEach(false, true)
 	playScenes(t, engines[:2], rightsScenes)
 }

@@ -218,7 +218,10 @@ var moduleScenes = map[string]func(s stage){
 	},
 }
 
-func TestTheModule(t *testing.T) { playScenes(t, engines, moduleScenes) }
+func TestTheModule(t *testing.T) {
+	t.Parallel()
+	playScenes(t, engines, moduleScenes)
+}
 
 // playScenes runs all the scenes together, in one engine after another.
 func playScenes(t *testing.T, engines []engine, scenes map[string]func(stage)) {

@@ -16,6 +16,7 @@ import (
 )
 
 func TestPrepFetchFollowsTheRESTExample(t *testing.T) {
+	t.Parallel()
 	url := testkit.StartServer(t, exec.Command(testkit.Build(t, "github.com/mercure/mercure/examples/rest")))
 	if got := run(t, "node", "prep.js", url+"/notes/1", "5000"); got != "5000 notifications in 6 responses" {
 		t.Error(got)

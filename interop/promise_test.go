@@ -160,6 +160,7 @@ var scenes = map[string]func(s *scene){
 
 // Browsers wait seconds before they reconnect, so an engine's scenes run together.
 func TestEveryEngineMissesNothing(t *testing.T) {
+	t.Parallel()
 	for _, e := range engines {
 		t.Run(e.name, func(t *testing.T) {
 			needModules(t)

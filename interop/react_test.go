@@ -59,6 +59,7 @@ func npmProgram(t *testing.T, dir, name string, args ...string) *exec.Cmd {
 }
 
 func TestTheManualsReactApplication(t *testing.T) {
+	t.Parallel()
 	needModules(t)
 	var (
 		a       *app

@@ -39,6 +39,7 @@ func awaitAll(tabs []*remote, expression, want string) {
 }
 
 func TestTabsShareAStream(t *testing.T) {
+	t.Parallel()
 	for _, e := range engines {
 		t.Run(e.name, func(t *testing.T) {
 			top := e.launch(t)

@@ -129,7 +129,9 @@ func wrongPagesAreNotSwappedIn(head string) func(stage) {
 			isRetried bool
 		}{
 			{http.RedirectHandler("/form", http.StatusFound).ServeHTTP, "redirect", true},
-			{func(w http.ResponseWriter, _ *http.Request) { http.Error(w, "<main></main>", http.StatusServiceUnavailable) }, "503", true},
+			{func(w http.ResponseWriter, _ *http.Request) {
+				http.Error(w, "<main></main>", http.StatusServiceUnavailable)
+			}, "503", true},
 			{func(w http.ResponseWriter, _ *http.Request) { _, _ = io.WriteString(w, "<!doctype html><main></main>") }, "perhaps a login", true},
 			{blank, "main is gone", false},
 			{func(w http.ResponseWriter, _ *http.Request) { http.Error(w, "<main></main>", 404) }, "main is gone", false},

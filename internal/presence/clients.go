@@ -241,7 +241,7 @@ func (t *Tracker) sendClientChanges() {
 		}
 	}
 	for _, sub := range changes.leaves {
-		add(record.New(record.PresenceEvent, t.update(sub, false), t.encode(message{Op: opLeave, Subs: []*Subscription{sub}, Final: final})))
+		add(t.entryOfEvent(message{Op: opLeave, Subs: []*Subscription{sub}, Final: final}))
 	}
 	for _, sub := range changes.joins {
 		add(t.eventEntry(sub, true))

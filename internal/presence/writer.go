@@ -165,7 +165,12 @@ func (t *Tracker) eventEntry(sub *Subscription, active bool) *record.Entry {
 	if active {
 		m.Op = opJoin
 	}
-	return record.New(record.PresenceEvent, t.update(sub, active), t.encode(m))
+	return t.entryOfEvent(m)
+}
+
+// entryOfEvent returns the record of a message that is the join or the leave of one subscription.
+func (t *Tracker) entryOfEvent(m message) *record.Entry {
+	return record.New(record.PresenceEvent, t.update(m.Subs[0], m.Op == opJoin), t.encode(m))
 }
 
 // send tries until the entries are stored or the tracker closes.

@@ -2,7 +2,7 @@
 
 /** @import { Hub, Selector, Subscription, Update } from "../types.js" */
 import { cursorDistance } from "./cursor.js";
-import { fetchPage, findRegion, pageAddress, parsePage, regionOf, swapLiveRegion } from "./region.js";
+import { fetchPage, findRegion, isNested, pageAddress, parsePage, regionOf, swapLiveRegion } from "./region.js";
 import { defaultSpacing, Reloader } from "./reloader.js";
 import { whenAborted } from "./signals.js";
 import { sourceKey, withCursor } from "./source_url.js";
@@ -175,7 +175,7 @@ function swapRegions(members, page) {
   /** @type {Map<Element, {member: RegionMember, copy: Element | null}>} */
   const swaps = new Map();
   for (const member of members) swaps.set(regionOf(member.element) ?? member.element, { member, copy: findRegion(member.element, page) });
-  const outermost = [...swaps].filter(([region]) => ![...swaps.keys()].some(outer => outer !== region && outer.contains(region)));
+  const outermost = [...swaps].filter(([region]) => !isNested(region, swaps.keys()));
   for (const [region, { member, copy }] of outermost) {
     if (copy && !copy.getAttribute("id") && !page.querySelector("mercure-source")) {
       throw new Error("mercure: fetching the page again gave a page with no <mercure-source>, perhaps a login or an error page");

@@ -70,13 +70,19 @@ export function findRegion(source, page) {
 }
 
 /**
+ * Reports whether a region is inside another one, and so is swapped with that.
+ * @param {Element} region
+ * @param {Iterable<Element>} regions
+ */
+export const isNested = (region, regions) => [...regions].some(outer => outer !== region && outer.contains(region));
+
+/**
  * Replaces regions with their new copies through htmx. One that is inside another is replaced with that.
  * @param {Map<Element, Element>} copies by region
  */
 export function replaceRegions(copies) {
-  const regions = [...copies.keys()];
   for (const [region, copy] of copies) {
-    if (!region.isConnected || regions.some(outer => outer !== region && outer.contains(region))) continue;
+    if (!region.isConnected || isNested(region, copies.keys())) continue;
     renderHtmx(region, region, copy.outerHTML, "outerHTML");
   }
 }

@@ -122,6 +122,7 @@ func (w *readReply) begin(body []byte) {
 	for _, name := range []string{"Expires", "CDN-Cache-Control", "Surrogate-Control", "X-Accel-Expires"} {
 		h.Del(name) // some caches obey these first
 	}
+	respwriter.BypassGzipHandler(w.ResponseWriter)
 	w.startTimer()
 
 	// Always 200: a 204 can have no body, and clients refuse 206 and 226.

@@ -15,6 +15,7 @@ import (
 
 	"github.com/mercure/mercure"
 	"github.com/mercure/mercure/internal/codec/sse"
+	"github.com/mercure/mercure/internal/transport/respwriter"
 )
 
 const (
@@ -190,6 +191,7 @@ func startResponse(w http.ResponseWriter) response {
 	w.Header().Set("Cache-Control", "no-store, no-transform")
 	w.Header().Set("X-Accel-Buffering", "no")
 	w.Header().Set("X-Content-Type-Options", "nosniff")
+	respwriter.BypassGzipHandler(w)
 	out := response{w, http.NewResponseController(w)}
 	_ = out.controller.SetReadDeadline(time.Time{}) // not every writer has deadlines
 	return out

@@ -118,6 +118,11 @@ func (s Set) Includes(other Set) bool {
 	})
 }
 
+// Equal reports whether two sets have the same selectors in the same order.
+func (s Set) Equal(other Set) bool {
+	return slices.EqualFunc(s.List, other.List, func(a, b *Selector) bool { return a.Spec == b.Spec })
+}
+
 // Covers reports whether the set matches every topic that a selector does. It may err towards false.
 func (s Set) Covers(wanted *Selector) bool {
 	if wanted.Kind == Exact {

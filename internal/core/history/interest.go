@@ -25,6 +25,9 @@ type Interest struct {
 // NewInterest returns the interest of a subscriber. presencePath is the prefix of every presence
 // event's topic.
 func NewInterest(selectors, grant match.Set, restricted bool, presencePath *match.Topic) Interest {
+	if grant.Equal(selectors) {
+		grant = selectors // a common case, in which one compiled copy is enough
+	}
 	in := Interest{Selectors: selectors, grant: grant, restricted: restricted, selectorsGranted: grant.Includes(selectors)}
 	if selectors.MayMatchUnder(presencePath) && grant.MayMatchUnder(presencePath) {
 		in.presencePath = presencePath

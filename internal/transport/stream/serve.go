@@ -5,8 +5,6 @@ import (
 	"errors"
 	"fmt"
 	"net/http"
-	"reflect"
-	"strings"
 	"time"
 
 	"github.com/mercure/mercure/internal/core/feed"
@@ -41,7 +39,7 @@ func (s *Stream) ServeEvents(w http.ResponseWriter, r *http.Request, format draf
 		s.framer, s.pendingBytes = events, events.open(s.subscriber.Position(0), s.StartsWithGap)
 	}
 	s.manager.clearDeadlines(w)
-	bypassGzipHandler(w)
+	respwriter.BypassGzipHandler(w)
 	isPoll := s.bundle != nil && s.bundle.Poll.On // its connection is needed for the next poll
 	if s.manager.Detach && !isPoll {
 		if detached := s.detach(w, r); detached {
@@ -58,22 +56,6 @@ func (s *Stream) ServeCustom(w http.ResponseWriter, r *http.Request, framer Cust
 	s.manager.warnNotDetached(obstacleCustom)
 	s.manager.clearDeadlines(w)
 	s.serveInHandler(w, r)
-}
-
-// bypassGzipHandler keeps NYTimes/gziphandler from holding a stream back. That middleware ignores Flush until it has
-// 1,400 bytes, unless the reply names its own encoding.
-func bypassGzipHandler(w http.ResponseWriter) {
-	header := w.Header()
-	for {
-		if strings.Contains(reflect.TypeOf(w).String(), "gziphandler.") && header.Get("Content-Encoding") == "" {
-			header.Set("Content-Encoding", "identity")
-		}
-		wrapper, ok := w.(interface{ Unwrap() http.ResponseWriter })
-		if !ok {
-			return
-		}
-		w = wrapper.Unwrap()
-	}
 }
 
 // clearDeadlines turns off the server's timeouts, which are meant for ordinary replies.
@@ -125,20 +107,14 @@ func (s *Stream) start(setWriteDeadline func(time.Time) error) {
 
 // writeLoop is the blocking writer. It runs on the handler's goroutine.
 func (s *Stream) writeLoop(ctx context.Context, out sink) {
-	wake := s.wakeChannel()
+	waiter := newWaiter(ctx, s)
+	defer waiter.close()
 	s.start(out.SetWriteDeadline)
 	defer s.finishWriteLoop(out)
-	// Waiting on the context too would make every wake-up a select, which costs
-	// a tenth of a delivery.
-	defer context.AfterFunc(ctx, func() {
-		if errors.Is(ctx.Err(), context.DeadlineExceeded) {
-			s.subscriber.End(feed.Deadline)
-		}
-		s.subscriber.End(feed.Gone)
-	})()
 	for {
 		var b batch
 		now := s.manager.now()
+		waiter.countFill(now)
 		next := s.fill(&b, now)
 		if len(b.bytes) > 0 {
 			s.lastWrite.Store(int64(now))
@@ -154,7 +130,7 @@ func (s *Stream) writeLoop(ctx context.Context, out sink) {
 		case closeStream:
 			return
 		case waitForWake:
-			<-wake
+			waiter.wait()
 		case fillAgain:
 		}
 	}

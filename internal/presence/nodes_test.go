@@ -130,6 +130,22 @@ func TestAMoveIsALeaveAndAJoinWhileAnOldNodeRuns(t *testing.T) {
 	}
 }
 
+func TestAPersonFieldIsReusedOnlyForTheSameEventAndKey(t *testing.T) {
+	tracker := newTracker("b")
+	joinOf := func(subject string) *record.Entry { // all have the same sequence number, as after the log is replaced
+		return record.New(record.PresenceEvent, record.Update{Topic: "t"}, tracker.encode(message{Op: opJoin, Subs: []*Subscription{{Subject: subject}}}))
+	}
+	ann, bob := joinOf("ann"), joinOf("bob")
+	for _, key := range []string{"2", "1"} {
+		tracker.adoptPersonKey(key)
+		for _, e := range []*record.Entry{ann, ann, bob, ann} {
+			if got, want := string(tracker.AppendPerson(nil, e)), formatPerson(key, e.Note); got != want || got == "" {
+				t.Errorf("got %q, want %q", got, want)
+			}
+		}
+	}
+}
+
 // No messages may cause a panic, or leave a client's subscription on any node but its owner.
 func FuzzMessages(f *testing.F) {
 	f.Add(`{"op":"join","from":"a","key":"k","subs":[{"node":"a","subscriber":"c","generation":1}]}
@@ -142,7 +158,7 @@ func FuzzMessages(f *testing.F) {
 		for note := range strings.Lines(notes) {
 			e := record.New(record.PresenceNote, record.Update{}, note)
 			tracker.Apply(e)
-			if field := string(tracker.AppendPerson(nil, e)); strings.Count(field, "\n") > 1 {
+			if field := formatPerson("k", note); strings.Count(field, "\n") > 1 {
 				t.Fatalf("the field is %q", field)
 			}
 		}

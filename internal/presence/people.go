@@ -9,6 +9,7 @@ import (
 	"fmt"
 	"net/http"
 	"regexp"
+	"strings"
 	"time"
 
 	"github.com/mercure/mercure/internal/auth/token"
@@ -47,17 +48,31 @@ func personID(key string, s *Subscription) string {
 	return hex.EncodeToString(hash("tag")[:4]) + "." + hex.EncodeToString(hash(name)[:12])
 }
 
+// A personField is the field that was made for a presence event with a key.
+type personField struct{ eventID, key, text string }
+
 // AppendPerson appends the field of a bundle that says whom a presence event is about.
 func (t *Tracker) AppendPerson(b []byte, e *record.Entry) []byte {
+	key := *t.personKey.Load()
+	cached := &t.personFields[e.Seq%uint64(len(t.personFields))]
+	field := cached.Load()
+	if field == nil || field.eventID != e.ID || field.key != key {
+		field = &personField{strings.Clone(e.ID), key, formatPerson(key, e.Note)}
+		cached.Store(field)
+	}
+	return append(b, field.text...)
+}
+
+func formatPerson(key, note string) string {
 	var m message
-	if json.Unmarshal([]byte(e.Note), &m) != nil || len(m.Subs) != 1 || m.Subs[0] == nil {
-		return b
+	if json.Unmarshal([]byte(note), &m) != nil || len(m.Subs) != 1 || m.Subs[0] == nil {
+		return ""
 	}
-	b = append(b, "person: "+personID(*t.personKey.Load(), m.Subs[0])...)
+	text := "person: " + personID(key, m.Subs[0])
 	if m.Op == opLeave && !m.Final {
-		b = append(b, " may-return"...)
+		text += " may-return"
 	}
-	return append(b, '\n')
+	return text + "\n"
 }
 
 var urlPatternSyntax = regexp.MustCompile(`[:*(){}+?\\]`)

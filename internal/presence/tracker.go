@@ -51,6 +51,8 @@ type Tracker struct {
 	announced map[subscriptionKey]*Subscription
 
 	personKey atomic.Pointer[string] // never nil; it is changed under mu
+	// personFields caches the fields of recent events by sequence number, since everyone in a room gets the same one.
+	personFields [512]atomic.Pointer[personField]
 
 	mu              sync.Mutex
 	hasReadKey      bool     // personKey has come from the log

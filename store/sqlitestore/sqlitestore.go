@@ -21,16 +21,18 @@ import (
 )
 
 // An Option configures a store.
-type Option func(*shared.Settings)
+type Option func(*config)
+
+type config struct{ shared.Settings }
 
 // WithName sets the name of the log, so that unrelated hubs can share the tables. The
 // default is "default".
-func WithName(name string) Option { return func(s *shared.Settings) { s.Name = name } }
+func WithName(name string) Option { return func(c *config) { c.Name = name } }
 
 // WithRetention limits the history. The retention is saved with the log, and applies to all
 // processes. Without this option the store uses the saved retention, or if there is none,
 // keeps up to 100,000 updates or 256 MiB.
-func WithRetention(r mercure.Retention) Option { return func(s *shared.Settings) { s.Retention = r } }
+func WithRetention(r mercure.Retention) Option { return func(c *config) { c.Retention = r } }
 
 // Store is a [mercure.Store] in a SQLite database.
 type Store struct {
@@ -59,10 +61,11 @@ const openTimeout = 10 * time.Second
 // If a connection that it uses has no busy timeout, the store sets one of five seconds. The
 // application's writes then wait for the store's reads instead of failing.
 func New(ctx context.Context, db *sql.DB, options ...Option) (*Store, error) {
-	s := &Store{db: db}
+	var c config
 	for _, option := range options {
-		option(&s.settings)
+		option(&c)
 	}
+	s := &Store{db: db, settings: c.Settings}
 	if err := s.settings.Complete(); err != nil {
 		return nil, withAdvice(err)
 	}

@@ -183,6 +183,12 @@ func TestBadHandoverParametersAreRefused(t *testing.T) {
 		s.get(aClient+"&mercure_sub=0+all+&"+parameter).Expect(t, 400, name+`" must be`)
 	}
 	s.get("?topic=a&mercure_poll=0").Expect(t, 400, "needs")
+	for length, status := range map[int]int{15: 400, 16: 200, 64: 200, 65: 400} {
+		s.get("?topic=a&mercure_sub=0+all+&mercure_client="+strings.Repeat("s", length)+"+1").Expect(t, status, "")
+	}
+	for generation, status := range map[uint64]int{1<<53 - 1: 200, 1 << 53: 400} {
+		s.get(fmt.Sprint("?topic=a&mercure_sub=0+all+&mercure_client=a-secret-of-16-bytes+", generation)).Expect(t, status, "")
+	}
 }
 
 func TestAClientsPresenceFollowsItsStreamsAcrossNodes(t *testing.T) {

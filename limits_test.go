@@ -70,6 +70,7 @@ func TestInputAtALimitWorksAndJustPastItIsRefused(t *testing.T) {
 		{"TopicBytes", 4096, 400, func(n int) testkit.Reply { return s.post("topic="+x(n), publisher) }},
 		{"IDBytes", 1024, 400, func(n int) testkit.Reply { return s.post("topic=a&id="+x(n), publisher) }},
 		{"IDBytes", 1024, 400, func(n int) testkit.Reply { return s.post("topic=a&type="+x(n), publisher) }},
+		{"IDBytes", 1024, 400, func(n int) testkit.Reply { return s.post("topic=a", publisher, "Idempotency-Key: "+x(n)) }},
 		{"Selectors", 1000, 400, func(n int) testkit.Reply { return s.get("?" + many("topic=", n)) }},
 		{"Selectors", 1000, 400, func(n int) testkit.Reply {
 			return s.get("?topic=*" + strings.Repeat("&mercure_sub=0+latest:1+earliest", n))

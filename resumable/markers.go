@@ -187,7 +187,10 @@ func (s *Streams) applyMarker(u mercure.Update) {
 		s.markers[key], s.heardAt[next.Node] = next, s.beats
 	}
 	s.changed.notify()
-	s.sendSoon() // the sender may have to start its heartbeats
+	// The sender starts its heartbeats with the first marker. Waking it for every marker would cost a look at every stream.
+	if s.repairsDue || len(s.markers) == 1 {
+		s.sendSoon()
+	}
 }
 
 // abandon ends a stream that has lost its name.

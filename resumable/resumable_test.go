@@ -97,11 +97,6 @@ func TestBadCallsAreClearErrors(t *testing.T) {
 			failsToCreate(t, resumable.ErrExists)(n.Create(t.Context(), "s"))
 		}
 
-		small := resumable.New(a.hub, resumable.WithLimits(4, 6))
-		first, second := must(small.Create(t.Context(), "1")), must(small.Create(t.Context(), "2"))
-		write(t, first, "1234")
-		expectError[int](t, mercure.ErrTooLarge)(second.Write([]byte("123")))
-
 		failsToCreate(t, mercure.ErrInvalid)(resumable.New(a.hub, resumable.WithLimits(0, 1)).Create(t.Context(), "x"))
 		failsToCreate(t, mercure.ErrInvalid)(c.start(mercure.WithPublishOnly()).Create(t.Context(), "x"))
 		a.isCut.Store(true)

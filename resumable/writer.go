@@ -49,6 +49,9 @@ type remoteReader struct {
 // Create starts a stream, and returns its writer. The name can be any text. If it is in use
 // on any node, Create returns [ErrExists]. ctx applies only to this call, and not to the
 // stream.
+//
+// A node has at most 50,000 streams, counting those that ended within the last minute.
+// Beyond that, Create returns [mercure.ErrTooMany].
 func (s *Streams) Create(ctx context.Context, name string) (*Writer, error) {
 	w := &Writer{streams: s, id: rand.Text(), key: keyOf(name), readers: map[string]*remoteReader{}}
 	s.mu.Lock()

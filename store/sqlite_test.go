@@ -127,6 +127,27 @@ func TestSQLiteRowsThatAreChangedByHand(t *testing.T) {
 	}
 }
 
+// A transaction that commits in the middle of Publish leaves a record, and the state from before it.
+func TestSQLiteRecoversFromACommitDuringPublish(t *testing.T) {
+	location := sqliteLocation(t)
+	db := openSQLite(t, location)
+	must(db.Exec("CREATE TABLE saved (name, state, retention)"))
+	store := must(sqlitestore.New(t.Context(), db))
+	hub := newHub(t, store)
+	sub := subscribe(t, hub)
+
+	tx := must(db.Begin())
+	must(tx.Exec("INSERT INTO saved SELECT * FROM mercure_logs"))
+	must(store.InTx(hub, tx).Publish(t.Context(), mercure.Update{Topic: "a", Data: "1"}))
+	must(tx.Exec("REPLACE INTO mercure_logs SELECT * FROM saved"))
+	check(t, tx.Commit())
+
+	must(hub.Publish(t.Context(), mercure.Update{Topic: "a", Data: "2"}))
+	expect(t, receive(t, sub, 1), "GAP")
+	expect(t, replay(t, hub, mercure.Earliest), "1 2")
+	expect(t, replay(t, newHub(t, open(t, location, "", mercure.Retention{})), mercure.Earliest), "1 2")
+}
+
 func TestSQLiteSetUpsThatCannotWork(t *testing.T) {
 	path := filepath.Join(t.TempDir(), "app.db")
 	publishFromACommand(t, "file:"+path)

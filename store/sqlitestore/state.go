@@ -126,18 +126,23 @@ func (l *log) update(change func(*log) error) (more bool, err error) {
 }
 
 // ensureEpoch starts a new epoch if the log may have gone back in time, so that no epoch and sequence
-// number ever name two records. It may have in three cases:
+// number ever name two records. It may have in four cases:
 //
 //   - The store is opening. The file may have been replaced by a copy, or have lost its last commits in a power cut.
 //   - The schema's version has changed, as it does when a backup is restored into the open database.
 //   - The log is behind what this process has seen.
+//   - There is an update beyond the head, because an application committed its transaction in the middle of a Publish.
 func (l *log) ensureEpoch() error {
 	var schemaVersion int64
 	if err := l.queryRow("PRAGMA schema_version").Scan(&schemaVersion); err != nil {
 		return err
 	}
+	var beyondHead bool
+	if err := l.queryRow("SELECT EXISTS (SELECT 1 FROM mercure_records WHERE log = ? AND class = ? AND seq > ?)", l.settings.Name, updateClass, l.Head).Scan(&beyondHead); err != nil {
+		return err
+	}
 	isOpening := l.known.Epoch == 0
-	if !isOpening && schemaVersion == l.SchemaVersion && !l.isBehind(l.known) {
+	if !isOpening && schemaVersion == l.SchemaVersion && !l.isBehind(l.known) && !beyondHead {
 		return nil
 	}
 	var lastSeq uint64

@@ -64,7 +64,9 @@ func (p txPublisher) append(r mercure.Record) error {
 	}
 	l.inApplicationTx = true
 	if _, err := l.update(func(l *log) error { return l.append([]mercure.Record{r}) }); err != nil {
-		_ = p.tx.Rollback()
+		if errors.Is(p.tx.Rollback(), sql.ErrTxDone) {
+			return fmt.Errorf("the transaction ended before Publish returned: %w", err)
+		}
 		return fmt.Errorf("the transaction has been rolled back: %w", err)
 	}
 	p.store.watcher.expect(l.mark)

@@ -145,6 +145,23 @@ func TestAPatternCountsOncePerInterval(t *testing.T) {
 	s.get(repeated(62)).Expect(t, 400, "Limits.Selectors")
 }
 
+func TestEachAllowanceForPatternsIsExactAndNamed(t *testing.T) {
+	s := start(t, open()...)
+	templates := func(variables int) string {
+		return "?" + repeat(66, func(i int) string { return fmt.Sprint("topic=", i, esc(strings.Repeat("{x}", 64))) }) +
+			"topic=" + esc(strings.Repeat("{x}", variables-66*64))
+	}
+	s.get(templates(4256)).Expect(t, 200, "")
+	s.get(templates(4257)).Expect(t, 400, "more than 4256 variables")
+	patterns := func(length int) string {
+		return "?" + repeat(7, func(i int) string { return fmt.Sprintf("match_urlpattern=/%03999d", i) }) +
+			"match_urlpattern=/" + strings.Repeat("x", length-7*4000-1)
+	}
+	s.get(patterns(30696)).Expect(t, 200, "")
+	s.get(patterns(30697)).Expect(t, 400, "more than 30696 bytes")
+	s.get("?match_urlpattern=/(((").Expect(t, 400, "check its parentheses")
+}
+
 func TestOverlappingSubscriptionsHaveFewDifferentIntervals(t *testing.T) {
 	s := start(t, open()...)
 	intervals := func(n int, selector func(int) string) string {

@@ -194,6 +194,9 @@ type Update struct {
 	// The key must not contain control characters, and cannot be combined with ID. It is
 	// not sent to subscribers. The hub's store must be an [IdempotentStore], as all the
 	// stores in this module are.
+	//
+	// The update's id is derived from the topic and the key. Do not reuse a key for another
+	// event, or a client that resumes from the first one's id may miss updates.
 	IdempotencyKey string
 	// Ephemeral marks an update that matters only at this moment, such as "Ann is typing".
 	// Connected subscribers receive it in the log's order and under the usual rights. It is

@@ -188,6 +188,15 @@ func TestDraft08KeysAreBoundToIssuers(t *testing.T) {
 }
 
 // Nodes of all four drafts share one log, and every kind of client asks each.
+func TestTheManualsTokensPublish(t *testing.T) {
+	claims := testkit.CodeBlocks("docs/http.md", "json")
+	start(t, open()...).post("topic=/books/1", bearer(sign(claims[0]))).Expect(t, 200, "")
+	s := start(t, open(mercure.WithProtocol(mercure.Draft08), mercure.WithURL("https://example.com"+mercure.Path))...)
+	token := bearer(testkit.SignWith(testkit.Secret, `{"alg":"HS256","typ":"at+jwt"}`, claims[1]))
+	s.post("topic=/books/1", token).Expect(t, 200, "")
+	s.post("topic=/authors/1", token).Expect(t, 403, "")
+}
+
 func TestNoMixOfGenerationsLeaks(t *testing.T) {
 	store := keep(1000)
 	var nodes []*site

@@ -36,8 +36,8 @@ func (c *Compiler) Compile(specs []Spec) (Set, error) {
 			return Set{}, err
 		}
 		used.add(s)
-		if !c.allows(used) {
-			return Set{}, fault.OverLimit.New("the patterns together are too complex; the allowance grows with Limits.Selectors and Limits.URLPatterns")
+		if err := c.checkAllowance(used); err != nil {
+			return Set{}, err
 		}
 		list = append(list, s)
 	}
@@ -61,13 +61,21 @@ func (total *complexity) add(s *Selector) {
 	}
 }
 
-// allows reports whether a list is within the pattern allowance. That leaves room for one
+// checkAllowance refuses a list that is over the pattern allowance. That leaves room for one
 // selector of the greatest size, and for all the others to be of average size.
-func (c *Compiler) allows(total complexity) bool {
+func (c *Compiler) checkAllowance(total complexity) error {
 	const mostCounted = 1 << 20 // so that a huge limit does not overflow
 	runs := runAllowance * (min(c.MaxSelectors, mostCounted) + maxVariables)
 	size := patternAllowance*min(c.MaxURLPatterns, mostCounted) + c.MaxBytes + maxRegexpSize
-	return total.templateRuns <= runs && total.urlPatternSize <= size
+	switch {
+	case total.templateRuns > runs:
+		return fault.OverLimit.New(fmt.Sprintf(
+			"the patterns together are too complex: the templates have more than %d variables; that grows with Limits.Selectors", runs))
+	case total.urlPatternSize > size:
+		return fault.OverLimit.New(fmt.Sprintf(
+			"the patterns together are too complex: the URL Patterns count as more than %d bytes; that grows with Limits.URLPatterns", size))
+	}
+	return nil
 }
 
 func (c *Compiler) compile(spec Spec) (*Selector, error) {

@@ -44,7 +44,7 @@ func (s *Selector) compileURLPattern(base *Base) (err error) {
 	}
 	compiled, err := urlpattern.New(s.Text, base.text, nil)
 	if err != nil {
-		return fmt.Errorf("not a valid URL Pattern: %q", err.Error())
+		return invalidPattern(err)
 	}
 	s.pattern = &urlPattern{compiled, base, 16 + 2*groups + size/4, len(s.Text) + size + 16*groups}
 
@@ -58,6 +58,14 @@ func (s *Selector) compileURLPattern(base *Base) (err error) {
 		s.prefix = anyHostKey(path)
 	}
 	return nil
+}
+
+// invalidPattern describes an error of the library, some of which are a dump of its tokenizer, with addresses.
+func invalidPattern(err error) error {
+	if strings.Contains(err.Error(), "urlpattern.tokenizer") {
+		return errors.New(`not a valid URL Pattern: check its parentheses, backslashes and group names`)
+	}
+	return fmt.Errorf("not a valid URL Pattern: %q", err.Error())
 }
 
 // requiredSegment matches the start of a path whose first group is not optional.

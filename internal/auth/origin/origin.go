@@ -125,7 +125,7 @@ func (p *Policy) CheckCSRF(r *http.Request) error {
 		if site == "" && r.Header.Get("Cookie") == "" {
 			return nil
 		}
-		return fault.CrossSite.New("publishing with a cookie needs an Origin or Referer header")
+		return fault.CrossSite.New("publishing with a browser's credentials needs an Origin or Referer header")
 	}
 	// If Sec-Fetch-Site says that the page is cross-origin, a match with Host proves nothing.
 	own := p.ownOrigins(r)

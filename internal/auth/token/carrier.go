@@ -46,7 +46,7 @@ func (c Sources) Find(r *http.Request) (Credentials, error) {
 	}
 	switch {
 	case len(tokens) > 0 && !c.Query:
-		return Credentials{}, c.Malformed.New("a token in the URL is not accepted; send it in the Authorization header or a cookie (WithQueryToken)")
+		return Credentials{}, c.Malformed.New("a token in the URL is not accepted; send it in the Authorization header or a cookie (before Draft08, WithQueryToken allows it)")
 	case len(tokens) > 0:
 		return c.exactlyOne(tokens, "authorization parameter")
 	}

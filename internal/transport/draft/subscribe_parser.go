@@ -164,8 +164,11 @@ func (p *subscriptionParser) readHandover(text string) error {
 }
 
 func (p *subscriptionParser) checkSelectorCount(limit int) error {
-	if max(len(p.sub.Selectors), p.memberSelectors) > limit {
+	switch {
+	case len(p.sub.Selectors) > limit:
 		return fault.OverLimit.Exceeds("the number of selectors", limit, "Selectors")
+	case p.memberSelectors > limit:
+		return fault.OverLimit.Exceeds("the number of selectors, counted once for each subscription that uses them,", limit, "Selectors")
 	}
 	return nil
 }

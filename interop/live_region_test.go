@@ -105,12 +105,60 @@ func awkwardMarkup(head string) func(stage) {
 	return func(s stage) {
 		l := newLivePage(s, head, func(a *app, version int32) string {
 			return fmt.Sprintf(`<main>%s<h1>%d</h1><b id="count" hx-swap-oob="true">%[2]d</b><template>%[2]d</template><noscript><i></i></noscript>
-				<form id="edit" action="/save?version=%[2]d"><textarea></textarea></form><dialog></dialog>`, a.live("a", "main"), version)
+				<form id="edit" action="/save?version=%[2]d"><textarea></textarea></form><dialog></dialog><dialog %s>locked</dialog>`,
+				a.live("a", "main"), version, onlyIf(version == 0, "open"))
 		})
 		p := s.showLive(l)
 		p.eval(`all("textarea")[0].value = "typed", all("dialog")[0].showModal()`)
 		l.change("a")
-		p.await(`[texts("h1, b, i"), all("template")[0].innerHTML, all("textarea")[0].value, all("dialog[open]:modal").length, errors]`, "1,1,1,typed,1,")
+		p.await(`[texts("h1, b, i"), all("template")[0].innerHTML, all("textarea")[0].value, all("dialog[open]").map(d => d.matches(":modal")), errors]`, "1,1,1,typed,true,")
+	}
+}
+
+func onlyIf(condition bool, html string) string {
+	if condition {
+		return html
+	}
+	return ""
+}
+
+// A morph turns the first element into the second, and later back again.
+func siblingComesAndGoes(head string) func(stage) {
+	return func(s stage) {
+		l := newLivePage(s, head, func(a *app, version int32) string {
+			sibling := onlyIf(version%3 == 0, a.source("log", web.Source{}))
+			return fmt.Sprintf(`<main>%s%s<h1>%d</h1></main>`, sibling, a.live("a", "main"), version)
+		})
+		p := s.showLive(l)
+		for n := range 3 {
+			l.change("a")
+			p.await(`[texts("h1"), errors]`, fmt.Sprint(n+1, ","))
+		}
+		p.eval(`all("mercure-source")[0].addEventListener("mercure-update", event => { window.line = event.detail.data; event.preventDefault(); })`)
+		l.say("log", "line")
+		p.await("window.line", "line")
+	}
+}
+
+func typingGoesOn(head string) func(stage) {
+	return func(s stage) {
+		l := newLivePage(s, head, func(a *app, version int32) string {
+			return fmt.Sprintf(`<main>%s<h1>%d</h1><input autofocus><input id="bid" type="number" step="any"></main>`, a.live("a", "main"), version)
+		})
+		p := s.showLive(l)
+		start, rest := "12.", "5"
+		if head == htmx2 { // which replaces the field
+			start, rest = "12", "5"
+		}
+		const typeText = `[...%q].forEach(character => page.document.execCommand("insertText", false, character))`
+		p.eval(`all("#bid")[0].focus(), ` + fmt.Sprintf(typeText, start))
+		for n := range 2 { // htmx moves the focus only when a swap has settled
+			l.change("a")
+			p.await(`[texts("h1"), all(".htmx-settling, .htmx-added").length]`, fmt.Sprint(n+1, ",0"))
+		}
+		p.await(`page.document.activeElement.id`, "bid")
+		p.eval(fmt.Sprintf(typeText, rest))
+		p.await(`all("#bid")[0].value`, start+rest)
 	}
 }
 
@@ -149,6 +197,21 @@ func wrongPagesAreNotSwappedIn(head string) func(stage) {
 	}
 }
 
+// newAppWithARemovableRight serves a page that shows whether its user's right has been removed.
+func newAppWithARemovableRight(s stage, head string) (*app, *atomic.Bool) {
+	isRemoved := new(atomic.Bool)
+	a := newApp(s.t, mercure.WithAuthorizer(func(*http.Request) (mercure.Grant, error) {
+		if isRemoved.Load() {
+			return mercure.Grant{Subject: "ann"}, nil
+		}
+		return mercure.Grant{Subject: "ann", Subscribe: []mercure.Selector{mercure.Exact("a")}}, nil
+	}))
+	a.serveHTML("/page", func() string {
+		return fmt.Sprintf("%s%s<body><main>%s%v</main>", head, moduleScript, a.live("a", "main"), isRemoved.Load())
+	})
+	return a, isRemoved
+}
+
 var libraryHeads = map[string]string{"no library": "", "htmx 2": htmx2, "htmx 4": htmx4, "Turbo": turbo}
 
 // These run one at a time, since only one frame can have the focus.
@@ -159,9 +222,25 @@ func TestInputSurvivesInALiveRegion(t *testing.T) {
 			top := e.launch(t)
 			for name, head := range libraryHeads {
 				t.Run(name, func(t *testing.T) { inputSurvives(head)(stage{t, top}) })
+				t.Run("typing with "+name, func(t *testing.T) { typingGoesOn(head)(stage{t, top}) })
 			}
 		})
 	}
+}
+
+// This needs a tab of its own for the Back button, and that tab must be the visible one.
+func TestALiveRegionFromTurbosCacheNoticesOtherRights(t *testing.T) {
+	needModules(t)
+	s := stage{t, engines[0].launch(t)}
+	a, isRemoved := newAppWithARemovableRight(s, turbo)
+	a.serveHTML("/other", func() string { return turbo + moduleScript + "<body><main>other</main>" })
+	p := s.visit(a, "/page")
+	p.eval(`page.Turbo.visit("/other")`)
+	p.await(`texts("main")`, "other")
+	a.awaitStreams(0)
+	isRemoved.Store(true)
+	p.eval(`page.history.back()`)
+	p.await(`texts("main")`, "true")
 }
 
 func TestLiveRegions(t *testing.T) {
@@ -202,19 +281,16 @@ func TestLiveRegions(t *testing.T) {
 			p.await(`[texts("b"), /li is gone/.test(errors)]`, "0.0,1.1,2.1,true")
 		},
 		"rights are taken away while the page is offline": func(s stage) {
-			var isRemoved atomic.Bool
-			a := newApp(s.t, mercure.WithAuthorizer(func(*http.Request) (mercure.Grant, error) {
-				if isRemoved.Load() {
-					return mercure.Grant{Subject: "ann"}, nil
-				}
-				return mercure.Grant{Subject: "ann", Subscribe: []mercure.Selector{mercure.Exact("a")}}, nil
-			}))
-			a.serveHTML("/page", func() string {
-				return fmt.Sprintf("%s<main>%s%v</main>", moduleScript, a.live("a", "main"), isRemoved.Load())
-			})
+			a, isRemoved := newAppWithARemovableRight(s, "")
 			p := s.showLive(&livePage{app: a})
 			a.cut(func() { isRemoved.Store(true) })
 			p.await(`texts("main")`, "true")
+		},
+		"the region is in a form with a field named children": func(s stage) {
+			l := newLivePage(s, "", func(a *app, version int32) string { return `<form><input name="children">` + mainRegion(a, version) })
+			p := s.showLive(l)
+			l.change("a")
+			p.await(`[texts("h1"), errors]`, "1,")
 		},
 		"the region is the body": func(s stage) {
 			l := newLivePage(s, htmx2, func(a *app, version int32) string { return fmt.Sprintf("<h1>%d</h1>%s", version, a.live("a", "body")) })
@@ -225,6 +301,7 @@ func TestLiveRegions(t *testing.T) {
 	}
 	for name, head := range libraryHeads {
 		scenes["awkward markup with "+name] = awkwardMarkup(head)
+		scenes["a sibling comes and goes with "+name] = siblingComesAndGoes(head)
 		scenes["regions share a fetch with "+name] = regionsShareAFetch(head)
 		scenes["wrong pages are not swapped in with "+name] = wrongPagesAreNotSwappedIn(head)
 	}

@@ -33,7 +33,7 @@ export function defineElement() {
   if (customElements.get("mercure-source")) return;
   trackComposition();
   customElements.define("mercure-source", class extends HTMLElement {
-    static observedAttributes = ["src", "state"];
+    static observedAttributes = ["src", "state", "refetch", "refresh", "type", "target"];
     /** @type {AbortController | undefined} ends what the element is doing: waiting for the page, subscribing or refreshing */
     #controller;
     /** @type {string | null} the src that the element subscribed to, or last wrote itself */
@@ -48,10 +48,13 @@ export function defineElement() {
       setTimeout(() => this.#stopIfRemoved(), moveTime);
     }
 
-    // A morph resets the attributes to those of the server's HTML, which has a new cursor and no state.
-    attributeChangedCallback() {
+    // A morph resets the attributes to those of the server's HTML, which has a new cursor and no state. It may
+    // also turn the element into its sibling, one attribute at a time.
+    /** @type {(name: string, old: string | null, value: string | null) => void} */
+    attributeChangedCallback(name, old, value) {
       if (!this.#controller) return;
-      if (this.getAttribute("src") !== this.#src) this.#restart();
+      const affectsRegion = name === "refetch" || name !== "src" && name !== "state" && this.hasAttribute("refetch");
+      if (affectsRegion && old !== value || this.getAttribute("src") !== this.#src) this.#restart();
       this.#showState(this.#state);
     }
 
@@ -102,7 +105,9 @@ export function defineElement() {
         this.#reportError(error);
       };
       if (this.hasAttribute("refetch")) {
-        if (!regionOf(this)) this.#reportError(new Error(`mercure: the page has no region ${this.getAttribute("refresh")} to refetch`));
+        queueMicrotask(() => { // when a morph has set all the attributes
+          if (!signal.aborted && !regionOf(this)) this.#reportError(new Error(`mercure: the page has no region ${this.getAttribute("refresh")} to refetch`));
+        });
         const accepts = (/** @type {Update | undefined} */ update) => update ? this.#accepts(update) : this.#dispatch("gap");
         followRegion({ element: this, accepts, onError: error => this.#reportError(error), onRefused }, hub, selectors, options.after, signal);
       } else {

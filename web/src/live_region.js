@@ -178,7 +178,7 @@ function swapRegions(members, page) {
   const outermost = [...swaps].filter(([region]) => !isNested(region, swaps.keys()));
   for (const [region, { member, copy }] of outermost) {
     if (copy && !copy.getAttribute("id") && !page.querySelector("mercure-source")) {
-      throw new Error("mercure: fetching the page again gave a page with no <mercure-source>, perhaps a login or an error page");
+      throw new Error("mercure: fetching the page again gave a page with no <mercure-source>, perhaps a login or an error page; if that page is right, give the region an id");
     }
     if (copy) swapLiveRegion(region, copy)?.catch(member.onError);
     else member.onError(new Error(`mercure: the region ${member.element.getAttribute("refresh")} is gone from the page, so it is left as it was`));

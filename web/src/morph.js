@@ -11,8 +11,8 @@ export function morph(node, copy) {
     return;
   }
   for (const name of node.getAttributeNames()) {
-    const isOpenDialog = name === "open" && node instanceof HTMLDialogElement;
-    if (!copy.hasAttribute(name) && !isOpenDialog) node.removeAttribute(name);
+    const isOpenModal = name === "open" && node.matches("dialog:modal");
+    if (!copy.hasAttribute(name) && !isOpenModal) node.removeAttribute(name);
   }
   for (const name of copy.getAttributeNames()) {
     if (name === "nonce") continue; // the browser has hidden the old one, and the new one is for another reply

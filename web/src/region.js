@@ -88,6 +88,14 @@ export function replaceRegions(copies) {
 }
 
 /**
+ * Stops Turbo from resetting a number field. Its value lacks unfinished text such as "12." or "-", so that could not be restored.
+ * @param {Event} event
+ */
+function keepValue(event) {
+  if (/** @type {CustomEvent} */ (event).detail.attributeName === "value") event.preventDefault();
+}
+
+/**
  * Swaps a live region as gently as the page's library can, and keeps the user's input.
  * @param {Element} region
  * @param {Element} copy
@@ -97,19 +105,23 @@ export function swapLiveRegion(region, copy) {
   const { htmx, Turbo } = libraries;
   const restoreUserInput = saveUserInput(region);
   const { parentNode } = region;
-  const index = [...parentNode?.children ?? []].indexOf(region);
+  const index = [...parentNode?.childNodes ?? []].indexOf(region); // in a form, a field may be named "children"
   let result;
   if (region.matches("html, body") || !htmx && !Turbo) { // the libraries parse HTML as a fragment, which cannot have a body
     if (region.nodeName === copy.nodeName) morph(region, copy);
     else region.replaceWith(copy);
     htmx?.process(region);
   } else if (htmx) {
+    // htmx would move the focus to such a field, unless that is in a closed dialog.
+    const autofocus = region.querySelector("dialog[open]") ? "[autofocus]" : "[autofocus]:not(dialog *)";
+    for (const field of copy.querySelectorAll(autofocus)) field.removeAttribute("autofocus");
     result = renderHtmx(region, region, copy.outerHTML, parseInt(htmx.version) < 4 ? "outerHTML" : "outerMorph");
   } else {
     region.toggleAttribute("data-mercure-region", true);
+    region.querySelector("[type=number]:focus")?.addEventListener("turbo:before-morph-attribute", keepValue, { signal: AbortSignal.timeout(0) });
     renderTurbo(`<turbo-stream action="replace" method="morph" targets="[data-mercure-region]"><template>${copy.outerHTML}</template></turbo-stream>`);
     region.removeAttribute("data-mercure-region");
   }
-  restoreUserInput(region.isConnected ? region : parentNode?.children[index] ?? region);
+  restoreUserInput(region.isConnected ? region : /** @type {Element} */ (parentNode?.childNodes[index]) ?? region);
   return result instanceof Promise ? result : undefined;
 }

@@ -15,6 +15,8 @@ import { selectorParameters } from "./selector.js";
  * @property {Endpoint} endpoint
  * @property {Renewer} renewer
  * @property {boolean} trustsAnonymous a page that has no credentials is known to need none
+ * @property {string} [firstDigest] of the rights on the connection's first stream
+ * @property {boolean} [rightsHaveChanged] a later stream has had other rights
  * @property {(notice: Notice) => void} observe is shown every notice, before the page is
  */
 
@@ -140,8 +142,13 @@ export class PageSubscription {
   /** @param {Notice & {kind: "rights"}} notice */
   #checkRights({ digest, grant, granted }) {
     const previous = this.#digest || digest;
+    const host = this.#host;
+    host.firstDigest ??= digest;
+    host.rightsHaveChanged ||= digest !== host.firstDigest;
+    // The cursor may be that of a page which was rendered under the earlier rights, and has come back from a cache.
+    const mayBeOlder = !this.#digest && this.#options.after && host.rightsHaveChanged;
     this.#digest = digest;
-    if (previous !== digest) /** @type {Record<symbol, (() => void) | undefined>} */ (this.#options)[onRightsChange]?.();
+    if (previous !== digest || mayBeOlder) /** @type {Record<symbol, (() => void) | undefined>} */ (this.#options)[onRightsChange]?.();
     if (previous.split(".")[0] !== digest.split(".")[0] && this.#guard.state === "accepted") {
       // The session has expired or another user has logged in, so the previous user's updates will not arrive.
       this.#guard.reset();

@@ -70,12 +70,9 @@ function setState(field, state) {
   }
 }
 
-/**
- * @param {HTMLDialogElement} dialog
- * @param {boolean} isModal
- */
-function reopen(dialog, isModal) {
-  const needsShowing = isModal && !dialog.matches(":modal");
+/** @param {HTMLDialogElement} dialog */
+function reopenModal(dialog) {
+  const needsShowing = !dialog.matches(":modal");
   dialog.toggleAttribute("open", !needsShowing);
   if (needsShowing) dialog.showModal();
 }
@@ -97,9 +94,8 @@ export function saveUserInput(region) {
     if (control instanceof HTMLDetailsElement) {
       const { open } = control;
       restorers.set(key, details => details.toggleAttribute("open", open));
-    } else if (control instanceof HTMLDialogElement && control.open) {
-      const isModal = control.matches(":modal");
-      restorers.set(key, dialog => reopen(/** @type {HTMLDialogElement} */ (dialog), isModal));
+    } else if (control.matches("dialog:modal")) { // only a script can have opened it, whereas the server may open and close others
+      restorers.set(key, dialog => reopenModal(/** @type {HTMLDialogElement} */ (dialog)));
     } else if (control.matches(fieldSelector)) {
       const field = /** @type {Field} */ (control);
       const state = stateOf(field);

@@ -158,6 +158,17 @@ func TestARevocationBetweenTwoStreamsEndsTheSecond(t *testing.T) {
 	expectText(t, s.poll(query+after+"&mercure_continue=0", ann), "1 end")
 }
 
+func TestAStreamSaysWhichSubscriptionsStartBeforeARevocation(t *testing.T) {
+	s := start(t, open()...)
+	before := s.hub.Cursor()
+	check(t, s.hub.Revoke(t.Context(), "ann"))
+	query := aClient + "&mercure_sub=0+all+&mercure_sub=0+all+" + before + "&mercure_sub=0+all+" + s.hub.Cursor()
+	for subject, want := range map[string]string{"ann": "[1]", "bob": "[]", "": "[]"} {
+		block := must(s.Listen(query, bearer(must(s.hub.Token(mercure.Grant{Subject: subject})))).Block())
+		expectText(t, fmt.Sprint(decode[struct{ Revoked []int }](t, block.Data).Revoked), want)
+	}
+}
+
 func TestAReplacementMayOverlapOneStream(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		s := inBubble(t, &http.Server{}, open(mercure.WithLimits(mercure.Limits{StreamsPerSubject: 1}))...)

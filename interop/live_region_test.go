@@ -292,6 +292,17 @@ func TestLiveRegions(t *testing.T) {
 			l.change("a")
 			p.await(`[texts("h1"), errors]`, "1,")
 		},
+		"rights are taken away before the first stream": func(s stage) {
+			a, isRemoved := newAppWithARemovableRight(s, "")
+			a.serveHTML("/racing", func() string {
+				live, wasRemoved := a.live("a", "main"), isRemoved.Swap(true)
+				if !wasRemoved {
+					_ = a.hub().Revoke(s.t.Context(), "ann")
+				}
+				return fmt.Sprintf("%s<main>%s%v</main>", moduleScript, live, wasRemoved)
+			})
+			showIn(s.top.frame(s.t, "127.0.0.1", a.link.Addr), "/racing").await(`texts("main")`, "true")
+		},
 		"the region is the body": func(s stage) {
 			l := newLivePage(s, htmx2, func(a *app, version int32) string { return fmt.Sprintf("<h1>%d</h1>%s", version, a.live("a", "body")) })
 			p := s.showLive(l)

@@ -121,7 +121,7 @@ export class Stream {
   #readBlock(block, rights) {
     // Presence events may have this type too, but they have an id.
     const isHubEvent = block.type === "mercure" && !block.id;
-    /** @type {{type?: string, heartbeat?: number, version?: number, ungranted?: number[]}} */
+    /** @type {{type?: string, heartbeat?: number, version?: number, ungranted?: number[], revoked?: number[]}} */
     const event = isHubEvent ? JSON.parse(block.data[0]) : {};
     if (event.type === "gap" && this.state === "answered") {
       this.#earlyGaps.push(block);
@@ -138,10 +138,10 @@ export class Stream {
   }
 
   /**
-   * @param {{heartbeat?: number, version?: number, ungranted?: number[]}} event
+   * @param {{heartbeat?: number, version?: number, ungranted?: number[], revoked?: number[]}} event
    * @param {Rights} rights
    */
-  #open({ heartbeat, version = 1, ungranted = [] }, { digest, grant }) {
+  #open({ heartbeat, version = 1, ungranted = [], revoked = [] }, { digest, grant }) {
     this.timeToOpen = performance.now() - this.requestedAt;
     this.canOverlap = version >= 2;
     if (this.#hasNewEntries && this.canOverlap && this.timeToOpen > this.#transitTime) throw tooSlow;
@@ -160,7 +160,8 @@ export class Stream {
 
     const ungrantedNumbers = new Set(ungranted);
     for (const [number, group] of this.#groups.entries()) {
-      for (const entry of group) this.#subscriptions.notify(entry, { kind: "rights", digest, grant, granted: !ungrantedNumbers.has(number) });
+      const rights = { digest, grant, granted: !ungrantedNumbers.has(number), revoked: revoked.includes(number) };
+      for (const entry of group) this.#subscriptions.notify(entry, { kind: "rights", ...rights });
     }
     for (const block of this.#earlyGaps) this.#dispatch(block, "gap");
   }

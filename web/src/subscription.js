@@ -140,13 +140,13 @@ export class PageSubscription {
   }
 
   /** @param {Notice & {kind: "rights"}} notice */
-  #checkRights({ digest, grant, granted }) {
+  #checkRights({ digest, grant, granted, revoked }) {
     const previous = this.#digest || digest;
     const host = this.#host;
     host.firstDigest ??= digest;
     host.rightsHaveChanged ||= digest !== host.firstDigest;
-    // The cursor may be that of a page which was rendered under the earlier rights, and has come back from a cache.
-    const mayBeOlder = !this.#digest && this.#options.after && host.rightsHaveChanged;
+    // The cursor may be that of a page which was rendered under earlier rights, and has been slow or in a cache.
+    const mayBeOlder = !this.#digest && this.#options.after && (revoked || host.rightsHaveChanged);
     this.#digest = digest;
     if (previous !== digest || mayBeOlder) /** @type {Record<symbol, (() => void) | undefined>} */ (this.#options)[onRightsChange]?.();
     if (previous.split(".")[0] !== digest.split(".")[0] && this.#guard.state === "accepted") {

@@ -15,10 +15,10 @@
 
 /**
  * A Notice is an event for one subscription. "rights" comes first in each stream, and says whether the stream's
- * credentials are known to cover the subscription. "moved" only advances the cursor.
+ * credentials are known to cover the subscription, and whether the user has been revoked since its cursor. "moved" only advances the cursor.
  * @typedef {{kind: "open" | "ready" | "gap" | "moved", cursor: string}
  *   | {kind: "update", cursor: string, update: Update, person?: string}
- *   | {kind: "rights", digest: string, grant?: string[], granted: boolean}
+ *   | {kind: "rights", digest: string, grant?: string[], granted: boolean, revoked: boolean}
  *   | {kind: "refused", message: string, status: number}} Notice
  */
 

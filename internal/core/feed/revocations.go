@@ -41,14 +41,14 @@ func (r *revocations) add(subject string, seq uint64) {
 
 func (r *revocations) forgetPositions() { clear(r.seqs[:]) }
 
-// hasAfter reports whether a subject is known to have been revoked after a sequence number.
-func (r *revocations) hasAfter(seq uint64, subject string) bool {
+// latest returns where a subject was last revoked, or 0 if that is not known.
+func (r *revocations) latest(subject string) (seq uint64) {
 	for i := range r.seqs {
 		if r.seqs[i] > seq && r.subjects[i] == subject {
-			return true
+			seq = r.seqs[i]
 		}
 	}
-	return false
+	return seq
 }
 
 // addUnknown records that any subject may have been revoked, by overflowing the ring.
@@ -66,6 +66,18 @@ func (r *revocations) since(count uint64, subject string) Reason {
 		}
 	}
 	return 0
+}
+
+// RevokedAt returns the sequence number of the last revocation of the subscriber's subject, or 0 if this node
+// remembers none.
+func (s *Subscriber) RevokedAt() uint64 {
+	f := s.view.feed
+	if s.subject == "" || f.Revocations() == 0 {
+		return 0
+	}
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	return f.revocations.latest(s.subject)
 }
 
 // Revocations returns a count to take before checking credentials and to pass

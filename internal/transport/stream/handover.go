@@ -118,6 +118,8 @@ func (w *bundleWriter) openData(q feed.Query, heartbeat time.Duration) string {
 		Version   int    `json:"version,omitempty"`
 		// Ungranted has the members for which other credentials might bring more updates.
 		Ungranted []int `json:"ungranted,omitempty"`
+		// Revoked has the members that start from before a revocation of the subject.
+		Revoked []int `json:"revoked,omitempty"`
 	}{Type: "open", Heartbeat: heartbeat.Milliseconds()}
 	if w.ClientID != "" {
 		event.Version = 2
@@ -125,7 +127,11 @@ func (w *bundleWriter) openData(q feed.Query, heartbeat time.Duration) string {
 		for i, selector := range q.Selectors.List {
 			granted[i] = q.Grant.Covers(selector)
 		}
+		revokedAt := w.subscriber.RevokedAt()
 		for number, m := range q.Members {
+			if w.subscriber.Position(number).Seq < revokedAt {
+				event.Revoked = append(event.Revoked, number)
+			}
 			if slices.ContainsFunc(m.Selectors, func(i int) bool { return !granted[i] }) {
 				event.Ungranted = append(event.Ungranted, number)
 			}

@@ -41,15 +41,15 @@ func TestANodeWritesAtMostFiftyThousandStreams(t *testing.T) {
 	inCluster(t, mercure.Retention{}, func(t *testing.T, c *cluster) {
 		a := c.start()
 		first := must(a.Create(t.Context(), "first"))
+		write(t, first, "whole")
+		check(t, first.Close())
+		time.Sleep(58 * time.Second) // it still counts
 		for i := range limit - 1 {
 			must(a.Create(t.Context(), strconv.Itoa(i)))
 		}
 		expectError[*resumable.Writer](t, mercure.ErrTooMany)(a.Create(t.Context(), "one more"))
-
-		write(t, first, "whole")
-		check(t, first.Close())
-		expectRest(t, must(c.start().Open(t.Context(), "first", 0)), "whole", nil)
-		time.Sleep(61 * time.Second)
+		expectRest(t, must(a.Open(t.Context(), "first", 0)), "whole", nil)
+		time.Sleep(3 * time.Second)
 		must(a.Create(t.Context(), "one more"))
 	})
 }

@@ -101,6 +101,24 @@ func TestAFloodOfEphemeralUpdatesIsNoGapAndShortensNoHistory(t *testing.T) {
 	}
 }
 
+func TestASubscriberMayFallBehindByExactlyTheLimitOnEphemeralUpdates(t *testing.T) {
+	const limit = 16_384
+	for _, published := range []int{limit, limit + 1} {
+		hub := newHub(t)
+		sub := must(hub.Subscribe(t.Context(), mercure.Filter{Topics: []mercure.Selector{mercure.Exact("a")}}))
+		floodEphemeral(t, hub, published/1000)
+		must(hub.PublishAll(t.Context(), slices.Repeat([]mercure.Update{{Topic: "a", Ephemeral: true}}, published%1000)...))
+		must(hub.Publish(t.Context(), mercure.Update{Topic: "a"}))
+		received := 0
+		for must(next(sub)).Ephemeral {
+			received++
+		}
+		if received != limit {
+			t.Errorf("of %d updates, %d arrived", published, received)
+		}
+	}
+}
+
 // A pausedStore keeps its hub from reading while it is locked.
 type pausedStore struct {
 	mercure.Store

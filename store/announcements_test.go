@@ -61,6 +61,25 @@ func TestAnnouncements(t *testing.T) {
 	})
 }
 
+// A commit that is too large for an announcement is read from the store instead.
+func TestUpdatesArriveOnBothSidesOfTheLimitOnAnAnnouncement(t *testing.T) {
+	t.Parallel()
+	longestName := strings.Repeat("n", 64)
+	try := func(t *testing.T, location string, ciphertextLimit int) {
+		writer := newHub(t, open(t, location, longestName, mercure.Retention{}))
+		sub := subscribe(t, newHub(t, open(t, location, longestName, mercure.Retention{})))
+		for size := ciphertextLimit*3/4 - 250; size < ciphertextLimit*3/4; size += 2 {
+			data := strings.Repeat("x", size)
+			must(writer.Publish(t.Context(), mercure.Update{Topic: "a", Data: data}))
+			if got := receive(t, sub, 1); got != data {
+				t.Fatalf("an update of %d bytes arrived as %.20q, of %d bytes", size, got, len(got))
+			}
+		}
+	}
+	t.Run("redis", func(t *testing.T) { try(t, testkit.Redis(t).Start().Addr, 64<<10) })
+	t.Run("postgres", func(t *testing.T) { try(t, newDatabase(t, testkit.Postgres(t, "-c", "fsync=off"), "").url(), 7500) })
+}
+
 // expectFewReads checks that a hub on a store receives updates, one at a time, without reading for each.
 func expectFewReads(t *testing.T, store mercure.Store, publish func(data string)) {
 	t.Helper()

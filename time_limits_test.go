@@ -67,6 +67,31 @@ func TestTimeLimitsHoldForAClientThatDoesNotRead(t *testing.T) {
 	}
 }
 
+func TestCancelingARequestEndsAStreamThatHasABacklog(t *testing.T) {
+	if detached {
+		t.Skip("a detached stream outlives its request")
+	}
+	for _, age := range []time.Duration{0, 50 * time.Second} {
+		synctest.Test(t, func(t *testing.T) {
+			ctx, cancel := context.WithCancel(t.Context())
+			s := inBubble(t, &http.Server{BaseContext: func(net.Listener) context.Context { return ctx }}, open()...)
+			stream := s.Listen("?topic=a")
+			go func() {
+				time.Sleep(age)
+				for range 100 {
+					s.say("a", strings.Repeat("x", 50_000))
+				}
+			}()
+			must(io.CopyN(io.Discard, stream.Body, 1_000_000))
+			cancel()
+			synctest.Wait()
+			if n, _ := io.Copy(io.Discard, stream.Body); n > 200_000 {
+				t.Errorf("a stream of %v sent %d more bytes", age, n)
+			}
+		})
+	}
+}
+
 func TestRevokeClosesTheSocketOfAClientThatDoesNotRead(t *testing.T) {
 	s := start(t, open(mercure.WithWriteTimeout(0))...)
 	stream := s.Listen("?topic=a", bearer(sign(`{"sub":"ann"}`)))

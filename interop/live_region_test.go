@@ -143,7 +143,7 @@ func siblingComesAndGoes(head string) func(stage) {
 func typingGoesOn(head string) func(stage) {
 	return func(s stage) {
 		l := newLivePage(s, head, func(a *app, version int32) string {
-			return fmt.Sprintf(`<main>%s<h1>%d</h1><input autofocus><input id="bid" type="number" step="any"></main>`, a.live("a", "main"), version)
+			return fmt.Sprintf(`<main>%s<h1>%d</h1><input autofocus><input id="bid" type="number" step="any" value="%[2]d"></main>`, a.live("a", "main"), version)
 		})
 		p := s.showLive(l)
 		start, rest := "12.", "5"
@@ -151,10 +151,13 @@ func typingGoesOn(head string) func(stage) {
 			start, rest = "12", "5"
 		}
 		const typeText = `[...%q].forEach(character => page.document.execCommand("insertText", false, character))`
-		p.eval(`all("#bid")[0].focus(), ` + fmt.Sprintf(typeText, start))
+		p.eval(`all("#bid")[0].focus()`)
+		l.change("a")
+		p.await(`all("#bid")[0].value`, "1") // the user has not changed it yet
+		p.eval(`all("#bid")[0].value = "", ` + fmt.Sprintf(typeText, start))
 		for n := range 2 { // htmx moves the focus only when a swap has settled
 			l.change("a")
-			p.await(`[texts("h1"), all(".htmx-settling, .htmx-added").length]`, fmt.Sprint(n+1, ",0"))
+			p.await(`[texts("h1"), all(".htmx-settling, .htmx-added").length]`, fmt.Sprint(n+2, ",0"))
 		}
 		p.await(`page.document.activeElement.id`, "bid")
 		p.eval(fmt.Sprintf(typeText, rest))

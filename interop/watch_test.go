@@ -104,6 +104,30 @@ var watchScenes = map[string]func(stage){
 		_, p := s.page(asAnn, mercure.WithPresence())
 		p.await(`new Promise(onError => hub.presence("a", () => {}, {onError})).then(error => /^403 .*PresenceSelector/.test(error.message))`, "true")
 	},
+	"presence is listed once after a change of rights": func(s stage) {
+		var (
+			hasMore atomic.Bool
+			lists   atomic.Int32
+			a       *app
+		)
+		a = newApp(s.t, mercure.WithPresence(), mercure.WithAuthorizer(func(r *http.Request) (mercure.Grant, error) {
+			if r.URL.Query().Has("mercure_presence") {
+				lists.Add(1)
+			}
+			return mercure.Grant{Subject: "ann", Subscribe: []mercure.Selector{a.hub().PresenceSelector("room"), mercure.Exact(fmt.Sprint(hasMore.Load()))}}, nil
+		}))
+		p := connect(s.top.frame(s.t, "127.0.0.1", a.link.Addr), `{}`)
+		p.eval(`window.loads = 0, hub.watch("a", () => loads++, {spacing: 500}), hub.presence("room", () => window.listed = true)`)
+		p.await("[window.listed, loads]", "true,1")
+		a.cut(func() { hasMore.Store(true) })
+		for n := range 5 { // which gives a loop the time to show
+			p.await(fmt.Sprint("loads >= ", n+2), "true")
+			a.say("a", "changed")
+		}
+		if got := lists.Load(); got > 2 {
+			s.t.Errorf("the list was loaded %d times", got)
+		}
+	},
 	"presence under Draft05": presenceOfPeople(mercure.Draft05, true),
 	"presence under Draft07": presenceOfPeople(mercure.Draft07, false),
 	"presence under Draft08": presenceOfPeople(mercure.Draft08, true),

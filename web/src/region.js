@@ -88,11 +88,19 @@ export function replaceRegions(copies) {
 }
 
 /**
- * Stops Turbo from resetting a number field. Its value lacks unfinished text such as "12." or "-", so that could not be restored.
- * @param {Event} event
+ * Stops Turbo's next morph from resetting a number field. Its value lacks unfinished text such as "12." or "-", so that
+ * could not be restored. The field still gets the server's new default.
+ * @param {Element} field
  */
-function keepValue(event) {
-  if (/** @type {CustomEvent} */ (event).detail.attributeName === "value") event.preventDefault();
+function protectFromTurbo(field) {
+  const options = { signal: AbortSignal.timeout(0) };
+  field.addEventListener("turbo:before-morph-element", event => {
+    const { newElement } = /** @type {CustomEvent} */ (event).detail;
+    if (newElement) field.setAttribute("value", newElement.defaultValue);
+  }, options);
+  field.addEventListener("turbo:before-morph-attribute", event => {
+    if (/** @type {CustomEvent} */ (event).detail.attributeName === "value") event.preventDefault();
+  }, options);
 }
 
 /**
@@ -112,13 +120,13 @@ export function swapLiveRegion(region, copy) {
     else region.replaceWith(copy);
     htmx?.process(region);
   } else if (htmx) {
-    // htmx would move the focus to such a field, unless that is in a closed dialog.
-    const autofocus = region.querySelector("dialog[open]") ? "[autofocus]" : "[autofocus]:not(dialog *)";
+    // htmx would move the focus to such a field, unless that is in a closed dialog or popover.
+    const autofocus = region.querySelector("dialog[open]") ? "[autofocus]" : "[autofocus]:not(dialog *, [popover] *)";
     for (const field of copy.querySelectorAll(autofocus)) field.removeAttribute("autofocus");
     result = renderHtmx(region, region, copy.outerHTML, parseInt(htmx.version) < 4 ? "outerHTML" : "outerMorph");
   } else {
     region.toggleAttribute("data-mercure-region", true);
-    region.querySelector("[type=number]:focus")?.addEventListener("turbo:before-morph-attribute", keepValue, { signal: AbortSignal.timeout(0) });
+    region.querySelectorAll("[type=number]:focus").forEach(protectFromTurbo);
     renderTurbo(`<turbo-stream action="replace" method="morph" targets="[data-mercure-region]"><template>${copy.outerHTML}</template></turbo-stream>`);
     region.removeAttribute("data-mercure-region");
   }

@@ -25,7 +25,8 @@ export const personFields = new WeakMap();
 
 /**
  * The key of an option that is not part of the page's API. Its function is called when a stream has other rights than the last,
- * since the page's data may then have changed with no update that the page may read.
+ * since the page's data may then have changed with no update that the page may read. On the first stream it is called with true,
+ * if the rights may have changed since `after`.
  * @type {symbol}
  */
 export const onRightsChange = Symbol("onRightsChange");
@@ -146,9 +147,10 @@ export class PageSubscription {
     host.firstDigest ??= digest;
     host.rightsHaveChanged ||= digest !== host.firstDigest;
     // The cursor may be that of a page which was rendered under earlier rights, and has been slow or in a cache.
-    const mayBeOlder = !this.#digest && this.#options.after && (revoked || host.rightsHaveChanged);
+    const isFirstStream = !this.#digest;
+    const mayBeOlder = isFirstStream && this.#options.after && (revoked || host.rightsHaveChanged);
     this.#digest = digest;
-    if (previous !== digest || mayBeOlder) /** @type {Record<symbol, (() => void) | undefined>} */ (this.#options)[onRightsChange]?.();
+    if (previous !== digest || mayBeOlder) /** @type {Record<symbol, ((isFirstStream: boolean) => void) | undefined>} */ (this.#options)[onRightsChange]?.(isFirstStream);
     if (previous.split(".")[0] !== digest.split(".")[0] && this.#guard.state === "accepted") {
       // The session has expired or another user has logged in, so the previous user's updates will not arrive.
       this.#guard.reset();

@@ -114,7 +114,7 @@ func (s *Stream) writeLoop(ctx context.Context, out sink) {
 	for {
 		var b batch
 		now := s.manager.now()
-		waiter.countFill(now)
+		waiter.beforeFill(now)
 		next := s.fill(&b, now)
 		if len(b.bytes) > 0 {
 			s.lastWrite.Store(int64(now))

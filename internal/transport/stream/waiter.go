@@ -32,9 +32,13 @@ func newWaiter(ctx context.Context, s *Stream) waiter {
 	return w
 }
 
-// countFill is called each time that the writer asks for output.
-func (w *waiter) countFill(now time.Duration) {
+// beforeFill is called each time that the writer asks for output. A writer with a backlog does that without waiting.
+func (w *waiter) beforeFill(now time.Duration) {
 	if w.stop != nil {
+		return
+	}
+	if w.ctx.Err() != nil {
+		w.stream.endWithContext(w.ctx)
 		return
 	}
 	w.fills++
@@ -55,8 +59,7 @@ func (w *waiter) wait() {
 	}
 	select {
 	case <-w.wake:
-	case <-w.ctx.Done():
-		w.stream.endWithContext(w.ctx)
+	case <-w.ctx.Done(): // beforeFill will end the stream
 	}
 }
 

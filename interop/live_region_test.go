@@ -165,6 +165,18 @@ func typingGoesOn(head string) func(stage) {
 	}
 }
 
+// Turbo turns the field that has the focus into the hidden one, since neither has an id.
+func typedNumberStaysInItsField(s stage) {
+	l := newLivePage(s, turbo, func(a *app, version int32) string {
+		hidden := onlyIf(version > 0, `<input type="hidden" name="version" value="7">`)
+		return fmt.Sprintf(`<main>%s<h1>%d</h1><form>%s<input type="number" name="bid"></form></main>`, a.live("a", "main"), version, hidden)
+	})
+	p := s.showLive(l)
+	p.eval(`all("input")[0].focus(), page.document.execCommand("insertText", false, "12")`)
+	l.change("a")
+	p.await(`[texts("h1"), all("input").map(input => input.value)]`, "1,7,12")
+}
+
 func mainRegion(a *app, version int32) string {
 	return fmt.Sprintf("<main>%s<h1>%d</h1></main>", a.live("a", "main"), version)
 }
@@ -227,6 +239,7 @@ func TestInputSurvivesInALiveRegion(t *testing.T) {
 				t.Run(name, func(t *testing.T) { inputSurvives(head)(stage{t, top}) })
 				t.Run("typing with "+name, func(t *testing.T) { typingGoesOn(head)(stage{t, top}) })
 			}
+			t.Run("a number stays in its field", func(t *testing.T) { typedNumberStaysInItsField(stage{t, top}) })
 		})
 	}
 }

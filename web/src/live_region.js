@@ -6,7 +6,7 @@ import { fetchPage, findRegion, isNested, pageAddress, parsePage, regionOf, swap
 import { defaultSpacing, Reloader } from "./reloader.js";
 import { whenAborted } from "./signals.js";
 import { sourceKey, withCursor } from "./source_url.js";
-import { onRightsChange } from "./subscription.js";
+import { mayBeCached, onRightsChange } from "./subscription.js";
 import { untilNotComposing } from "./user_input.js";
 
 const successorTime = 200; // how long a watch waits for the element that replaces its last one, in milliseconds
@@ -55,6 +55,7 @@ class RegionWatch {
       },
       onGap: () => this.#onChange(),
       [onRightsChange]: () => this.#invalidate(),
+      [mayBeCached]: true,
       onError: error => {
         watches.delete(key);
         for (const member of this.members) member.onRefused(error);

@@ -59,9 +59,7 @@ export function startPresence(hub, host, topic, onChange, { onError }, controlle
     isLoading = false;
     people.replaceAll(reply.subscriptions);
     subscription?.close();
-    // The list is new, and loading it again would bring another first stream.
-    const onOtherRights = (/** @type {boolean} */ isFirstStream) => isFirstStream || reload();
-    subscription = hub.subscribe(reply.selector, applyEvent, { after: reply.cursor, onGap: reload, [onRightsChange]: onOtherRights, onError: fail });
+    subscription = hub.subscribe(reply.selector, applyEvent, { after: reply.cursor, onGap: reload, [onRightsChange]: reload, onError: fail });
   }
 
   whenAborted(signal, () => {

@@ -96,10 +96,11 @@ function protectFromTurbo(field) {
   const options = { signal: AbortSignal.timeout(0) };
   field.addEventListener("turbo:before-morph-element", event => {
     const { newElement } = /** @type {CustomEvent} */ (event).detail;
-    if (newElement) field.setAttribute("value", newElement.defaultValue);
-  }, options);
-  field.addEventListener("turbo:before-morph-attribute", event => {
-    if (/** @type {CustomEvent} */ (event).detail.attributeName === "value") event.preventDefault();
+    if (newElement?.type !== "number") return; // Turbo is removing the field, or turning it into another one
+    field.setAttribute("value", newElement.defaultValue);
+    field.addEventListener("turbo:before-morph-attribute", event => {
+      if (/** @type {CustomEvent} */ (event).detail.attributeName === "value") event.preventDefault();
+    }, options);
   }, options);
 }
 
@@ -121,7 +122,7 @@ export function swapLiveRegion(region, copy) {
     htmx?.process(region);
   } else if (htmx) {
     // htmx would move the focus to such a field, unless that is in a closed dialog or popover.
-    const autofocus = region.querySelector("dialog[open]") ? "[autofocus]" : "[autofocus]:not(dialog *, [popover] *)";
+    const autofocus = region.querySelector("dialog[open], :is(:popover-open)") ? "[autofocus]" : "[autofocus]:not(dialog *, [popover] *)";
     for (const field of copy.querySelectorAll(autofocus)) field.removeAttribute("autofocus");
     result = renderHtmx(region, region, copy.outerHTML, parseInt(htmx.version) < 4 ? "outerHTML" : "outerMorph");
   } else {

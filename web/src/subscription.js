@@ -25,11 +25,18 @@ export const personFields = new WeakMap();
 
 /**
  * The key of an option that is not part of the page's API. Its function is called when a stream has other rights than the last,
- * since the page's data may then have changed with no update that the page may read. On the first stream it is called with true,
- * if the rights may have changed since `after`.
+ * since the page's data may then have changed with no update that the page may read. It is also called if the user has been revoked
+ * between `after` and the first stream.
  * @type {symbol}
  */
 export const onRightsChange = Symbol("onRightsChange");
+
+/**
+ * The key of another such option. It says that `after` may belong to a cached page, which was rendered under any of the rights
+ * that the connection has had. If there have been several, onRightsChange is called on the first stream.
+ * @type {symbol}
+ */
+export const mayBeCached = Symbol("mayBeCached");
 
 /** A PageSubscription is one call of subscribe. It passes the notices of its entry to the page's callbacks. */
 export class PageSubscription {
@@ -146,11 +153,10 @@ export class PageSubscription {
     const host = this.#host;
     host.firstDigest ??= digest;
     host.rightsHaveChanged ||= digest !== host.firstDigest;
-    // The cursor may be that of a page which was rendered under earlier rights, and has been slow or in a cache.
-    const isFirstStream = !this.#digest;
-    const mayBeOlder = isFirstStream && this.#options.after && (revoked || host.rightsHaveChanged);
+    const hidden = /** @type {Record<symbol, (() => void) | undefined>} */ (this.#options);
+    const startsUnderOtherRights = !this.#digest && this.#options.after && (revoked || mayBeCached in hidden && host.rightsHaveChanged);
     this.#digest = digest;
-    if (previous !== digest || mayBeOlder) /** @type {Record<symbol, ((isFirstStream: boolean) => void) | undefined>} */ (this.#options)[onRightsChange]?.(isFirstStream);
+    if (previous !== digest || startsUnderOtherRights) hidden[onRightsChange]?.();
     if (previous.split(".")[0] !== digest.split(".")[0] && this.#guard.state === "accepted") {
       // The session has expired or another user has logged in, so the previous user's updates will not arrive.
       this.#guard.reset();

@@ -21,7 +21,7 @@ if operation == 'append' then
   -- find_entry returns the sequence number of the first of a class's records, after a sequence number, that has an id
   -- and whose fields pass a test.
   local function find_entry(class, id, after, test)
-    for _, member in ipairs(call('ZRANGEBYLEX', ids_key, '(' .. id_member(id, after), '(' .. id .. '\1', 'LIMIT', 0, 1000)) do
+    for _, member in ipairs(call('ZRANGEBYLEX', ids_key, '(' .. id_member(id, decimal(after)), '(' .. id .. '\1', 'LIMIT', 0, 1000)) do
       local seq = tonumber(string.sub(member, -16))
       local entry = call('XRANGE', streams[class], decimal(seq), decimal(seq))[1]
       if entry and test(entry[2]) then return seq end
@@ -117,17 +117,28 @@ if operation == 'append' then
 
     local at, seq = now(), nil
     local function is_kept(fields) return max_age == 0 or tonumber(fields[2]) >= tonumber(at) - max_age end
+    -- One ZADD of many ids is much quicker than one for each. unindexed has the scores and members that wait for it.
+    local unindexed = {}
+    local function index_ids()
+      if #unindexed == 0 then return end
+      call('ZADD', ids_key, unpack(unindexed))
+      for n = #unindexed, 1, -1 do unindexed[n] = nil end
+    end
     repeats = ''
     for i = first_record, #ARGV, 3 do
-      local class, id, data = class_of(i), ARGV[i + 1], ARGV[i + 2]
-      if is_unique(i) and find_entry(1, id, 0, is_kept) then
+      local class, unique, id, data = class_of(i), is_unique(i), ARGV[i + 1], ARGV[i + 2]
+      if unique or #unindexed >= 512 then index_ids() end
+      if unique and find_entry(1, id, 0, is_kept) then
         repeats, ciphertext, hold = repeats .. decimal((i - first_record) / 3 + 1) .. ',', nil, false
       else
         head = head + 1
         seq, count[class], bytes[class], unsaved[class] = decimal(head), count[class] + 1, bytes[class] + #data, true
         trim_records, trim_bytes = trim_records + 1, trim_bytes + #data
         call('XADD', streams[class], seq .. '-0', 'at', at, 'id', id, 'data', data, 'call', new_epoch)
-        if id ~= '' then call('ZADD', ids_key, '0', id_member(id, head)) end
+        if id ~= '' then
+          unindexed[#unindexed + 1] = '0'
+          unindexed[#unindexed + 1] = id_member(id, seq)
+        end
         if #ARGV[i] > 1 then
           local key = string.sub(ARGV[i], 3)
           values.remove(key)
@@ -135,6 +146,7 @@ if operation == 'append' then
         end
       end
     end
+    index_ids()
     if values then values.evict() end
     local result = writer_id .. ' ' .. batch .. ' ' .. (seq or decimal(head)) .. ' ' .. epoch .. ' ' .. repeats
     local needs_trim, is_held = trim_and_save(ciphertext, hold, writer_field, result)

@@ -38,7 +38,9 @@ end
 
 -- %d is much quicker than %f, but overflows on a 32-bit server.
 local function decimal(n) return n == 0 and '0' or string.format(n < 2147483648 and '%d' or '%.0f', n) end
-local function id_member(id, seq) return id .. '\0' .. string.format(seq < 2147483648 and '%016d' or '%016.0f', seq) end
+local id_padding = '\0000000000000000000' -- a zero byte, written \000, and 16 zeros
+-- id_member returns a record's member of ids_key, from its id and its sequence number as text.
+local function id_member(id, seq) return id .. string.sub(id_padding, 1, 17 - #seq) .. seq end
 
 -- continues_epoch reports whether an epoch is the current one or one of its ancestors.
 local function continues_epoch(earlier) return earlier == epoch or string.find(' ' .. (ancestors or ''), ' ' .. earlier .. ':', 1, true) end

@@ -19,6 +19,7 @@ local function trim(class)
   while not done and count[class] > 0 and (max_age > 0 or over_limit(class)) do
     local entries = call('XRANGE', streams[class], decimal(dropped[class] + 1), '+', 'COUNT', decimal(size))
     done, size = #entries == 0, math.min(size * 2, 16)
+    local members = {} -- of ids_key, to remove in one call
     for _, entry in ipairs(entries) do
       local is_due = over_limit(class) or tonumber(entry[2][2]) < oldest_kept
       stopped = is_due and (records_left <= 0 or bytes_left <= 0)
@@ -26,11 +27,12 @@ local function trim(class)
       if done then break end
       -- An append has probed already. A server that takes no writes can still be read.
       if dropped[class] == before and operation ~= 'append' and not pcall(probe_trim, call) then return false end
-      local id, length = entry[2][4], #entry[2][6]
-      count[class], bytes[class], dropped[class] = count[class] - 1, bytes[class] - length, tonumber(string.match(entry[1], '^%d+'))
+      local id, length, seq = entry[2][4], #entry[2][6], string.match(entry[1], '^%d+')
+      count[class], bytes[class], dropped[class] = count[class] - 1, bytes[class] - length, tonumber(seq)
       records_left, bytes_left = records_left - 1, bytes_left - length
-      call('ZREM', ids_key, id_member(id, dropped[class]))
+      members[#members + 1] = id_member(id, seq)
     end
+    if #members > 0 then call('ZREM', ids_key, unpack(members)) end
   end
   if dropped[class] ~= before then
     call('XTRIM', streams[class], 'MAXLEN', decimal(count[class]))

@@ -42,10 +42,12 @@ func FuzzNotesNeverExcuseAPresenceEvent(f *testing.F) {
 	f.Add([]byte{isDropped, isEvent | isDropped, isDropped, 0})
 	f.Add([]byte{isDropped, isEvent | isDropped | startsCommit, startsCommit | 1<<lagShift, isDropped, startsCommit})
 	f.Fuzz(func(t *testing.T, script []byte) {
-		isEventIn := func(steps []byte) bool { return slices.ContainsFunc(steps, func(b byte) bool { return b&isEvent != 0 }) }
+		isEventIn := func(steps []byte) bool {
+			return slices.ContainsFunc(steps, func(b byte) bool { return b&isEvent != 0 })
+		}
 		var stored []Record
-		for start, end := 0, 0; start < len(script); start = end {
-			end = start + 1
+		for start := 0; start < len(script); start = len(stored) {
+			end := start + 1
 			for end < len(script) && script[end]&startsCommit == 0 {
 				end++
 			}

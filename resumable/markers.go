@@ -187,7 +187,7 @@ func (s *Streams) applyMarker(u mercure.Update) {
 		s.markers[key], s.heardAt[next.Node] = next, s.beats
 	}
 	s.changed.notify()
-	// The sender starts its heartbeats with the first marker. Waking it for every marker would cost a look at every stream.
+	// The sender starts its heartbeats with the first marker. Waking it for every marker would make it scan all streams each time.
 	if s.repairsDue || len(s.markers) == 1 {
 		s.sendSoon()
 	}

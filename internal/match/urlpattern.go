@@ -60,7 +60,8 @@ func (s *Selector) compileURLPattern(base *Base) (err error) {
 	return nil
 }
 
-// invalidPattern describes an error of the library, some of which are a dump of its tokenizer, with addresses.
+// invalidPattern returns the error to show for a pattern that the library refused. Some of the library's own
+// messages are a dump of its tokenizer, with memory addresses.
 func invalidPattern(err error) error {
 	if strings.Contains(err.Error(), "urlpattern.tokenizer") {
 		return errors.New(`not a valid URL Pattern: check its parentheses, backslashes and group names`)

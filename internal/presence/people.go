@@ -48,7 +48,7 @@ func personID(key string, s *Subscription) string {
 	return hex.EncodeToString(hash("tag")[:4]) + "." + hex.EncodeToString(hash(name)[:12])
 }
 
-// A personField is the field that was made for a presence event with a key.
+// A personField is a cached result of formatPerson. It is valid only for the same event and the same key.
 type personField struct{ eventID, key, text string }
 
 // AppendPerson appends the field of a bundle that says whom a presence event is about.

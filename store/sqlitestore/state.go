@@ -137,23 +137,22 @@ func (l *log) ensureEpoch() error {
 	if err := l.queryRow("PRAGMA schema_version").Scan(&schemaVersion); err != nil {
 		return err
 	}
-	var beyondHead bool
-	if err := l.queryRow("SELECT EXISTS (SELECT 1 FROM mercure_records WHERE log = ? AND class = ? AND seq > ?)", l.settings.Name, updateClass, l.Head).Scan(&beyondHead); err != nil {
+	lastUpdate, err := l.lastSeqOf(updateClass)
+	if err != nil {
 		return err
 	}
 	isOpening := l.known.Epoch == 0
-	if !isOpening && schemaVersion == l.SchemaVersion && !l.isBehind(l.known) && !beyondHead {
+	if !isOpening && schemaVersion == l.SchemaVersion && !l.isBehind(l.known) && lastUpdate <= l.Head {
 		return nil
 	}
-	var lastSeq uint64
-	for c := updateClass; c <= valueClass; c++ {
-		var seq sql.Null[uint64]
-		if err := l.queryRow("SELECT max(seq) FROM mercure_records WHERE log = ? AND class = ?", l.settings.Name, c).Scan(&seq); err != nil {
+	lastSeq := lastUpdate
+	for _, c := range []class{presenceClass, valueClass} {
+		seq, err := l.lastSeqOf(c)
+		if err != nil {
 			return err
 		}
-		lastSeq = max(lastSeq, seq.V)
+		lastSeq = max(lastSeq, seq)
 	}
-	var err error
 	if l.Epoch != 0 && lastSeq <= l.Head {
 		err = l.addAncestor()
 	} else {
@@ -162,6 +161,13 @@ func (l *log) ensureEpoch() error {
 	l.Generation = max(l.Generation, l.known.Generation) + 1
 	l.Epoch, l.SchemaVersion = shared.NewEpoch(), schemaVersion
 	return err
+}
+
+// lastSeqOf returns the sequence number of the newest row of a class, or 0 if there is none.
+func (l *log) lastSeqOf(c class) (uint64, error) {
+	var seq sql.Null[uint64]
+	err := l.queryRow("SELECT max(seq) FROM mercure_records WHERE log = ? AND class = ?", l.settings.Name, c).Scan(&seq)
+	return seq.V, err
 }
 
 // addAncestor records where the present epoch ends, and forgets the oldest.

@@ -8,6 +8,11 @@ import { groupIdentical, requestStream, subscriptionParameters } from "./request
 import { childController, setIntervalUntil, sleep } from "./signals.js";
 import { Watchdog } from "./watchdog.js";
 
+/**
+ * A HubEvent is the data of one of the hub's own events. docs/formats.md describes its members.
+ * @typedef {{type?: string, heartbeat?: number, version?: number, ungranted?: number[], revoked?: number[]}} HubEvent
+ */
+
 // All times are in milliseconds.
 const pollWait = 20_000; // how long a poll waits for an update
 const suspiciousSilence = 3500; // the hub is never silent for this long partway through something, unless it is slow
@@ -121,7 +126,7 @@ export class Stream {
   #readBlock(block, rights) {
     // Presence events may have this type too, but they have an id.
     const isHubEvent = block.type === "mercure" && !block.id;
-    /** @type {{type?: string, heartbeat?: number, version?: number, ungranted?: number[], revoked?: number[]}} */
+    /** @type {HubEvent} */
     const event = isHubEvent ? JSON.parse(block.data[0]) : {};
     if (event.type === "gap" && this.state === "answered") {
       this.#earlyGaps.push(block);
@@ -138,7 +143,7 @@ export class Stream {
   }
 
   /**
-   * @param {{heartbeat?: number, version?: number, ungranted?: number[], revoked?: number[]}} event
+   * @param {HubEvent} event
    * @param {Rights} rights
    */
   #open({ heartbeat, version = 1, ungranted = [], revoked = [] }, { digest, grant }) {

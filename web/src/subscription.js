@@ -153,10 +153,11 @@ export class PageSubscription {
     const host = this.#host;
     host.firstDigest ??= digest;
     host.rightsHaveChanged ||= digest !== host.firstDigest;
-    const hidden = /** @type {Record<symbol, (() => void) | undefined>} */ (this.#options);
-    const startsUnderOtherRights = !this.#digest && this.#options.after && (revoked || mayBeCached in hidden && host.rightsHaveChanged);
+    const privateOptions = /** @type {Record<symbol, (() => void) | undefined>} */ (this.#options);
+    const startsFromCursor = !this.#digest && this.#options.after;
+    const cursorMayPredateRights = revoked || mayBeCached in privateOptions && host.rightsHaveChanged;
     this.#digest = digest;
-    if (previous !== digest || startsUnderOtherRights) hidden[onRightsChange]?.();
+    if (previous !== digest || startsFromCursor && cursorMayPredateRights) privateOptions[onRightsChange]?.();
     if (previous.split(".")[0] !== digest.split(".")[0] && this.#guard.state === "accepted") {
       // The session has expired or another user has logged in, so the previous user's updates will not arrive.
       this.#guard.reset();

@@ -41,8 +41,8 @@ func (r *revocations) add(subject string, seq uint64) {
 
 func (r *revocations) forgetPositions() { clear(r.seqs[:]) }
 
-// latest returns where a subject was last revoked, or 0 if that is not known.
-func (r *revocations) latest(subject string) (seq uint64) {
+// lastSeqOf returns where a subject was last revoked, or 0 if that is not known.
+func (r *revocations) lastSeqOf(subject string) (seq uint64) {
 	for i := range r.seqs {
 		if r.seqs[i] > seq && r.subjects[i] == subject {
 			seq = r.seqs[i]
@@ -77,7 +77,7 @@ func (s *Subscriber) RevokedAt() uint64 {
 	}
 	f.mu.Lock()
 	defer f.mu.Unlock()
-	return f.revocations.latest(s.subject)
+	return f.revocations.lastSeqOf(s.subject)
 }
 
 // Revocations returns a count to take before checking credentials and to pass

@@ -169,7 +169,7 @@ func (f *Feed) add(s *Subscriber, plans []inboxPlan, q Query, from []position.Po
 	if reason := f.revocations.since(q.Revocations, s.subject); reason != 0 {
 		s.End(reason)
 	}
-	if continues && f.revocations.latest(s.subject) > continuesFrom {
+	if continues && f.revocations.lastSeqOf(s.subject) > continuesFrom {
 		s.End(Revoked) // as the stream that it replaces has been, so that the client gets new credentials
 	}
 	s.nextOfSubject, f.subjects[s.subject] = f.subjects[s.subject], s

@@ -1,6 +1,8 @@
 // Package respwriter lets middleware act just before a reply's header is committed, after which the header
 // can no longer change. It alters nothing else about the reply: every call is passed on at once, as it was
 // made.
+//
+// The package also has [BypassGzipHandler], which every kind of stream calls before it sends its header.
 package respwriter
 
 import (

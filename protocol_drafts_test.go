@@ -187,7 +187,6 @@ func TestDraft08KeysAreBoundToIssuers(t *testing.T) {
 	}
 }
 
-// Nodes of all four drafts share one log, and every kind of client asks each.
 func TestTheManualsTokensPublish(t *testing.T) {
 	claims := testkit.CodeBlocks("docs/http.md", "json")
 	start(t, open()...).post("topic=/books/1", bearer(sign(claims[0]))).Expect(t, 200, "")
@@ -197,6 +196,7 @@ func TestTheManualsTokensPublish(t *testing.T) {
 	s.post("topic=/authors/1", token).Expect(t, 403, "")
 }
 
+// Nodes of all four drafts share one log, and every kind of client asks each.
 func TestNoMixOfGenerationsLeaks(t *testing.T) {
 	store := keep(1000)
 	var nodes []*site

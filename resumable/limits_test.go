@@ -27,6 +27,7 @@ func TestANodeHoldsExactlyItsLimitUntilAMinuteAfterTheEnd(t *testing.T) {
 		streams := resumable.New(c.start().hub, resumable.WithLimits(4, 6))
 		first, second := must(streams.Create(t.Context(), "1")), must(streams.Create(t.Context(), "2"))
 		write(t, first, "1234")
+		expectError[int](t, mercure.ErrTooLarge)(must(streams.Create(t.Context(), "partly over")).Write([]byte("123")))
 		write(t, second, "12")
 		expectError[int](t, mercure.ErrTooLarge)(second.Write([]byte("3")))
 		check(t, first.Close())
